@@ -1,0 +1,44 @@
+"""The Python twins of the commands."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import polars as pl
+
+from diffcb.book.pricing import Pricing
+from diffcb.book.run import WHERE, Job, run
+from diffcb.deal import Deal
+from diffcb.errors import InputError
+from diffcb.io.sources import Reading, read
+
+_READING = {field.name for field in dataclasses.fields(Reading)}
+
+
+def stream(source: Any, job: Job, **options: Any) -> Iterator[pl.DataFrame]:
+    """A job's table, in pieces. The options are those of `Reading` and of `run`."""
+    reading = Reading(**{name: options.pop(name) for name in _READING & options.keys()})
+    return run(read(source, reading), job, **options)
+
+
+def table_of(source: Any, job: Job, **options: Any) -> pl.DataFrame:
+    return pl.concat(list(stream(source, job, **options)), how="diagonal_relaxed").drop(WHERE)
+
+
+def price_book(
+    source: Any, *, greeks: bool = True, wrt: Sequence[str] = (), desk: bool = False, **options: Any
+) -> pl.DataFrame:
+    """The table of `diffcb price`. A row that cannot be valued has `status` "error", and the others are unharmed.
+
+    `source` is a path, a data frame, or a list of paths, deals or dicts. `options` are the command's, as keywords:
+    `set={"rates.rate": 0.03}`, `default={...}`, and so on.
+    """
+    return table_of(source, Pricing(greeks, (wrt,) if isinstance(wrt, str) else tuple(wrt), desk), **options)
+
+
+def value(deal: Deal, *, greeks: bool = True, wrt: Sequence[str] = (), desk: bool = False) -> dict[str, Any]:
+    """Every output column of one deal. Raises `InputError` if it cannot be valued."""
+    row = price_book([deal], greeks=greeks, wrt=wrt, desk=desk).row(0, named=True)
+    if row["error"]:
+        raise InputError("", row["error"])
+    return row

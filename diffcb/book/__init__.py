@@ -1,0 +1,1 @@
+"""Many deals at once: rows in, tables out, over cores, devices and clusters."""

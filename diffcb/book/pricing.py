@@ -1,0 +1,84 @@
+"""The job behind `diffcb price`."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from diffcb import keys
+from diffcb.book.devices import described, run_blocks
+from diffcb.book.results import Results
+from diffcb.deal import Deal
+from diffcb.engines.base import ENDINGS
+from diffcb.errors import InputError
+from diffcb.risk import inputs
+from diffcb.risk.blocks import Batch, sort_deals
+from diffcb.risk.measures import Request, measure
+from diffcb.risk.price import NOT_FINITE
+
+PRICES = ("dirty_price", "clean_price", "accrued", "parity", "bond_floor", "premium", "cheapness")
+GREEKS = ("delta", "gamma", "hedge_shares", "vega", "rho", "credit01", "theta")
+OTHERS = (
+    "jump_to_default",
+    "standard_error",
+    "backward_price",
+    "grid_error",
+    "firm_value",
+    "firm_volatility",
+    "default_probability",
+    "implied_spot",
+    "implied_volatility",
+)
+ENDING_COLUMNS = ("expected_life", *(f"probability_{ending}" for ending in ENDINGS))
+
+
+@dataclasses.dataclass(frozen=True)
+class Pricing:
+    greeks: bool = True
+    wrt: tuple[str, ...] = ()
+    desk: bool = False
+
+    def __call__(self, deals: Sequence[Deal]) -> pl.DataFrame:
+        names = [*PRICES, *GREEKS, *OTHERS, *(ENDING_COLUMNS if self.desk else ()), *(f"d_{key}" for key in self.wrt)]
+        results = Results(len(deals), names)
+        batches, errors, notes = sort_deals(deals)
+        results.errors.update({row: str(error) for row, error in errors.items()})
+        results.notes.update(notes)
+        tasks = [(batch, Request(self.greeks, self._keys_of(batch), self.desk), None) for batch in batches]
+        for rows, measured in run_blocks(measure, tasks):
+            if isinstance(measured, Exception):
+                results.errors.update(dict.fromkeys(rows.tolist(), described(measured)))
+                continue
+            is_finite = np.isfinite(list(measured.columns.values())).all(axis=0)
+            results.fail(rows, {**measured.faults, NOT_FINITE: ~is_finite})
+            results.note(rows, measured.notes)
+            for name in measured.columns.keys() & results.columns.keys():
+                results.columns[name][rows] = measured.columns[name]
+
+        markets = [vars(deal.market) for deal in deals]
+        quotes = np.array([market["convertible_price"] for market in markets], dtype=float)
+        is_dirty = np.array([market["quote"] == "dirty" for market in markets], dtype=bool)
+        columns = results.columns
+        columns["cheapness"][:] = np.where(is_dirty, columns["dirty_price"], columns["clean_price"]) - quotes
+        for key in self.wrt:
+            columns[f"d_{key}"][[not _has(deal, key) for deal in deals]] = np.nan
+        return results.table()
+
+    def _keys_of(self, batch: Batch) -> tuple[str, ...]:
+        found = []
+        for key in self.wrt:
+            try:
+                inputs.read(batch.case, key)
+            except InputError:
+                continue
+            found.append(key)
+        return tuple(found)
+
+
+def _has(deal: Deal, key: str) -> bool:
+    try:
+        keys.number_at(deal, key)
+    except InputError:
+        return False
+    return True

@@ -1,0 +1,74 @@
+"""Streams rows through a job, a chunk at a time, so that a book of any length runs in flat memory."""
+
+import collections
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+
+import polars as pl
+
+from diffcb.book.results import ROW
+from diffcb.book.rows import Row
+from diffcb.deal import Deal
+from diffcb.errors import InputError
+
+Job = Callable[[Sequence[Deal]], pl.DataFrame]
+"""Values a list of deals, which may be empty. Its table is like that of `Results`, with one or more lines a deal."""
+
+WHERE = "_where"
+"""The column that gives each line's file and row. It is for messages, and is not written."""
+
+CHUNK_ROWS = 4096
+
+
+def run(rows: Iterable[Row], job: Job, *, chunk_rows: int | None = CHUNK_ROWS) -> Iterator[pl.DataFrame]:
+    """Yield the output table in pieces, in input order. With `chunk_rows` None, the job sees all the deals at once."""
+    remaining = iter(rows)
+    chunks = iter(lambda: list(itertools.islice(remaining, chunk_rows)), [])
+    # Two chunks are in flight, so that one is read and checked while the other is valued.
+    pool = ThreadPoolExecutor(2)
+    pending: collections.deque[Future] = collections.deque()
+    try:
+        for chunk in chunks:
+            pending.append(pool.submit(run_chunk, chunk, job))
+            if len(pending) > 2:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def deal_of(row: Row) -> Deal:
+    if isinstance(row.deal, InputError):
+        raise row.deal
+    return row.deal if isinstance(row.deal, Deal) else Deal.from_dict(row.deal)
+
+
+def run_chunk(rows: Sequence[Row], job: Job) -> pl.DataFrame:
+    deals, places, errors = [], [], {}
+    for place, row in enumerate(rows):
+        try:
+            deals.append(deal_of(row))
+            places.append(place)
+        except InputError as error:
+            errors[place] = str(error)
+        except Exception as error:  # A plugin's own checks may raise anything.
+            errors[place] = f"{type(error).__name__}: {error}"
+    valued = job(deals)
+    valued = valued.with_columns(pl.Series(ROW, places, pl.Int64).gather(valued[ROW]))
+    refused = pl.DataFrame({ROW: list(errors), "error": list(errors.values())}, {ROW: pl.Int64, "error": pl.String})
+    table = pl.concat([valued, refused], how="diagonal").sort(ROW, maintain_order=True)
+
+    def given(name: str, values: list) -> pl.Series:
+        return pl.Series(name, values, strict=False).gather(table[ROW])
+
+    taken = {"id", "status", *table.columns}
+    extras = dict.fromkeys(name for row in rows for name in row.extras)
+    return table.select(
+        given("id", [row.id for row in rows]),
+        pl.when(pl.col("error").is_null()).then(pl.lit("ok")).otherwise(pl.lit("error")).alias("status"),
+        pl.exclude(ROW),
+        *(given(f"input_{name}" if name in taken else name, [row.extras.get(name) for row in rows]) for name in extras),
+        given(WHERE, [row.where for row in rows]),
+    )

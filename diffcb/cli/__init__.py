@@ -1,0 +1,26 @@
+"""The `diffcb` command. Its modules import JAX only once a command runs, so that `--help` is instant."""
+
+import sys
+
+import typer
+
+from diffcb.cli import models, price
+from diffcb.errors import InputError
+
+app = typer.Typer(
+    help="Price convertible bonds, with Greeks by autodiff.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+app.command()(price.price)
+app.command()(models.models)
+
+
+def main() -> None:
+    try:
+        app()
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,2 @@
+def models() -> None:
+    """List the installed models and their fields."""

@@ -1,0 +1,23 @@
+from typing import Annotated
+
+import typer
+
+from diffcb.cli.common import Common, Files, key_list, run_job, with_common_options
+
+
+@with_common_options
+def price(
+    files: Files,
+    common: Common,
+    greeks: Annotated[bool, typer.Option(help="Include the derivatives.")] = True,
+    wrt: Annotated[list[str] | None, typer.Option(metavar="KEY,...", help="Add the derivative in each key.")] = None,
+    desk: Annotated[bool, typer.Option("--desk", help="Add yields, expected life and how the bond may end.")] = False,
+) -> None:
+    """Value deals and books, with Greeks."""
+    from diffcb.book.pricing import Pricing
+    from diffcb.keys import known_path
+
+    keys = key_list(wrt)
+    for key in keys:
+        known_path(key)
+    run_job(files, Pricing(greeks, keys, desk), common)

@@ -1,0 +1,1 @@
+"""The bond, its clauses and its market, and their resolution into arrays."""

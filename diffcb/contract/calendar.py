@@ -1,0 +1,248 @@
+"""When things happen, for many bonds at once: NumPy arrays on the host, in years from today."""
+
+import datetime
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from diffcb.contract.bond import Bond
+from diffcb.contract.coupons import SAME_TIME, Coupons, coupon_periods
+from diffcb.contract.day_count import DAY_COUNTS, DAYS_A_YEAR
+from diffcb.contract.market import Market
+from diffcb.values import Time
+
+ONE_DAY = 1 / DAYS_A_YEAR
+_EPOCH = datetime.date(1970, 1, 1).toordinal()
+
+History = dict[tuple[str, int], tuple[bool, ...]]
+"""For a kind of clause and its index: whether each past close that counts met the trigger, oldest first."""
+
+
+def years(time: Time | None, today: datetime.date | None, absent: float = np.nan) -> float:
+    if time is None:
+        return absent
+    if isinstance(time, datetime.date):
+        return (time - today).days / DAYS_A_YEAR  # type: ignore[operator]
+    return time
+
+
+class ClauseTimes(NamedTuple):
+    """One kind of clause. A clause outside the bond's life, like the padding, starts after it ends: at infinity."""
+
+    start: Float[np.ndarray, "bonds clauses"]  # not before today
+    end: Float[np.ndarray, "bonds clauses"]  # not after maturity
+    watch_from: Float[np.ndarray, "bonds clauses"]  # closes before this do not count
+    is_dated: Bool[np.ndarray, "bonds clauses"]
+    is_triggered: Bool[np.ndarray, "bonds clauses"]
+    days: Int[np.ndarray, "bonds clauses"]  # 0 if the trigger is watched continuously
+    window: Int[np.ndarray, "bonds clauses"]
+    closes_per_year: Float[np.ndarray, "bonds clauses"]
+    latches: Bool[np.ndarray, "bonds clauses"]
+    releases: Bool[np.ndarray, "bonds clauses"]
+    notice: Float[np.ndarray, "bonds clauses"]  # years
+    history: np.ndarray  # of tuples, as in `History`
+    source: Int[np.ndarray, "bonds clauses"]  # the clause of the bond that gives the price and trigger
+    overshoot: Float[np.ndarray, "bonds clauses"]  # moves the trigger outwards by exp(overshoot × volatility)
+
+    @property
+    def is_live(self) -> Bool[np.ndarray, "bonds clauses"]:
+        return self.start <= self.end
+
+    def covers(self, times: Float[np.ndarray, "bonds times"]) -> Bool[np.ndarray, "bonds clauses times"]:
+        times = times[:, None, :]
+        return (self.start[..., None] - SAME_TIME <= times) & (times <= self.end[..., None] + SAME_TIME)
+
+    def most_at_once(self) -> Int[np.ndarray, " bonds"]:
+        """The largest number of clauses that are live at one time."""
+        order = np.argsort(np.concatenate([self.start - 2 * SAME_TIME, self.end], axis=1), axis=1, kind="stable")
+        change = np.concatenate([self.is_live, -1 * self.is_live], axis=1)
+        return np.take_along_axis(change, order, axis=1).cumsum(axis=1).max(axis=1)
+
+
+class Calendar(NamedTuple):
+    maturity: Float[np.ndarray, " bonds"]
+    coupons: Coupons
+    conversion_start: Float[np.ndarray, " bonds"]
+    conversion_end: Float[np.ndarray, " bonds"]
+    calls: ClauseTimes
+    puts: ClauseTimes
+    resets: ClauseTimes  # only those that can be valued
+    dividends: Float[np.ndarray, "bonds dividends"]  # infinity outside the bond's life
+    decisions_per_year: Float[np.ndarray, " bonds"]  # 0 if decisions are continuous
+
+    def take(self, rows: Any) -> "Calendar":
+        return jax.tree.map(lambda array: array[rows], self)
+
+    def straight(self) -> "Calendar":
+        """The same bonds without conversion, calls, puts or resets."""
+        never = np.full_like(self.maturity, np.inf)
+        calls, puts, resets = (
+            clauses._replace(start=np.full_like(clauses.start, np.inf), end=np.full_like(clauses.end, -np.inf))
+            for clauses in (self.calls, self.puts, self.resets)
+        )
+        return self._replace(
+            conversion_start=never,
+            conversion_end=-never,
+            calls=calls,
+            puts=puts,
+            resets=resets,
+            decisions_per_year=np.zeros_like(never),
+        )
+
+    def single_dates(self) -> Float[np.ndarray, "bonds dates"]:
+        """The dates of the clauses that have just one, padded with infinity."""
+        once = np.where(self.conversion_start == self.conversion_end, self.conversion_end, np.inf)
+        dated = [np.where(kind.is_dated, kind.start, np.inf) for kind in (self.calls, self.puts, self.resets)]
+        return np.concatenate([once[:, None], *dated], axis=1)
+
+    def events(self, *others: Float[np.ndarray, "bonds _"]) -> Float[np.ndarray, "bonds events"]:
+        """Today, maturity, and every distinct time between them at which the contract changes or that is in `others`.
+
+        Rows are sorted, and padded with maturity.
+        """
+        maturity = self.maturity[:, None]
+        edges = [edge for kind in (self.calls, self.puts, self.resets) for edge in (kind.start, kind.end)]
+        conversion = [self.conversion_start[:, None], self.conversion_end[:, None]]
+        decisions = multiples(self.decisions_per_year, self.maturity)
+        times = np.concatenate([self.coupons.end, *conversion, *edges, self.dividends, decisions, *others], axis=1)
+        times = np.sort(np.where((times > SAME_TIME) & (times < maturity - SAME_TIME), times, maturity), axis=1)
+        times = np.sort(np.where(np.diff(times, axis=1, prepend=0) > SAME_TIME, times, maturity), axis=1)
+        return np.concatenate([0 * maturity, times[:, : (times < maturity).sum(axis=1).max()], maturity], axis=1)
+
+
+def multiples(per_year: Float[np.ndarray, " bonds"], until: Float[np.ndarray, " bonds"]) -> Float[np.ndarray, "bonds _"]:
+    """k / `per_year` for k ≥ 1, at least as far as `until`. Infinity where `per_year` is 0."""
+    counts = np.arange(1, int(np.max(per_year * until) + SAME_TIME) + 1)
+    with np.errstate(divide="ignore"):
+        return counts / per_year[:, None]
+
+
+class Sizes(NamedTuple):
+    """The padded lengths of a bond's lists. Bonds that share them can share arrays."""
+
+    coupons: int
+    calls: int
+    puts: int
+    resets: int
+    dividends: int
+
+    @classmethod
+    def of(cls, bond: Bond, market: Market) -> "Sizes":
+        keys = vars(bond)
+        lists = (keys["calls"], keys["puts"], keys["resets"], market.dividends)
+        return cls(_padded(getattr(keys["coupon"], "size", 1), 8), *[_padded(len(items), 2) for items in lists])
+
+
+def _padded(length: int, least: int) -> int:
+    while least < length:
+        least *= 4
+    return least
+
+
+class Contract(NamedTuple):
+    """What a calendar is made from."""
+
+    bond: Bond
+    market: Market
+    today: datetime.date | None
+    history: History
+    decisions_per_year: float
+
+
+def calendar_of(contracts: Sequence[Contract], sizes: Sizes) -> Calendar:
+    rows = np.array([_row(contract) for contract in contracts])
+    maturity, issue, frequency, steps, day_count, today, conversion_start, conversion_end, per_year = rows.T
+    dividends = np.full((len(rows), sizes.dividends), np.inf)
+    for row, contract in enumerate(contracts):
+        for column, dividend in enumerate(contract.market.dividends):
+            dividends[row, column] = years(dividend.date, contract.today)
+    coupons = coupon_periods(
+        maturity=maturity,
+        issue=issue,
+        frequency=frequency,
+        steps=steps.astype(np.int64),
+        day_count=day_count.astype(np.int64),
+        today=today,
+    )
+    return Calendar(
+        maturity,
+        coupons,
+        *_within_life(conversion_start, conversion_end, maturity),
+        _clause_times(contracts, "calls", sizes.calls, maturity),
+        _clause_times(contracts, "puts", sizes.puts, maturity),
+        _clause_times(contracts, "resets", sizes.resets, maturity),
+        np.where((dividends > SAME_TIME) & (dividends <= maturity[:, None] + SAME_TIME), dividends, np.inf),
+        per_year,
+    )
+
+
+def _row(contract: Contract) -> tuple[float, ...]:
+    bond, today = vars(contract.bond), contract.today
+    has_dates = today is not None and isinstance(bond["maturity"], datetime.date)
+    steps = getattr(bond["coupon"], "size", 1)
+    return (
+        years(bond["maturity"], today),
+        years(bond["issue_date"], today),
+        0 if bond["frequency"] == "continuous" else bond["frequency"],
+        steps,
+        DAY_COUNTS.index(bond["day_count"]),
+        today.toordinal() - _EPOCH if today and has_dates else np.nan,
+        years(bond["conversion_start"], today, 0),
+        years(bond["conversion_end"], today, np.inf),
+        contract.decisions_per_year,
+    )
+
+
+def _within_life(start: np.ndarray, end: np.ndarray, maturity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    start, end = np.maximum(start, 0), np.minimum(end, maturity)
+    is_live = start <= end + SAME_TIME
+    return np.where(is_live, np.minimum(start, end), np.inf), np.where(is_live, end, -np.inf)
+
+
+def _clause_times(contracts: Sequence[Contract], kind: str, size: int, maturity: np.ndarray) -> ClauseTimes:
+    table = np.zeros((len(contracts), size, 11))
+    table[...] = (np.inf, -np.inf, -np.inf, 0, 0, 0, 0, 1, 0, 0, 0)
+    history = np.empty(table.shape[:2], dtype=object)
+    history.fill(())
+    for row, contract in enumerate(contracts):
+        for column, clause in enumerate(vars(contract.bond)[kind]):
+            if kind == "resets" and clause.is_free_choice:
+                continue
+            keys, today = vars(clause), contract.today
+            date, start = keys["date"], years(keys["start"], today, -np.inf)
+            table[row, column] = (
+                years(date, today, start),
+                years(date, today, years(keys["end"], today, np.inf)),
+                start,
+                date is not None,
+                keys["trigger"] is not None,
+                keys["days"] or 0,
+                keys["window"] or keys["days"] or 0,
+                keys["closes_per_year"],
+                keys.get("latch", False),
+                keys.get("release") is not None,
+                keys.get("notice_days", 0) / DAYS_A_YEAR,
+            )
+            if contract.history:
+                history[row, column] = contract.history.get((kind, column), ())
+    start, end, watch_from, dated, triggered, days, window, closes, latches, releases, notice = np.moveaxis(table, 2, 0)
+    start, end = _within_life(start, end, maturity[:, None])
+    return ClauseTimes(
+        start=start,
+        end=end,
+        watch_from=watch_from,
+        is_dated=(dated > 0) | (start == end),
+        is_triggered=triggered > 0,
+        days=days.astype(np.int64),
+        window=window.astype(np.int64),
+        closes_per_year=closes,
+        latches=latches > 0,
+        releases=releases > 0,
+        notice=notice,
+        history=history,
+        source=np.broadcast_to(np.arange(size), start.shape),
+        overshoot=np.zeros_like(start),
+    )

@@ -1,0 +1,53 @@
+"""Triggers that count closes, and the continuous trigger that stands in for one."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from diffcb.contract.calendar import Calendar, ClauseTimes
+from diffcb.contract.coupons import SAME_TIME
+
+
+def mean_overshoot(days: Int[np.ndarray, "..."], window: Int[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    """How far past the level, in daily deviations, a random walk stands on average when it first meets the count.
+
+    A fit to simulated walks. Its limits for long counts are those of Brownian motion: √(2/π) a root day when the window
+    is unbounded, and √(π/2) when the days are consecutive.
+    """
+    share = days / window
+    return np.sqrt(days) * (0.80 + 0.453 * share**2) - 0.1 - 0.5 * share**4 - 0.07 / days
+
+
+def closes_still_needed(history: tuple[bool, ...], days: int, window: int) -> int:
+    """The fewest further closes that can meet the count."""
+    return next(more for more in range(days + 1) if sum(history[::-1][: window - more]) + more >= days)
+
+
+def with_equivalent_triggers(calendar: Calendar) -> Calendar:
+    """The calendar with each count replaced by a continuous trigger that stands further out and starts later."""
+    return calendar._replace(calls=_equivalent(calendar.calls), puts=_equivalent(calendar.puts))
+
+
+def _equivalent(clauses: ClauseTimes) -> ClauseTimes:
+    counts = (clauses.days > 0) & clauses.is_live
+    days, window = np.maximum(clauses.days, 1), np.maximum(clauses.window, 1)
+    needed = days.copy()
+    for place in zip(*np.nonzero(counts & clauses.history.astype(bool)), strict=True):
+        needed[place] = closes_still_needed(clauses.history[place], days[place], window[place])
+    soonest = needed / clauses.closes_per_year
+    delayed = np.maximum(clauses.watch_from + days / 2 / clauses.closes_per_year, soonest)
+    overshoot = mean_overshoot(days, window) / np.sqrt(clauses.closes_per_year)
+    moved = _between(clauses, np.where(counts, np.maximum(clauses.start, delayed), clauses.start), clauses.end)
+    moved = moved._replace(overshoot=np.where(counts, overshoot, 0), days=0 * days, window=0 * days)
+
+    # A count that is more than half way may end soon at the plain trigger, which the moved one would miss.
+    is_near = counts & (needed < days / 2) & (clauses.start <= soonest) & (soonest <= clauses.end)
+    soon = _between(moved, np.where(is_near, soonest, np.inf), np.where(is_near, soonest, -np.inf))
+    never = np.zeros_like(is_near)
+    soon = soon._replace(is_triggered=needed > 0, overshoot=0 * overshoot, latches=never, releases=never)
+    return ClauseTimes(*(np.concatenate(pair, axis=1) for pair in zip(moved, soon, strict=True)))
+
+
+def _between(clauses: ClauseTimes, start: np.ndarray, end: np.ndarray) -> ClauseTimes:
+    is_live = start <= end + SAME_TIME
+    start, end = np.where(is_live, np.minimum(start, end), np.inf), np.where(is_live, end, -np.inf)
+    return clauses._replace(start=start, end=end, is_dated=clauses.is_dated | (start == end))

@@ -1,0 +1,177 @@
+"""What an engine may ask of a credit model.
+
+There are four kinds: a hazard, an absorbing barrier, a spread, and a model whose state is not the stock. Each overrides
+a few methods of `CreditModel`. All methods are for one bond, and work elementwise on the scene's arrays.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from diffcb.fields import DECIMAL, Table, field
+from diffcb.rates.base import RateModel, ShortRateModel
+
+if TYPE_CHECKING:
+    from diffcb.contract.market import Market
+
+
+class Scene(NamedTuple):
+    """All that a credit model may look at. Its arrays broadcast against each other."""
+
+    t: Float[Array, "..."]  # years from today: the middle of the step, if there is one
+    span: Float[Array, "..."]  # the step's length, or 0 at an instant
+    state: Float[Array, "..."]  # the share price, unless the model has a state of its own
+    short_rate: Float[Array, "..."]  # riskless, over the step
+    discount: Float[Array, "..."]  # the riskless price, here and now, of 1 paid at `maturity`
+    maturity: Float[Array, ""]  # the convertible's, even when a straight bond of its issuer is being valued
+    volatility: Float[Array, ""]  # the stock's
+    face: Float[Array, ""]
+    conversion_ratio: Float[Array, ""]
+    credit_shift: Float[Array, ""]  # zero; `credit01` is the derivative in it
+    rates: RateModel
+
+    def parity(self, stock: ArrayLike) -> Array:
+        return 100 * self.conversion_ratio / self.face * stock
+
+
+class CreditModel(Table):
+    """By default nothing ever goes wrong."""
+
+    can_default: ClassVar[bool] = False
+    """Whether `default_value` means something."""
+
+    reads_credit_shift: ClassVar[bool] = False
+    """Whether the model has a hazard or a spread, and so a `credit01`."""
+
+    state_is_stock: ClassVar[bool] = True
+    volatility_key: ClassVar[str] = "market.volatility"
+
+    def check_deal(self, market: "Market", rates: RateModel) -> None:
+        """Raise `InputError`, with a dotted key, if the rest of the deal does not suit this model."""
+
+    def faults(self, today: Scene) -> dict[str, Bool[Array, ""]]:
+        """Error messages, each with whether it applies. They may depend on any number, since they run under `jit`."""
+        return {}
+
+    def fitted(
+        self, log_discount: Callable[[Array], Array], times: Float[Array, " nodes"], *, recovers_at_step_end: bool
+    ) -> "CreditModel":
+        """The model to value with, given the riskless curve and the engine's own times."""
+        return self
+
+    def intensity(self, scene: Scene) -> ArrayLike:
+        """Defaults a year."""
+        return 0.0
+
+    def growth(self, scene: Scene, intensity: ArrayLike) -> ArrayLike:
+        """What the state's drift gains over the riskless rate less dividends and borrow."""
+        return 0.0
+
+    def extra_discount(self, scene: Scene) -> ArrayLike:
+        """A spread at which everything is discounted, with no default behind it."""
+        return 0.0
+
+    def discount_factor_model(self) -> ShortRateModel | None:
+        """The dynamics of the discount rate, if it is random and leaves the stock's drift alone."""
+        return None
+
+    def barrier_level(self, today: Scene) -> ArrayLike | None:
+        """The state at or below which the issuer defaults at once, if there is one. It does not change with time."""
+        return None
+
+    def default_value(self, scene: Scene, value: Array, conversion: Array) -> Array:
+        """What the holder gets at default. `conversion` is the conversion value, or 0 if the bond is not convertible."""
+        return jnp.zeros_like(conversion)
+
+    def state_today(self, today: Scene) -> tuple[ArrayLike, ArrayLike]:
+        """The state's value and its lognormal volatility. The scene's state is the spot."""
+        return today.state, today.volatility
+
+    def stock(self, scene: Scene) -> Array:
+        """The share price that triggers watch. It rises with the state."""
+        return scene.state
+
+    def quoted_stock(self, today: Scene, price: Array) -> Array:
+        """The share price that `parity`, `delta` and `gamma` refer to, when the convertible is worth `price`."""
+        return self.stock(today)
+
+    def conversion_value(self, scene: Scene) -> Array:
+        """What converting gives, in percent of face. It rises with the state."""
+        return scene.parity(self.stock(scene))
+
+    def final_payment(self, scene: Scene, promised: Array) -> Array:
+        """What a holder who does not convert gets of the last payment."""
+        return promised
+
+    def outputs(self, today: Scene, stock: Array, stock_volatility: Array) -> dict[str, ArrayLike]:
+        """Further output columns, given the quoted stock and its volatility."""
+        return {}
+
+
+class NoDefault(CreditModel):
+    """No default."""
+
+
+class HazardModel(CreditModel):
+    """Default arrives at a rate that depends on time and the stock. Subclasses write `hazard`.
+
+    The stock's drift gains `stock_loss` × hazard. At default the holder gets the better of `recovery` × (100, or the
+    bond's value just before) and, if the bond is convertible, (1 − `stock_loss`) × parity.
+    """
+
+    recovery: float = field(0, at_least=0, at_most=1, hint=DECIMAL, kw_only=True)
+    recovery_of: Literal["face", "market_value"] = field("face", static=True, kw_only=True)
+    stock_loss: float = field(1, at_least=0, at_most=1, hint=DECIMAL, kw_only=True)
+
+    can_default: ClassVar[bool] = True
+    reads_credit_shift: ClassVar[bool] = True
+
+    def hazard(self, t: Float[Array, "..."], stock: Float[Array, "..."]) -> ArrayLike:
+        """Defaults a year, `t` years from today, at a share price in its own currency."""
+        raise NotImplementedError(f"{type(self).__name__} must define hazard(self, t, stock)")
+
+    def hazard_in(self, scene: Scene) -> ArrayLike:
+        """Override this instead of `hazard` to see rates, the step or the bond as well."""
+        return self.hazard(scene.t, scene.state)
+
+    def recovery_in(self, scene: Scene) -> ArrayLike:
+        return self.recovery
+
+    def intensity(self, scene: Scene) -> ArrayLike:
+        return scene.credit_shift + self.hazard_in(scene)
+
+    def growth(self, scene: Scene, intensity: ArrayLike) -> ArrayLike:
+        return self.stock_loss * intensity
+
+    def default_value(self, scene: Scene, value: Array, conversion: Array) -> Array:
+        recovered = self.recovery_in(scene) * (100 if self.recovery_of == "face" else value)
+        converted = (1 - self.stock_loss) * conversion
+        return jnp.where(converted > recovered, converted, recovered)
+
+    def faults(self, today: Scene) -> dict[str, Bool[Array, ""]]:
+        return {"credit: the hazard is negative": jnp.asarray(self.hazard_in(today)) < 0}
+
+
+Ending = Literal["conversion", "call", "put", "redemption"]
+
+
+class SplitSpreadModel(CreditModel):
+    """A spread that discounts only part of the bond. Engines carry a second value, `tracked`, to say which part."""
+
+    spread: float = field(at_least=0, at_most=2, hint=DECIMAL)
+
+    reads_credit_shift: ClassVar[bool] = True
+
+    tracks_cash: ClassVar[bool]
+    """Whether `tracked` is money, which earns the coupons and is discounted at the riskless rate, or a probability."""
+
+    @abc.abstractmethod
+    def tracked_at(self, ending: Ending, amount: Array) -> Array:
+        """The tracked value when the bond ends in this way, paying `amount`."""
+
+    @abc.abstractmethod
+    def charge(self, value: Array, tracked: Array, spread_years: Array) -> tuple[Array, Array]:
+        """Both values after discounting at the spread, where `spread_years` is the spread times the time."""

@@ -1,0 +1,166 @@
+"""A deal: a bond, its market, and the models that value it."""
+
+import datetime
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+
+from diffcb import limits, registry, values
+from diffcb.contract.bond import Bond
+from diffcb.contract.calendar import Contract, History, years
+from diffcb.contract.clauses import Clause
+from diffcb.contract.market import Market
+from diffcb.credit.base import CreditModel
+from diffcb.engines.base import Engine
+from diffcb.errors import InputError, nearest
+from diffcb.exercise.base import ExercisePolicy
+from diffcb.rates.base import RateModel
+
+TABLES = ("bond", "market", *registry.GROUPS)
+KEYS = ("id", "valuation_date", *TABLES)
+CONTRACT_TABLES: dict[str, Any] = {"bond": Bond, "market": Market}
+
+
+class Deal(eqx.Module):
+    """Each table is a module, or a dict of the keys that a file would hold. Only `bond` and `rates` have no default.
+
+    >>> Deal(bond={"maturity": 5, "conversion_ratio": 1}, market={"spot": 100, "volatility": 0.3}, rates={"rate": 0.04})
+    """
+
+    bond: Bond
+    market: Market
+    rates: RateModel
+    credit: CreditModel
+    exercise: ExercisePolicy
+    engine: Engine
+    id: str | None = eqx.field(static=True)
+    valuation_date: datetime.date | None = eqx.field(static=True)
+    # Past closes are compared with the triggers here, while both are still plain numbers.
+    _history: tuple = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        *,
+        bond: Bond | Mapping[str, Any],
+        market: Market | Mapping[str, Any] | None = None,
+        rates: RateModel | Mapping[str, Any],
+        credit: CreditModel | Mapping[str, Any] | None = None,
+        exercise: ExercisePolicy | Mapping[str, Any] | None = None,
+        engine: Engine | Mapping[str, Any] | None = None,
+        id: str | None = None,
+        valuation_date: datetime.date | str | None = None,
+    ) -> None:
+        given = (id, valuation_date, bond, market, rates, credit, exercise, engine)
+        for name, value in _read(dict(zip(KEYS, given, strict=True))).items():
+            setattr(self, name, value)
+
+    @classmethod
+    def from_dict(cls, keys: Mapping[str, Any]) -> "Deal":
+        """Build one from the keys of a file."""
+        self = object.__new__(cls)
+        vars(self).update(_read(keys))
+        return self
+
+    def to_dict(self) -> dict[str, Any]:
+        """The keys of a file that describes this deal. Every model in it must be registered."""
+        keys = {"id": self.id, "valuation_date": self.valuation_date}
+        keys |= {"bond": self.bond.to_dict(), "market": self.market.to_dict()}  # type: ignore[dict-item]
+        for table in registry.GROUPS:
+            model = getattr(self, table)
+            name = registry.name_of(table, type(model))
+            if name is None:
+                raise InputError(f"{table}.model", f"{type(model).__name__} has no entry point, so no file can name it")
+            keys[table] = {"model": name, **model.to_dict()}  # type: ignore[assignment]
+        return {key: value for key, value in keys.items() if value is not None}
+
+
+def contract_of(deal: Deal) -> Contract:
+    keys = vars(deal)
+    per_year = keys["exercise"].per_year or 0
+    return Contract(keys["bond"], keys["market"], keys["valuation_date"], dict(keys["_history"]), per_year)
+
+
+def _read(given: Mapping[str, Any]) -> dict[str, Any]:
+    if not isinstance(given, dict | Mapping):
+        raise InputError("", f"a deal is a table of keys, got {values.shown(given)}")
+    for key in given:
+        if key not in KEYS:
+            raise InputError(str(key), f"unknown key; {nearest(key, KEYS)}")
+    name, today = given.get("id"), given.get("valuation_date")
+    try:
+        today = None if today is None else values.date(today)
+    except ValueError as error:
+        raise InputError("valuation_date", str(error)) from None
+    keys = {table: _table(table, given.get(table)) for table in TABLES}
+    bond, market, credit = keys["bond"], keys["market"], keys["credit"]
+    _check_times(bond, market, today)
+    if credit.state_is_stock:
+        for key in ("spot", "volatility"):
+            if vars(market)[key] is None:
+                raise InputError(f"market.{key}", "is required")
+    credit.check_deal(market, keys["rates"])
+    history = tuple(_history(bond, market, today).items()) if market.closes else ()
+    return {**keys, "id": None if name is None else str(name), "valuation_date": today, "_history": history}
+
+
+def _table(name: str, given: Any) -> Any:
+    given = {} if given is None else given
+    try:
+        if name in CONTRACT_TABLES:
+            is_built = type(given) is not dict and isinstance(given, CONTRACT_TABLES[name])
+            return given if is_built else CONTRACT_TABLES[name].from_dict(given)
+        is_built = type(given) is not dict and isinstance(given, registry.interface(name))
+        return given if is_built else registry.build(name, given)
+    except InputError as error:
+        raise error.under(name) from None
+
+
+def _check_times(bond: Bond, market: Market, today: datetime.date | None) -> None:
+    def at(keys: dict[str, Any], where: str, name: str, absent: float) -> float:
+        if today is None and isinstance(keys[name], datetime.date):
+            raise InputError("valuation_date", f"is required, because {where}.{name} is a date")
+        return years(keys[name], today, absent)
+
+    def ordered(keys: dict[str, Any], where: str, first: str, last: str) -> None:
+        if at(keys, where, first, -1e9) > at(keys, where, last, 1e9):
+            raise InputError(f"{where}.{last}", f"{keys[last]} is before {first} ({keys[first]})")
+
+    def matures(keys: dict[str, Any], where: str) -> None:
+        life = at(keys, where, "maturity", 0)
+        if not 1e-6 < life <= limits.YEARS:
+            cause = "is not after today" if life <= 1e-6 else f"is beyond the limit of {limits.YEARS} years"
+            raise InputError(f"{where}.maturity", f"{keys['maturity']} {cause}")
+        if isinstance(keys["maturity"], datetime.date) and keys["frequency"] not in (1, 2, 3, 4, 6, 12, "continuous"):
+            raise InputError(f"{where}.frequency", "must be 1, 2, 3, 4, 6, 12 or continuous for a bond with dates")
+
+    terms = vars(bond)
+    matures(terms, "bond")
+    if at(terms, "bond", "issue_date", -1e9) >= years(terms["maturity"], today):
+        raise InputError("bond.issue_date", f"{terms['issue_date']} is not before maturity")
+    ordered(terms, "bond", "conversion_start", "conversion_end")
+    for kind in ("calls", "puts", "resets"):
+        for index, clause in enumerate(terms[kind]):
+            at(vars(clause), f"bond.{kind}.{index}", "date", 0)
+            ordered(vars(clause), f"bond.{kind}.{index}", "start", "end")
+    for index, dividend in enumerate(market.dividends):
+        at(vars(dividend), f"market.dividends.{index}", "date", 0)
+    for index, straight in enumerate(market.bonds):
+        matures(vars(straight), f"market.bonds.{index}")
+
+
+def _history(bond: Bond, market: Market, today: datetime.date | None) -> History:
+    def met(clause: Clause, trigger: float) -> tuple[bool, ...]:
+        level = trigger * bond.face / bond.shares_per_bond
+        if values.is_traced(level):
+            raise InputError("market.closes", "cannot be counted against a traced trigger; build the deal outside jit")
+        start, closes = years(clause.start, today, -1e9), market.closes
+        counted = [close for age, close in enumerate(closes[::-1]) if -age / clause.closes_per_year >= start - 1e-9]
+        return tuple(bool(clause.direction * (close / level - 1) >= -1e-12) for close in counted[::-1])
+
+    return {
+        (kind, index): met(clause, clause.trigger)
+        for kind in ("calls", "puts", "resets")
+        for index, clause in enumerate(getattr(bond, kind))
+        if clause.trigger is not None
+    }

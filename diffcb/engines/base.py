@@ -1,0 +1,91 @@
+"""What the rest of the package asks of an engine.
+
+An engine works in two halves. On the host it looks at calendars, picks each bond's `shape` and builds a `plan` of
+arrays for a block of bonds that share one. Under `jit` it values the block. A shape is hashable, and depends on a bond's
+times and kinds of clause, never on an amount, so a price is the same under `jit`, in any book, and smooth in its inputs.
+"""
+
+import abc
+from collections.abc import Callable, Hashable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from diffcb.contract.calendar import Calendar
+from diffcb.engines.case import Case
+from diffcb.errors import InputError
+from diffcb.fields import Table
+
+if TYPE_CHECKING:
+    from diffcb.deal import Deal
+
+ENDINGS = ("conversion", "call", "put", "default", "redemption")
+
+
+class Wanted(NamedTuple):
+    """The costly parts of a valuation that are asked for."""
+
+    greeks: bool = False
+    endings: bool = False  # `expected_life`, and `probability_conversion` and so on for each of `ENDINGS`
+
+
+class Valuation(NamedTuple):
+    """`slope`, `curvature` and `tomorrow` may be None unless Greeks are wanted or the state is not the stock."""
+
+    price: Float[Array, " bonds"]
+    slope: Float[Array, " bonds"] | None  # of the price in the state
+    curvature: Float[Array, " bonds"] | None
+    tomorrow: Float[Array, " bonds"] | None  # the price one day on, at the same state, plus any coupon paid
+    outputs: dict[str, Float[Array, " bonds"]]  # further columns, such as `standard_error`
+    notes: dict[str, Bool[Array, " bonds"]]  # each with the bonds that it applies to
+
+
+class Engine(Table):
+    """Its fields are settings: each combination compiles anew. `example` is any one of the deals at hand, all of which
+    have the same classes of model and the same static fields."""
+
+    def objection(self, example: "Deal") -> InputError | None:
+        """Why this engine cannot value deals with these models, if it cannot."""
+        return None
+
+    def notes(self, calendar: Calendar, example: "Deal") -> dict[str, Bool[np.ndarray, " bonds"]]:
+        """What this engine approximates or leaves out, each with the bonds that it applies to."""
+        return {}
+
+    @abc.abstractmethod
+    def shapes(self, calendar: Calendar, example: "Deal") -> Sequence[Hashable | InputError]:
+        """Each bond's shape, or the reason that it is refused."""
+
+    @abc.abstractmethod
+    def plan(self, calendar: Calendar, shape: Any) -> Any:
+        """NumPy arrays with a leading axis of bonds, whose other axes depend only on `shape` and the padded lists."""
+
+    def block_size(self, shape: Any) -> int:
+        """How many bonds of this shape one CPU core should value at once."""
+        return 1
+
+    @abc.abstractmethod
+    def value(self, case: Case, plan: Any, shape: Any, wanted: Wanted) -> Valuation:
+        """It must be differentiable in `case`, forwards and in reverse."""
+
+    @abc.abstractmethod
+    def bond_floor(self, case: Case, plan: Any, shape: Any) -> Float[Array, " bonds"]:
+        """The value without conversion, calls or puts."""
+
+    def value_and_derivatives(
+        self, moved: Callable[[Float[Array, " inputs"]], Case], inputs: int, plan: Any, shape: Any, wanted: Wanted
+    ) -> tuple[Valuation, Float[Array, "inputs bonds"]]:
+        """The valuation of `moved(0)`, and the derivatives of its price in each entry of the argument."""
+
+        def price(move: Array) -> tuple[Array, Valuation]:
+            valuation = self.value(moved(move), plan, shape, wanted)
+            return valuation.price, valuation
+
+        def along(direction: Array) -> tuple[Valuation, Array]:
+            _, derivative, valuation = jax.jvp(price, (jnp.zeros(inputs),), (direction,), has_aux=True)
+            return valuation, derivative
+
+        return jax.vmap(along, out_axes=(None, 0))(jnp.eye(inputs))

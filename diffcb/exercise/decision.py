@@ -1,0 +1,103 @@
+"""Who gets what at one moment: value = max(conversion, put, min(hold, call)), as a policy plays it."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from diffcb.contract.schedule import FAR
+from diffcb.credit.base import SplitSpreadModel
+
+Chance = Callable[[Array], Array]
+Blur = Callable[[Array], Array]
+"""Maps a gain to how much it varies across the cell that each of its entries stands for."""
+
+
+class Offer(NamedTuple):
+    """An `amount` that may be had, in the `share` of each cell where the right is live and its trigger is met."""
+
+    amount: Array
+    share: ArrayLike
+
+
+class Decision(NamedTuple):
+    """The value, and the chances of each ending. A holder who is called and converts has `converted`."""
+
+    value: Array
+    converted: Array
+    put: Array
+    called: Array
+    put_amount: Array
+    call_amount: Array
+
+    @property
+    def held(self) -> Array:
+        return 1 - self.converted - self.put - self.called
+
+    def tracked(self, credit: SplitSpreadModel, if_held: Array) -> Array:
+        """What a spread model tracks, given what it is if the bond lives on."""
+        return (
+            self.held * if_held
+            + self.converted * credit.tracked_at("conversion", self.value)
+            + self.put * credit.tracked_at("put", self.put_amount)
+            + self.called * credit.tracked_at("call", self.call_amount)
+        )
+
+
+def positive_share(gain: Array, width: Array) -> Array:
+    """The share of a cell in which a gain is positive, if it varies linearly by `width` across the cell."""
+    is_wide = width > 1e-12
+    return jnp.where(is_wide, jnp.clip(0.5 + gain / jnp.where(is_wide, width, 1), 0, 1), gain > 0)
+
+
+def exercise(gain: Array, chance: Chance, blur: Blur | None) -> tuple[Array, Array]:
+    """The expected gain and the chance of exercise, averaged over each cell so that a kink leaves no sawtooth."""
+    if blur is None:
+        taken = chance(gain)
+        return taken * gain, taken
+    width = lax.stop_gradient(blur(gain))
+    share = positive_share(gain, width)
+    good, bad = jnp.maximum(gain, gain / 2 + width / 4), jnp.minimum(gain, gain / 2 - width / 4)
+    wisely, unwisely = share * chance(good), (1 - share) * chance(bad)
+    return wisely * good + unwisely * bad, wisely + unwisely
+
+
+def decide(
+    hold: Array,
+    *,
+    conversion: Offer,
+    calls: Sequence[Offer],
+    puts: Sequence[Offer],
+    holder_chance: Chance,
+    issuer_chance: Chance,
+    blur: Blur | None = None,
+) -> Decision:
+    """The two chances are a policy's methods. Without `blur`, each entry is a point."""
+    zero = jnp.zeros_like(hold)
+
+    def holder_answers(value: Array) -> tuple[Array, Array, Array]:
+        kept = zero + 1
+        for put in puts:
+            gain, chance = exercise(put.amount - value, holder_chance, blur)
+            value, kept = value + put.share * gain, kept * (1 - put.share * chance)
+        gain, chance = exercise(conversion.amount - value, holder_chance, blur)
+        converted = conversion.share * chance
+        return value + conversion.share * gain, converted, (1 - converted) * (1 - kept)
+
+    value, converted, put = holder_answers(hold)
+    called = zero
+    for call in calls:
+        # A dead call is moved near, since rounding against `FAR` would swallow the holder's answer.
+        is_live = call.amount < FAR / 2
+        answer, then_converted, then_put = holder_answers(jnp.where(is_live, call.amount, hold))
+        saving, chance = exercise(value - answer, issuer_chance, blur)
+        share = jnp.where(is_live, call.share, 0)
+        value, chance = value - share * saving, share * chance
+        converted, put = converted + chance * (then_converted - converted), put + chance * (then_put - put)
+        called = called + chance * (1 - then_converted - then_put - called)
+    put_amount = functools.reduce(jnp.maximum, [jnp.where(p.share, p.amount, 0) for p in puts], zero)
+    call_amount = functools.reduce(jnp.minimum, [jnp.where(c.share, c.amount, FAR) for c in calls], zero + FAR)
+    return Decision(value, converted, put, called, put_amount, call_amount)

@@ -1,0 +1,36 @@
+"""The built-in exercise policies."""
+
+from typing import ClassVar
+
+import jax
+from jaxtyping import Array, Float
+
+from diffcb.exercise.base import ExercisePolicy
+from diffcb.fields import DECIMAL, field
+
+
+class Optimal(ExercisePolicy):
+    """Both sides act in their own best interest."""
+
+
+class DelayedCall(ExercisePolicy):
+    """The issuer waits until parity is at least (1 + `cushion`) × the clean call price."""
+
+    cushion: float = field(at_least=0, at_most=5, hint=DECIMAL)
+
+    def call_threshold(self, price: Float[Array, "..."]) -> Float[Array, "..."]:
+        return (1 + self.cushion) * price
+
+
+class Smoothed(ExercisePolicy):
+    """Each choice is a logistic mix, `width` points wide."""
+
+    width: float = field(above=0, at_most=100)
+
+    is_sharp: ClassVar[bool] = False
+
+    def holder_chance(self, gain: Float[Array, "..."]) -> Float[Array, "..."]:
+        return jax.nn.sigmoid(gain / self.width)
+
+    def issuer_chance(self, gain: Float[Array, "..."]) -> Float[Array, "..."]:
+        return jax.nn.sigmoid(gain / self.width)

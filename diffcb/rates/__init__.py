@@ -1,0 +1,1 @@
+"""Riskless interest rates. `base` has the interfaces, and each other file a model."""

@@ -1,0 +1,1 @@
+"""From deals to numbers: blocks of bonds, their prices, and their sensitivities."""

@@ -1,0 +1,163 @@
+"""Sorts deals into blocks of arrays that one compiled function can value."""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from diffcb import registry
+from diffcb.contract.amounts import bond_amounts, market_amounts, stack
+from diffcb.contract.calendar import Calendar, Sizes, calendar_of
+from diffcb.contract.coupons import pick
+from diffcb.deal import Deal, contract_of
+from diffcb.engines.base import Engine, Valuation, Wanted
+from diffcb.engines.case import Case, Held
+from diffcb.errors import InputError
+
+_MODELS = ("rates", "credit", "exercise")
+_FREE_RESET = "a reset without a probability is the issuer's free choice, and is not valued"
+
+
+class Today(NamedTuple):
+    coupon_step: Int[Array, " bonds"]
+    accrual: Float[Array, " bonds"]
+    convertible: Bool[Array, " bonds"]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Block:
+    """Bonds of one shape. Every array has a leading axis of bonds."""
+
+    case: Case
+    plan: Any
+    today: Today
+    engine: Engine = dataclasses.field(metadata={"static": True})
+    shape: Hashable = dataclasses.field(metadata={"static": True})
+
+    def value(self, case: Case | None = None, wanted: Wanted | None = None) -> Valuation:
+        """The valuation of this block's case, or of one made from it."""
+        return self.engine.value(self.case if case is None else case, self.plan, self.shape, wanted or Wanted())
+
+    def accrued(self, case: Case | None = None) -> Float[Array, " bonds"]:
+        coupon = (self.case if case is None else case).bond.coupon
+        return 100 * jax.vmap(lambda rates, step: rates[step])(coupon, self.today.coupon_step) * self.today.accrual
+
+
+class Batch(NamedTuple):
+    """Deals that share their models' structure and a shape."""
+
+    rows: Int[np.ndarray, " bonds"]  # places in the list that was sorted
+    case: Case
+    calendar: Calendar
+    engine: Engine
+    shape: Hashable
+
+    def block(self, places: Any = slice(None)) -> Block:
+        calendar = self.calendar.take(places)
+        now, coupons = np.zeros((len(calendar.maturity), 1)), calendar.coupons
+        period = coupons.period_after(now)
+        today: Any = pick(coupons.step, period)[:, 0], coupons.accrual(now, period)[:, 0], calendar.conversion_start <= 0
+        case = jax.tree.map(lambda array: array[places], self.case)
+        return Block(case, self.engine.plan(calendar, self.shape), Today(*today), self.engine, self.shape)
+
+    def parts(self, size: int) -> Iterator[tuple[Int[np.ndarray, " bonds"], Int[np.ndarray, " size"]]]:
+        """For each block of `size` bonds: its rows, and the places to give `block`, padded with the last."""
+        for start in range(0, len(self.rows), size):
+            yield self.rows[start : start + size], np.minimum(np.arange(start, start + size), len(self.rows) - 1)
+
+
+class Sorted(NamedTuple):
+    batches: list[Batch]
+    errors: dict[int, InputError]
+    notes: dict[int, list[str]]
+
+
+def sort_deals(deals: Sequence[Deal], *, straight: bool = False) -> Sorted:
+    """With `straight`, each bond is stripped of conversion, calls, puts and resets."""
+    groups, numbers = defaultdict(list), []
+    for row, deal in enumerate(deals):
+        keys = vars(deal)
+        leaves, structure = jax.tree.flatten([keys[table] for table in _MODELS])
+        kinds = tuple(map(_kind, leaves))
+        engine = (type(keys["engine"]), *vars(keys["engine"]).values())
+        groups[structure, kinds, engine, Sizes.of(keys["bond"], keys["market"])].append(row)
+        numbers.append(leaves)
+
+    result = Sorted([], {}, defaultdict(list))
+    for (structure, kinds, _, sizes), rows in groups.items():
+        members, example = [deals[row] for row in rows], deals[rows[0]]
+        engine = example.engine
+        if refusal := _refusal(example):
+            result.errors.update(dict.fromkeys(rows, refusal))
+            continue
+        calendar = calendar_of([contract_of(deal) for deal in members], sizes)
+        calendar = calendar.straight() if straight else calendar
+        columns = zip(*(numbers[row] for row in rows), strict=True)
+        leaves = [stack(column) if isinstance(kind, _Numbers) else kind for kind, column in zip(kinds, columns, strict=True)]
+        case = Case(
+            bond=bond_amounts([deal.bond for deal in members], sizes),
+            market=market_amounts([deal.market for deal in members], sizes),
+            models=dict(zip(_MODELS, map(Held.of, jax.tree.unflatten(structure, leaves)), strict=True)),
+            maturity=calendar.maturity,  # type: ignore[arg-type]
+            rate_shift=np.zeros(len(rows)),  # type: ignore[arg-type]
+            credit_shift=np.zeros(len(rows)),  # type: ignore[arg-type]
+        )
+        is_free = [any(reset.is_free_choice for reset in deal.bond.resets) for deal in members]
+        for note, applies in {**engine.notes(calendar, example), _FREE_RESET: is_free}.items():
+            for place in np.flatnonzero(applies):
+                result.notes[rows[place]].append(note)
+
+        by_shape = defaultdict(list)
+        for place, shape in enumerate(engine.shapes(calendar, example)):
+            if isinstance(shape, InputError):
+                result.errors[rows[place]] = shape
+            else:
+                by_shape[shape].append(place)
+        for shape, places in by_shape.items():
+            taken = np.array(places)
+            part = jax.tree.map(lambda array, taken=taken: array[taken], case)
+            result.batches.append(Batch(np.array(rows)[taken], part, calendar.take(taken), engine, shape))
+    return result
+
+
+def block_of(deal: Deal, *, straight: bool = False) -> Block:
+    """A block of one bond. The deal's numbers may be traced."""
+    batches, errors, _ = sort_deals([deal], straight=straight)
+    if errors:
+        raise errors[0]
+    return batches[0].block()
+
+
+class _Numbers(NamedTuple):
+    shape: tuple[int, ...]
+
+
+_SCALAR = _Numbers(())
+
+
+def _kind(leaf: Any) -> Hashable:
+    """What two deals' leaves must share to be stacked: a shape if they are numbers, else their value."""
+    if isinstance(leaf, float):
+        return _SCALAR
+    return _Numbers(leaf.shape) if eqx.is_array(leaf) else leaf
+
+
+def _refusal(deal: Deal) -> InputError | None:
+    objection = deal.engine.objection(deal)
+    if objection is None:
+        return None
+    able = []
+    for name in registry.names("engine"):
+        try:
+            if registry.build("engine", {"model": name}).objection(deal) is None:
+                able.append(name)
+        except InputError:
+            continue
+    advice = f"engines that work: {', '.join(able)}" if able else "no engine values these models together"
+    return InputError(objection.key, f"{objection.cause}; {advice}")

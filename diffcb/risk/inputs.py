@@ -1,0 +1,65 @@
+"""Reads and moves a block's numbers by their dotted keys, so that anything can be differentiated or fitted."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from diffcb.engines.case import Case
+from diffcb.errors import InputError
+from diffcb.keys import Path, path_of
+
+RATE_SHIFT, CREDIT_SHIFT = "rate_shift", "credit_shift"
+
+
+def read(case: Case, key: str) -> Float[Array, "bonds ..."]:
+    """Each bond's value of a key. Raises `InputError` if the price does not depend on such a key."""
+    path = _path(key)
+    if path == ("bond", "conversion_price"):
+        return case.bond.face / case.bond.conversion_ratio
+    holder, where, index = _locate(case, path, key)
+    return where(holder)[(slice(None), *index)]
+
+
+def write(case: Case, key: str, values: Float[Array, "bonds ..."]) -> Case:
+    path = _path(key)
+    if path == ("bond", "conversion_price"):
+        return write(case, "bond.conversion_ratio", case.bond.face / values)
+    holder, where, index = _locate(case, path, key)
+    old = jnp.asarray(where(holder))
+    new = old.at[(slice(None), *index)].set(values) if index else jnp.broadcast_to(values, old.shape)
+    changed = eqx.tree_at(where, holder, new)
+    return changed if holder is case else case.with_model(str(path[0]), changed)
+
+
+def moved(case: Case, keys: tuple[str, ...], moves: Float[Array, " keys"]) -> Case:
+    """The case with an amount added to each key, in every bond. All the entries of a list move together."""
+    for index, key in enumerate(keys):
+        case = write(case, key, read(case, key) + moves[index])
+    return case
+
+
+def _path(key: str) -> Path:
+    return path_of(key) or (key,)
+
+
+def _locate(case: Case, path: Path, key: str) -> tuple[Any, Callable[[Any], Any], tuple[int, ...]]:
+    """The module that holds the key's array, a function that finds the array in it, and an index into the array."""
+    holder, rest = (case.models[str(path[0])].model, path[1:]) if path[0] in case.models else (case, path)
+    index = tuple(part for part in rest if isinstance(part, int))
+
+    def where(tree: Any) -> Any:
+        for part in rest:
+            tree = getattr(tree, part) if isinstance(part, str) else tree
+        return tree
+
+    try:
+        found = where(holder)
+    except AttributeError:
+        found = None
+    is_number = found is not None and eqx.is_inexact_array(found) and path != ("bond", "face")
+    if not is_number or len(index) >= found.ndim or any(i >= n for i, n in zip(index, found.shape[1:], strict=False)):
+        raise InputError(key, "is not a number that the price can be differentiated in")
+    return holder, where, index

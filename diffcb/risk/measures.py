@@ -1,0 +1,83 @@
+"""The output columns of a block, as one function to compile."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from diffcb.engines.base import Valuation, Wanted
+from diffcb.engines.case import Case
+from diffcb.risk import inputs
+from diffcb.risk.blocks import Block
+from diffcb.risk.price import faults
+
+POINT, BASIS_POINT = 0.01, 0.0001
+
+
+class Request(NamedTuple):
+    greeks: bool = True
+    wrt: tuple[str, ...] = ()
+    endings: bool = False
+
+
+class Measured(NamedTuple):
+    """A column that does not apply to the block's models is absent."""
+
+    columns: dict[str, Float[Array, " bonds"]]
+    notes: dict[str, Bool[Array, " bonds"]]
+    faults: dict[str, Bool[Array, " bonds"]]
+
+
+def measure(block: Block, request: Request) -> Measured:
+    case, credit = block.case, block.case.credit
+    sensitivities = {f"d_{key}": (key, 1.0) for key in request.wrt}
+    if request.greeks:
+        sensitivities |= {"vega": (credit.volatility_key, POINT), "rho": (inputs.RATE_SHIFT, BASIS_POINT)}
+        if credit.reads_credit_shift:
+            sensitivities["credit01"] = (inputs.CREDIT_SHIFT, BASIS_POINT)
+    keys = tuple(dict.fromkeys(key for key, _ in sensitivities.values()))
+    wanted = Wanted(request.greeks, request.endings)
+
+    columns = {}
+    if keys:
+        valuation, derivatives = block.engine.value_and_derivatives(
+            lambda moves: inputs.moved(case, keys, moves), len(keys), block.plan, block.shape, wanted
+        )
+        columns = {name: unit * derivatives[keys.index(key)] for name, (key, unit) in sensitivities.items()}
+    else:
+        valuation = block.value(wanted=wanted)
+
+    accrued = block.accrued()
+    columns |= valuation.outputs
+    columns |= jax.vmap(lambda *one: stock_measures(*one, request.greeks))(case, valuation, block.today.convertible)
+    columns |= {"dirty_price": valuation.price, "clean_price": valuation.price - accrued, "accrued": accrued}
+    columns["premium"] = columns["clean_price"] / columns["parity"] - 1
+    columns["bond_floor"] = block.engine.bond_floor(case, block.plan, block.shape)
+    return Measured(columns, valuation.notes, faults(case))
+
+
+def stock_measures(case: Case, valuation: Valuation, convertible: Bool[Array, ""], greeks: bool) -> dict[str, Array]:
+    """One bond's measures that refer to the stock, whatever the engine's state is."""
+    credit, today, price = case.credit, case.today(), valuation.price
+    slope = 0.0 if valuation.slope is None else valuation.slope
+    curvature = 0.0 if valuation.curvature is None else valuation.curvature
+
+    def stock_after(move: Array) -> Array:
+        return credit.quoted_stock(today._replace(state=today.state + move), price + move * (slope + move * curvature / 2))
+
+    stock, stock_slope = jax.value_and_grad(stock_after)(0.0)
+    stock_volatility = case.state_today()[1] * today.state * stock_slope / stock
+    columns = {name: jnp.asarray(value) for name, value in credit.outputs(today, stock, stock_volatility).items()}
+    columns["parity"] = today.parity(stock)
+    if credit.can_default:
+        barrier = credit.barrier_level(today)
+        scene = today if barrier is None else today._replace(state=jnp.asarray(barrier))
+        conversion = jnp.where(convertible, credit.conversion_value(scene), 0)
+        columns["jump_to_default"] = credit.default_value(scene, price, conversion) - price
+    if greeks:
+        parity_slope, parity_curvature = today.parity(stock_slope), today.parity(jax.grad(jax.grad(stock_after))(0.0))
+        delta = slope / parity_slope
+        columns |= {"delta": delta, "gamma": (curvature - delta * parity_curvature) / parity_slope**2}
+        columns |= {"hedge_shares": delta * case.bond.conversion_ratio, "theta": valuation.tomorrow - price}  # type: ignore[operator]
+    return columns

@@ -1,0 +1,46 @@
+"""The price of one deal, as a JAX function."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from diffcb.deal import Deal
+from diffcb.engines.case import Case
+from diffcb.errors import InputError
+from diffcb.risk.blocks import Block, block_of
+from diffcb.values import is_traced
+
+NOT_FINITE = "the inputs are too extreme for a finite price"
+
+
+def price(deal: Deal) -> Float[Array, ""]:
+    """The dirty price, in percent of face. It works under `jit`, `grad` and `vmap`.
+
+    A deal that cannot be valued raises `InputError`. While its numbers are being traced nothing can be raised, so the
+    price and its gradients are then NaN.
+    """
+    result, found = _price(block_of(deal))
+    if not is_traced(result):
+        for message, applies in (*found.items(), (NOT_FINITE, ~jnp.isfinite(result))):
+            if applies:
+                key, _, cause = message.rpartition(": ")
+                raise InputError(key, cause)
+    return result
+
+
+def faults(case: Case) -> dict[str, Bool[Array, " bonds"]]:
+    """Why some bonds have no price, by message."""
+
+    def of_one(one: Case) -> dict[str, Array]:
+        return one.credit.faults(one.today())
+
+    return jax.vmap(of_one)(case)
+
+
+@jax.jit
+def _price(block: Block) -> tuple[Array, dict[str, Array]]:
+    found = {message: applies[0] for message, applies in faults(block.case).items()}
+    result = block.value().price[0]
+    for applies in found.values():
+        result = result * jnp.where(applies, jnp.nan, 1)
+    return result, found

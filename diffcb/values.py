@@ -1,0 +1,116 @@
+"""Readers of single values, as Python, TOML, JSON or a table's cell gives them. Each raises `ValueError`."""
+
+import datetime
+import json
+import math
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+
+from diffcb import limits
+from diffcb.errors import nearest
+
+Time: TypeAlias = datetime.date | float
+"""A date, or a number of years from today."""
+
+
+@jax.tree_util.register_static
+class Word(str):
+    """Text that JAX leaves alone, so that a module which holds it can be passed to `jit`."""
+
+    __slots__ = ()
+
+
+def is_traced(value: object) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def shown(value: object) -> str:
+    text = repr(value) if isinstance(value, str) else str(value)
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def number(value: Any) -> float:
+    try:
+        if isinstance(value, str) and value.endswith("%"):
+            result = float(f"{value[:-1].strip()}e-2")
+        elif isinstance(value, bool | np.bool_) or getattr(value, "ndim", 0):
+            raise TypeError
+        else:
+            result = float(value)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"expected a number, got {shown(value)}") from None
+    if not math.isfinite(result):
+        raise ValueError(f"expected a finite number, got {shown(value)}")
+    return result
+
+
+def integer(value: Any) -> int:
+    result = number(value)
+    if not result.is_integer():
+        raise ValueError(f"expected a whole number, got {shown(value)}")
+    return int(result)
+
+
+_TRUTHS = {"true": True, "yes": True, "y": True, "1": True, "false": False, "no": False, "n": False, "0": False}
+
+
+def boolean(value: Any) -> bool:
+    truth = _TRUTHS.get(str(value).lower())
+    if truth is None:
+        raise ValueError(f"expected true or false, got {shown(value)}")
+    return truth
+
+
+def word(value: Any, choices: Sequence[str] = ()) -> Word:
+    if not isinstance(value, str):
+        raise ValueError(f"expected text, got {shown(value)}")
+    if not choices:
+        return Word(value)
+    for choice in choices:
+        if choice.lower() == value.strip().lower():
+            return Word(choice)
+    raise ValueError(f"expected one of {', '.join(choices)}, got {shown(value)}; {nearest(value, choices)}")
+
+
+def date(value: Any) -> datetime.date:
+    if isinstance(value, datetime.date):
+        return value.date() if isinstance(value, datetime.datetime) else value
+    try:
+        return datetime.datetime.fromisoformat(value).date()
+    except (TypeError, ValueError):
+        raise ValueError(f"expected a date such as 2030-01-15, got {shown(value)}") from None
+
+
+def time(value: Any) -> Time:
+    if isinstance(value, datetime.date) or (isinstance(value, str) and value[4:5] == "-"):
+        return date(value)
+    try:
+        years = number(value)
+    except ValueError:
+        raise ValueError(f"expected a date such as 2030-01-15 or a number of years, got {shown(value)}") from None
+    if abs(years) > limits.YEARS:
+        raise ValueError(f"{years:g} years from today is beyond the limit of {limits.YEARS}; write a date as 2030-01-15")
+    return years
+
+
+def items(value: Any) -> Sequence[Any]:
+    """A list, given as one, as JSON text, or as text joined by `|`."""
+    if isinstance(value, str):
+        try:
+            value = json.loads(value) if value.lstrip()[:1] in ("[", "{") else value.split("|")
+        except (ValueError, RecursionError) as error:
+            raise ValueError(f"is not valid JSON: {error}") from None
+    if not (isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1):
+        value = [value]
+    if len(value) > limits.LIST_ITEMS:
+        raise ValueError(f"has {len(value):,} items, beyond the limit of {limits.LIST_ITEMS:,}")
+    return value
+
+
+def is_list(value: Any) -> bool:
+    if isinstance(value, str):
+        return "|" in value or value.lstrip().startswith("[")
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
