@@ -159,7 +159,9 @@ def _layout(cls: type[Table]) -> tuple[dict[str, Any], tuple[str, ...], bool]:
     """The defaults, the required fields, and whether the class leaves construction to `Table`."""
     declared = dataclasses.fields(cls)
     known = specs(cls).values()
-    defaults = {s.name: s.default if s.default is None else s.read(s.default) for s in known if s.default is not REQUIRED}
+    defaults = {
+        s.name: s.default if s.default is None else s.read(s.default) for s in known if s.default is not REQUIRED
+    }
     required = tuple(f.name for f in declared if f.init and f.default is REQUIRED and f.default_factory is REQUIRED)
     is_plain = cls.__module__.startswith("diffcb.")
     return defaults, required, is_plain

@@ -22,7 +22,9 @@ def short_names() -> dict[str, Path]:
     """`spot` for `market.spot`, `call_price` for `bond.calls.0.price`, and so on."""
     names: dict[str, Path] = {"id": ("id",), "valuation_date": ("valuation_date",)}
     names |= {key: (table, key) for table, cls in CONTRACT_TABLES.items() for key in specs(cls)}
-    return names | {f"{kind}_{key}": ("bond", f"{kind}s", 0, key) for kind, cls in CLAUSES.items() for key in specs(cls)}
+    return names | {
+        f"{kind}_{key}": ("bond", f"{kind}s", 0, key) for kind, cls in CLAUSES.items() for key in specs(cls)
+    }
 
 
 def path_of(key: str) -> Path | None:

@@ -92,7 +92,9 @@ def time(value: Any) -> Time:
     except ValueError:
         raise ValueError(f"expected a date such as 2030-01-15 or a number of years, got {shown(value)}") from None
     if abs(years) > limits.YEARS:
-        raise ValueError(f"{years:g} years from today is beyond the limit of {limits.YEARS}; write a date as 2030-01-15")
+        raise ValueError(
+            f"{years:g} years from today is beyond the limit of {limits.YEARS}; write a date as 2030-01-15"
+        )
     return years
 
 

@@ -33,7 +33,9 @@ def run_blocks(function: Callable, tasks: Iterable[Task]) -> Iterator[tuple[Int[
     the exception is yielded in place of its result, so that one broken plugin costs only its own rows.
     """
 
-    def run(batch: Batch, setting: Hashable, arrays: Any, rows: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, Any]:
+    def run(
+        batch: Batch, setting: Hashable, arrays: Any, rows: np.ndarray, places: np.ndarray
+    ) -> tuple[np.ndarray, Any]:
         extra = () if arrays is None else (jax.tree.map(lambda array: array[places], arrays),)
         try:
             result = call(function, batch.block(places), setting, *extra)

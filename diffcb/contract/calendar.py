@@ -113,7 +113,9 @@ class Calendar(NamedTuple):
         return np.concatenate([0 * maturity, times[:, : (times < maturity).sum(axis=1).max()], maturity], axis=1)
 
 
-def multiples(per_year: Float[np.ndarray, " bonds"], until: Float[np.ndarray, " bonds"]) -> Float[np.ndarray, "bonds _"]:
+def multiples(
+    per_year: Float[np.ndarray, " bonds"], until: Float[np.ndarray, " bonds"]
+) -> Float[np.ndarray, "bonds _"]:
     """k / `per_year` for k ≥ 1, at least as far as `until`. Infinity where `per_year` is 0."""
     counts = np.arange(1, int(np.max(per_year * until) + SAME_TIME) + 1)
     with np.errstate(divide="ignore"):

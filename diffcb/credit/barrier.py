@@ -22,4 +22,6 @@ class Barrier(CreditModel):
         return jnp.maximum(100 * self.recovery, conversion)
 
     def faults(self, today: Scene) -> dict[str, Bool[Array, ""]]:
-        return {"credit.level: the stock is at or below the barrier, so the issuer has defaulted": today.state <= self.level}
+        return {
+            "credit.level: the stock is at or below the barrier, so the issuer has defaulted": today.state <= self.level
+        }

@@ -62,7 +62,11 @@ class Batch(NamedTuple):
         calendar = self.calendar.take(places)
         now, coupons = np.zeros((len(calendar.maturity), 1)), calendar.coupons
         period = coupons.period_after(now)
-        today: Any = pick(coupons.step, period)[:, 0], coupons.accrual(now, period)[:, 0], calendar.conversion_start <= 0
+        today: Any = (
+            pick(coupons.step, period)[:, 0],
+            coupons.accrual(now, period)[:, 0],
+            calendar.conversion_start <= 0,
+        )
         case = jax.tree.map(lambda array: array[places], self.case)
         return Block(case, self.engine.plan(calendar, self.shape), Today(*today), self.engine, self.shape)
 
@@ -99,7 +103,9 @@ def sort_deals(deals: Sequence[Deal], *, straight: bool = False) -> Sorted:
         calendar = calendar_of([contract_of(deal) for deal in members], sizes)
         calendar = calendar.straight() if straight else calendar
         columns = zip(*(numbers[row] for row in rows), strict=True)
-        leaves = [stack(column) if isinstance(kind, _Numbers) else kind for kind, column in zip(kinds, columns, strict=True)]
+        leaves = [
+            stack(column) if isinstance(kind, _Numbers) else kind for kind, column in zip(kinds, columns, strict=True)
+        ]
         case = Case(
             bond=bond_amounts([deal.bond for deal in members], sizes),
             market=market_amounts([deal.market for deal in members], sizes),

@@ -64,7 +64,9 @@ def stock_measures(case: Case, valuation: Valuation, convertible: Bool[Array, ""
     curvature = 0.0 if valuation.curvature is None else valuation.curvature
 
     def stock_after(move: Array) -> Array:
-        return credit.quoted_stock(today._replace(state=today.state + move), price + move * (slope + move * curvature / 2))
+        return credit.quoted_stock(
+            today._replace(state=today.state + move), price + move * (slope + move * curvature / 2)
+        )
 
     stock, stock_slope = jax.value_and_grad(stock_after)(0.0)
     stock_volatility = case.state_today()[1] * today.state * stock_slope / stock
