@@ -1,0 +1,105 @@
+"""What happens at a node: decisions, closes and dividends."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from diffcb.contract.schedule import Rights, ex_dividend
+from diffcb.engines.lattice.boundaries import reaches
+from diffcb.engines.lattice.layers import BETWEEN, MET, RELEASED, layered
+from diffcb.engines.lattice.problem import Gauges, Problem, Step, Values
+from diffcb.exercise.decision import Chance, Decision, Offer, decide, positive_share
+
+
+def across_cell(values: Values) -> Values:
+    """How much values change across each node's cell."""
+    inner = jnp.abs(values[2:] - values[:-2]) / 2
+    return lax.pad(inner, jnp.zeros((), inner.dtype), [(1, 1, 0)] + [(0, 0, 0)] * (inner.ndim - 1))
+
+
+def share_past(parity: Values, level: Array, direction: int) -> Values:
+    return positive_share(direction * (parity - level), lax.stop_gradient(across_cell(parity)))
+
+
+def sharply(gain: Array) -> Array:
+    return (gain > 0).astype(gain.dtype)
+
+
+def chances_of(problem: Problem) -> tuple[Chance, Chance]:
+    """The policy's two chances, for arrays with bonds last."""
+    holder = jax.vmap(lambda case, gain: case.exercise.holder_chance(gain), (0, -1), -1)
+    issuer = jax.vmap(lambda case, gain: case.exercise.issuer_chance(gain), (0, -1), -1)
+    return (lambda gain: holder(problem.case, gain)), (lambda gain: issuer(problem.case, gain))
+
+
+def decision_on_grid(
+    hold: Values,
+    rights: Rights,
+    gauges: Gauges,
+    is_open: Array | bool,
+    chances: tuple[Chance, Chance],
+    *,
+    is_instant: bool,
+) -> Decision:
+    """At an instant a trigger cuts its cell in two. Over a step it is a boundary, and its node is wholly past it."""
+    met = share_past if is_instant else reaches
+    calls, puts = (
+        [
+            Offer(price, is_open * met(gauges.parity, trigger, direction))
+            for price, trigger, _ in zip(*offers, strict=True)
+        ]
+        for offers, direction in ((rights.calls, 1), (rights.puts, -1))
+    )
+    conversion = Offer(gauges.conversion, is_open & rights.convertible)
+    return decide(
+        hold,
+        conversion=conversion,
+        calls=calls,
+        puts=puts,
+        holder_chance=chances[0],
+        issuer_chance=chances[1],
+        blur=across_cell,
+    )
+
+
+def before_close(problem: Problem, step: Step, values: Values) -> Values:
+    """Values by the layer before a close at the step's end, from those by the layer after it."""
+    parity, memories = problem.gauges(step, 1).parity, problem.shape.memories
+    for index, (memory, machine) in enumerate(zip(memories, layered(memories), strict=True)):
+        if memory.days:
+            trigger, release = problem.setting.memory_levels[index]
+            short = values[:, machine.following[:, BETWEEN]]
+            after = short + share_past(parity, trigger, memory.direction) * (
+                values[:, machine.following[:, MET]] - short
+            )
+            if memory.releases:
+                after += share_past(parity, release, -memory.direction) * (
+                    values[:, machine.following[:, RELEASED]] - short
+                )
+            values = jnp.where(problem.setting.watches[step + 1, index], after, values)
+    return values
+
+
+def goes_ex_dividend(problem: Problem, step: Step) -> Array:
+    return (problem.schedule.cash_dividend[step] > 0) | (problem.schedule.kept_fraction[step] < 1)
+
+
+def before_dividend(problem: Problem, step: Step, values: Values) -> Values:
+    """Read each node's value off the price that it drops to: by a cubic, and below the grid by a line."""
+    states = problem.states[:, 0, 0]
+    dropped = ex_dividend(states, problem.schedule.kept_fraction[step], problem.schedule.cash_dividend[step])
+    cell = jax.vmap(jnp.searchsorted, -1, -1)(lax.stop_gradient(states), lax.stop_gradient(dropped))
+    first = jnp.clip(cell - 2, 0, len(states) - 4)
+    stencil = first + np.arange(4)[:, None, None]
+    points: Float[Array, "4 nodes bonds"] = jax.vmap(lambda index: jnp.take_along_axis(states, index, axis=0))(stencil)
+    line = (dropped - states[0]) / (states[1] - states[0])
+    result = jnp.zeros_like(values)
+    for k in range(4):
+        weight = jnp.prod(
+            jnp.stack([(dropped - points[j]) / (points[k] - points[j]) for j in range(4) if j != k]), axis=0
+        )
+        weight = jnp.where(dropped < states[0], (1 - line, line, 0, 0)[k], weight)
+        result += weight[:, None, None] * jnp.take_along_axis(values, stencil[k][:, None, None], axis=0)
+    return result

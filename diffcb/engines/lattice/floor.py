@@ -1,0 +1,66 @@
+"""The bond without conversion, calls or puts."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from diffcb.contract.timeline import Live, Timeline
+from diffcb.credit.base import SplitSpreadModel
+from diffcb.engines.case import Case, depends_on
+from diffcb.engines.lattice.plan import Pass, Plan, Shape
+from diffcb.rates.base import decayed
+
+
+def needs_grid(case: Case) -> bool:
+    """Whether the straight bond depends on the state, or on the rate beyond its discounting."""
+
+    def terms(one: Case, moved: Array) -> tuple:
+        scene, credit = one.scene(0.0, moved, short_rate=moved, discount=moved), one.fitted(jnp.arange(2.0)).credit
+        paid = credit.default_value(scene, jnp.ones(()), jnp.zeros(())), credit.final_payment(scene, jnp.ones(()))
+        barrier = credit.barrier_level(scene)
+        return credit.intensity(scene), credit.extra_discount(scene), paid, None if barrier is None else moved
+
+    return depends_on(lambda moved: jax.vmap(terms, (0, None))(case, moved), 1.0)
+
+
+def by_discounting(case: Case, timeline: Timeline) -> Float[Array, ""]:
+    """One bond's value, exact where the rate and the hazard are constant over each step."""
+    case = case.fitted(timeline.times)
+    schedule, credit, state = case.schedule(timeline), case.credit, case.state_today()[0]
+    spans = jnp.diff(schedule.times)
+
+    def terms(t: Array, span: Array) -> tuple[Array, Array]:
+        scene, zero = case.scene(t, state, span=span), jnp.zeros(())
+        intensity = credit.intensity(scene)
+        paid, share = jax.jvp(lambda value: credit.default_value(scene, value, zero), (zero + 1,), (zero + 1,))
+        rate = scene.short_rate + credit.extra_discount(scene) + intensity * (1 - share)
+        if isinstance(credit, SplitSpreadModel):
+            rate -= jnp.log(credit.charge(zero + 1, credit.tracked_at("redemption", zero + 1), credit.spread + zero)[0])
+        return rate, intensity * (paid - share)
+
+    rates, recoveries = jax.vmap(terms)(schedule.times[:-1] + spans / 2, spans)
+    after = jnp.exp(-jnp.cumsum(rates * spans))
+    flows = (recoveries + schedule.flow) * jnp.append(1, after[:-1]) * decayed(rates, spans)
+    return (flows + schedule.coupon * after).sum() + schedule.final_payment * after[-1]
+
+
+def without_rights(plan: Plan, shape: Shape) -> tuple[Plan, Shape]:
+    def bare(live: Live) -> Live:
+        calls, puts = (slots._replace(clause=slots.clause[..., :0]) for slots in (live.calls, live.puts))
+        return Live(live.convertible & False, calls, puts)
+
+    def straight(times: Pass) -> Pass:
+        timeline = times.timeline._replace(
+            at_nodes=bare(times.timeline.at_nodes), in_steps=bare(times.timeline.in_steps)
+        )
+        return Pass(timeline, times.decides & False, times.tomorrow, times.watches[..., :0], None, None)
+
+    plan = Plan(
+        straight(plan.coarse),
+        straight(plan.fine),
+        0 * plan.anchor_call - 1,
+        plan.triggered_puts[:, :0],
+        0 * plan.first_layer,
+    )
+    shape = shape._replace(call_slots=0, put_slots=0, put_triggers=0, has_put_window=False, has_notice=False)
+    return plan, shape._replace(is_discrete=True, memories=())

@@ -1,0 +1,121 @@
+"""One bond's nodes in the state, and the finite differences on them."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from diffcb.contract.schedule import triggers_of
+from diffcb.contract.timeline import Timeline
+from diffcb.engines.case import Case
+from diffcb.engines.lattice.layers import Memory
+from diffcb.engines.lattice.plan import Plan, Shape
+
+_REACH = 4.0
+_CORE = 0.5
+"""In deviations over the bond's life: how far the grid extends from its centre, and how far it stays near even."""
+
+_LEAST_RELEASE_GAP = 5e-4
+
+
+def rounding() -> float:
+    """A relative error that arithmetic alone can leave in a node's position."""
+    return 200 * float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def least_share() -> float:
+    """The shortest gap between nodes, as a share of the usual one, that leaves the equations well conditioned."""
+    return 1e-3 if jnp.result_type(float) == jnp.float64 else 0.03
+
+
+def memory_levels(case: Case, timeline: Timeline, memory: Memory) -> tuple[Array, Array]:
+    """A clause's trigger and release, as parities. Without a release, the second is never reached."""
+    amounts, slots = getattr(case.bond, memory.kind), getattr(timeline.at_nodes, memory.kind)
+    trigger = triggers_of(amounts, slots, case.state_today()[1], memory.direction)[memory.column]
+    gap = memory.direction * jnp.log(trigger / (100 * amounts.release[slots.source[memory.column]]))
+    return trigger, trigger * jnp.exp(
+        -memory.direction * (jnp.maximum(gap, _LEAST_RELEASE_GAP) if memory.releases else 30)
+    )
+
+
+def states_of(case: Case, plan: Plan, shape: Shape, refinement: int) -> tuple[Float[Array, " nodes"], list[Array]]:
+    """The nodes, and the levels among them at which the value may have a kink.
+
+    Nodes are even in ξ, where log state = centre + scale × sinh ξ. One is on the anchor, and one more is inserted at
+    each further level. The grid moves with those levels, and otherwise carries no gradient.
+    """
+    today, timeline = case.today(), plan.coarse.timeline
+    per_parity = today.state / today.parity(case.credit.stock(today))
+    volatility, barrier = case.state_today()[1], case.credit.barrier_level(today)
+    spot, life = jnp.log(today.state), timeline.times[-1]
+    width = lax.stop_gradient(_deviation(case, timeline))
+
+    calls, slots, call = case.bond.calls, timeline.at_nodes.calls, plan.anchor_call
+    trigger, price = triggers_of(calls, slots, volatility, 1)[call], calls.price[slots.source[call]]
+    called_at = jnp.maximum(jnp.maximum(trigger, case.exercise.call_threshold(price)), lax.stop_gradient(price))
+    redeemed_at = lax.stop_gradient(jnp.log(per_parity * (case.schedule(timeline).final_payment + 1e-3)))
+    anchor = jnp.log(jnp.maximum(called_at, 1e-3) * per_parity)
+    # A call far beyond reach gives way to the final payment, gradually, so that the price has no step.
+    kept = lax.stop_gradient(jnp.where(call >= 0, jnp.clip(_REACH + 2 - (anchor - spot) / width, 0, 1), 0))
+    anchor = kept * anchor + (1 - kept) * redeemed_at
+
+    centre, scale = jnp.clip(anchor, spot - width, spot + width), _CORE * width
+    depth = _REACH * width
+    if barrier is not None:  # Default costs so much that even a remote barrier counts.
+        furthest = depth + 1.5 * width + volatility**2 * life / 2
+        depth = jnp.clip(
+            centre - jnp.log(jnp.maximum(barrier, 1e-300)) + 0.05 * width, centre - spot + 0.1 * width, furthest
+        )
+    low, high, at = -jnp.arcsinh(depth / scale), jnp.arcsinh(_REACH / _CORE), jnp.arcsinh((anchor - centre) / scale)
+    gap = (high - low) / shape.nodes
+    first = at - gap * jnp.ceil((at - low) / gap - 1e-6)
+    even = first + gap * jnp.arange(refinement * shape.nodes + 1) / refinement
+    nodes = anchor + lax.stop_gradient(centre + scale * jnp.sinh(even) - anchor)
+
+    put_triggers = triggers_of(case.bond.puts, timeline.at_nodes.puts, volatility, -1)[plan.triggered_puts]
+    levels = list(put_triggers * per_parity)
+    for memory in shape.memories:
+        if not memory.days:
+            levels += [level * per_parity for level in memory_levels(case, timeline, memory)[: 1 + memory.releases]]
+    if barrier is not None:
+        levels.append(jnp.asarray(barrier))
+    least_gap = lax.stop_gradient(least_share() * scale * gap)
+    for level in levels:
+        nodes = _with_node(nodes, jnp.log(jnp.maximum(level, 1e-30)), least_gap)
+    return jnp.exp(nodes), levels
+
+
+def _deviation(case: Case, timeline: Timeline) -> Float[Array, ""]:
+    """How far the log state may stray over the bond's life, by chance, drift or dividends."""
+    life, (state, volatility) = timeline.times[-1], case.state_today()
+    scene = case.scene(life / 2, state, span=life)
+    intensity = case.credit.intensity(scene)
+    years = jnp.minimum(life, 5 / (intensity + 1e-9))
+    drift = (scene.short_rate - case.carry + case.credit.growth(scene, intensity)) * years
+    schedule = case.schedule(timeline)
+    kept = jnp.log(schedule.kept_fraction).sum() + jnp.log(jnp.maximum(1 - schedule.cash_dividend.sum() / state, 0.05))
+    rates = case.rates.bond_volatility_integrals(life)[1]
+    return jnp.clip(jnp.sqrt(volatility**2 * life + rates + (drift**2 + kept**2) / 9), 1e-4, 8)
+
+
+def _with_node(nodes: Float[Array, " nodes"], level: Array, least_gap: Array) -> Float[Array, " nodes+1"]:
+    level = jnp.clip(level, 2 * nodes[0] - nodes[1], 2 * nodes[-1] - nodes[-2])
+    nodes = jnp.where(nodes < level, jnp.minimum(nodes, level - least_gap), jnp.maximum(nodes, level + least_gap))
+    before, after = jnp.append(-1e3, nodes), jnp.append(nodes, 1e3)
+    return jnp.where(after < level, after, jnp.where(before > level, before, level))
+
+
+def weights(states: Float[Array, "nodes 1 1"], volatility: Array, growth: ArrayLike) -> tuple[Array, Array]:
+    """The weights of the nodes below and above in ½σ²S² ∂²/∂S² + growth × S ∂/∂S.
+
+    They are exact for S and for log S. Where growth outruns diffusion they turn upwind, and the ends have no gamma.
+    """
+    gaps = jnp.log(states[1:] / states[:-1])
+    down, up = jnp.concatenate([gaps[:1], gaps]), jnp.concatenate([gaps, gaps[-1:]])
+    fall, rise = -jnp.expm1(-down), jnp.expm1(up)
+    scale = 1 / (down * (rise - up) + up * (down - fall))
+    lower = volatility**2 / 2 * rise * scale - growth * ((rise - up) * scale)
+    upwind = -growth / fall
+    lower = jnp.maximum(lower, jnp.maximum(upwind, 0))
+    place = jnp.arange(len(states))[:, None, None]
+    lower = jnp.where(place == 0, 0, jnp.where(place == len(states) - 1, upwind, lower))
+    return lower, jnp.where(place == len(states) - 1, 0, (growth + lower * fall) / rise)

@@ -1,0 +1,203 @@
+"""The host's half of the lattice: each bond's shape, and a block's arrays."""
+
+import math
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from diffcb import limits
+from diffcb.contract.calendar import ONE_DAY, Calendar, ClauseTimes
+from diffcb.contract.counts import with_equivalent_triggers
+from diffcb.contract.coupons import SAME_TIME
+from diffcb.contract.timeline import Timeline, timeline_of
+from diffcb.engines.lattice.layers import LONGEST_WINDOW, Memory, first_layers, layer_count, memories_of
+from diffcb.engines.lattice.steps import events_of, node_times, steps_needed
+from diffcb.engines.notice import NoticeTimes, notice_times
+from diffcb.errors import InputError
+
+NODES, STEPS, FACTOR_NODES = 48, 32, 12
+"""The coarse grid's default numbers of intervals. The fine grid has twice as many."""
+
+_MOST_PUT_TRIGGERS = 4
+
+
+class Shape(NamedTuple):
+    nodes: int
+    steps: int
+    factor_nodes: int  # 0 with one factor
+    call_slots: int
+    put_slots: int
+    put_triggers: int  # how many get a node of their own
+    has_put_window: bool
+    has_dividends: bool
+    has_notice: bool
+    moves_triggers: bool
+    is_discrete: bool  # whether decisions are made only at nodes
+    memories: tuple[Memory, ...]
+
+    @property
+    def columns(self) -> int:
+        """Lines of nodes that each bond has on the fine grid."""
+        return layer_count(self.memories) * (2 * self.factor_nodes + 1)
+
+
+class Pass(NamedTuple):
+    """The times of the coarse or the fine grid. Shapes are for one bond."""
+
+    timeline: Timeline
+    decides: Bool[np.ndarray, " nodes"]  # whether a right at the node is more than the next step's continuing
+    tomorrow: Int[np.ndarray, ""]  # a node
+    watches: Bool[np.ndarray, "nodes memories"]  # a close at the node, or a continuous watch in the step before it
+    notice_at_nodes: NoticeTimes | None
+    notice_at_ends: tuple[NoticeTimes, NoticeTimes] | None  # of each step, under that step's calls
+
+
+class Plan(NamedTuple):
+    coarse: Pass
+    fine: Pass
+    anchor_call: Int[np.ndarray, ""]  # the longest-lived call, or -1
+    triggered_puts: Int[np.ndarray, " put_triggers"]
+    first_layer: Int[np.ndarray, ""]
+
+
+def as_valued(calendar: Calendar, moves_triggers: bool) -> Calendar:
+    return with_equivalent_triggers(calendar) if moves_triggers else calendar
+
+
+def counts_closes(calendar: Calendar) -> Bool[np.ndarray, " bonds"]:
+    calls, puts = (((kind.days > 0) & kind.is_live).any(axis=1) for kind in (calendar.calls, calendar.puts))
+    return calls | puts
+
+
+def shapes_of(
+    calendar: Calendar, *, nodes: int | None, steps: int | None, exact_counts: bool, has_factor: bool
+) -> list[Shape | InputError]:
+    """`nodes` and `steps` are the user's wishes for the fine grid."""
+    moves = counts_closes(calendar) & (not exact_counts)
+    calendar = as_valued(calendar, bool(moves.any()))
+    memories = memories_of(calendar)
+    is_discrete = calendar.decisions_per_year > 0
+    windows = _put_windows(calendar.puts) & ~is_discrete[:, None]
+    features = zip(
+        _padded(calendar.calls.most_at_once()),
+        _padded(calendar.puts.most_at_once()),
+        np.minimum((windows & calendar.puts.is_triggered).sum(axis=1), _MOST_PUT_TRIGGERS).tolist(),
+        windows.any(axis=1).tolist(),
+        np.isfinite(calendar.dividends).any(axis=1).tolist(),
+        ((calendar.calls.notice > 0) & calendar.calls.is_live).any(axis=1).tolist(),
+        moves.tolist(),
+        is_discrete.tolist(),
+        strict=True,
+    )
+    sizes: dict[int, tuple[int, int] | InputError] = {}
+    alike = defaultdict(list)
+    for row in range(len(moves)):
+        alike[memories.get(row, ())].append(row)
+    for memory, rows in alike.items():
+        sizes.update(zip(rows, _sizes(calendar.take(rows), memory, nodes, steps), strict=True))
+
+    shapes: list[Shape | InputError] = []
+    factor_nodes = 2 * round(FACTOR_NODES / 2 * max(nodes / NODES / 2, 1) ** 0.75) if nodes else FACTOR_NODES
+    for row, feature in enumerate(features):
+        size = sizes[row]
+        if isinstance(size, InputError):
+            shapes.append(size)
+        else:
+            shapes.append(_checked(Shape(*size, has_factor * factor_nodes, *feature, memories.get(row, ()))))
+    return shapes
+
+
+def _put_windows(puts: ClauseTimes) -> Bool[np.ndarray, "bonds clauses"]:
+    return puts.is_live & ~puts.is_dated
+
+
+def _padded(slots: np.ndarray) -> list[int]:
+    return (2 ** np.ceil(np.log2(np.maximum(slots, 1)))).astype(int).tolist()
+
+
+def _sizes(calendar: Calendar, memories: tuple[Memory, ...], nodes: int | None, steps: int | None) -> list:
+    """Each bond's coarse nodes and steps, rounded up to a few sizes so that a book compiles a few shapes."""
+    bonds = len(calendar.maturity)
+    if any(LONGEST_WINDOW < memory.window != memory.days for memory in memories):
+        cause = f"exact counts need consecutive days or a window of at most {LONGEST_WINDOW}; use the lsm engine"
+        return [InputError("engine.counts", cause)] * bonds
+    if layer_count(memories) > limits.COUNT_STATES:
+        cause = f"the clauses have more than {limits.COUNT_STATES:,} states between them; use the lsm engine"
+        return [InputError("engine.counts", cause)] * bonds
+    per_year = calendar.decisions_per_year
+    for memory in memories:
+        per_year = np.maximum(
+            per_year, (memory.days > 0) * getattr(calendar, memory.kind).closes_per_year[:, memory.column]
+        )
+    moments = per_year * calendar.maturity
+    if moments.max() > limits.STEPS / 2:
+        is_long = moments > limits.STEPS / 2
+        refusal = InputError("exercise.per_year", f"the decisions or closes need more than {limits.STEPS:,} steps")
+        rest = iter(_sizes(calendar.take(~is_long), memories, nodes, steps) if not is_long.all() else ())
+        return [refusal if too_long else next(rest) for too_long in is_long]
+
+    needed = steps_needed(events_of(calendar, memories)).sum(axis=1)
+    # Each discrete decision leaves a new kink, which takes two steps, and nodes closer than it spreads in between.
+    wanted_steps = _rounded_up(np.maximum(needed + moments, 1.5 * calendar.maturity), STEPS)
+    wanted_nodes = _rounded_up(np.maximum(6 * np.sqrt(moments), 1.5 * wanted_steps**0.8), NODES)
+    if steps is not None:
+        wanted_steps = np.maximum(math.ceil(steps / 2), needed)
+    if nodes is not None:
+        wanted_nodes = np.full(bonds, math.ceil(nodes / 2))
+    return list(zip(wanted_nodes.tolist(), wanted_steps.tolist(), strict=True))
+
+
+def _rounded_up(sizes: np.ndarray, least: int) -> Int[np.ndarray, " bonds"]:
+    """To `least` times 1, 2, 3, 4, 6, 8, 12 and so on."""
+    ratio = np.maximum(sizes / least, 1)
+    power = 2 ** np.ceil(np.log2(ratio))
+    return (least * np.where((power > 2) & (ratio <= 0.75 * power), 0.75 * power, power)).astype(np.int64)
+
+
+def _checked(shape: Shape) -> Shape | InputError:
+    cells = 4 * shape.nodes * shape.steps * (shape.columns if shape.memories or shape.factor_nodes else 1)
+    if cells > limits.LATTICE_CELLS:
+        return InputError(
+            "engine", f"the grid would have {cells:,} cells, beyond the limit of {limits.LATTICE_CELLS:,}"
+        )
+    return shape
+
+
+def plan_of(calendar: Calendar, shape: Shape) -> Plan:
+    calendar = as_valued(calendar, shape.moves_triggers)
+    times = node_times(events_of(calendar, shape.memories), shape.steps)
+    calls, puts = calendar.calls, calendar.puts
+    life = np.where(calls.is_live, calls.end - calls.start + 1e-3 + 1e3 * (calls.is_triggered & ~calls.is_dated), -1)
+    by_trigger = np.argsort(~(_put_windows(puts) & puts.is_triggered), axis=1, kind="stable")
+    return Plan(
+        coarse=_pass(calendar, times[:, ::2], shape),
+        fine=_pass(calendar, times, shape),
+        anchor_call=np.where(life.max(axis=1) > 0, life.argmax(axis=1), -1),
+        triggered_puts=by_trigger[:, : shape.put_triggers],
+        first_layer=first_layers(calendar, shape.memories),
+    )
+
+
+def _pass(calendar: Calendar, times: np.ndarray, shape: Shape) -> Pass:
+    timeline = timeline_of(calendar, times, (shape.call_slots, shape.put_slots), shape.moves_triggers)
+    decides = timeline.is_decision
+    if not shape.is_discrete:
+        ends = np.concatenate([calendar.conversion_end[:, None], calendar.calls.end, calendar.puts.end], axis=1)
+        ends = ends[:, (ends >= 0).any(axis=0)]
+        decides = (np.abs(ends[:, :, None] - times[:, None, :]) <= SAME_TIME).any(axis=1)
+    watches = np.zeros((*times.shape, len(shape.memories)), dtype=bool)
+    for index, memory in enumerate(shape.memories):
+        clauses, column = getattr(calendar, memory.kind), (slice(None), memory.column, None)
+        closes = times * clauses.closes_per_year[column]
+        is_close = (np.abs(closes - np.rint(closes)) < 1e-5) & (times >= clauses.watch_from[column] - SAME_TIME)
+        is_watched = is_close if memory.days else times > clauses.watch_from[column] + SAME_TIME
+        watches[..., index] = is_watched & (times <= clauses.end[column] + SAME_TIME)
+    at_nodes = at_ends = None
+    if shape.has_notice:
+        at_nodes = notice_times(calendar, times, timeline.at_nodes.calls)
+        ends = (times[:, :-1], np.maximum(times[:, 1:] - 3 * SAME_TIME, times[:, :-1]))
+        at_ends = tuple(notice_times(calendar, end, timeline.in_steps.calls) for end in ends)
+    tomorrow = np.minimum((times < ONE_DAY - SAME_TIME).sum(axis=1), times.shape[1] - 1)
+    return Pass(timeline, decides, tomorrow, watches, at_nodes, at_ends)  # type: ignore[arg-type]

@@ -1,0 +1,233 @@
+"""A block's equation on one grid: what the models and the contract say at each node and step."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from diffcb.contract.schedule import FAR, Offers, Rights, Schedule
+from diffcb.credit.base import Scene
+from diffcb.engines.case import Case, depends_on
+from diffcb.engines.factor import Factor, fit_factor
+from diffcb.engines.lattice.grid import memory_levels, states_of, weights
+from diffcb.engines.lattice.layers import layer_count, layered
+from diffcb.engines.lattice.plan import Pass, Plan, Shape
+from diffcb.engines.notice import Notice, called_value, notice_of
+from diffcb.engines.tridiagonal import Operator
+
+Values = Float[Array, "#nodes #layers #factor bonds"]
+Step = Int[Array, ""]
+
+
+class Setting(NamedTuple):
+    """What is fixed for the whole pass. Shapes are for one bond; in a `Problem`, bonds are a last axis."""
+
+    states: Float[Array, "nodes 1 1"]
+    kinks: list[Float[Array, ""]]
+    barrier: Float[Array, ""] | None
+    schedule: Schedule
+    factor: Factor | None
+    memory_levels: list[tuple[Array, Array]]
+    notice_at_nodes: Notice | None
+    notice_at_ends: tuple[Notice, ...] | None
+    decides: Bool[Array, " nodes"]
+    watches: Bool[Array, "nodes memories"]
+
+
+class Gauges(NamedTuple):
+    parity: Values  # what triggers watch
+    conversion: Values
+
+
+class Local(NamedTuple):
+    """The terms of the pricing equation over one step."""
+
+    operator: Operator  # for a claim that neither defaults nor is discounted
+    short_rate: Values
+    intensity: Values
+    extra_discount: Values
+
+
+class Problem:
+    """Its methods take a step's index, and are evaluated just once if the models ignore it."""
+
+    def __init__(self, case: Case, plan: Plan, shape: Shape, refinement: int) -> None:
+        self.shape, self.times = shape, (plan.fine if refinement == 2 else plan.coarse)
+        self.case = jax.vmap(lambda one, times: one.fitted(times))(case, plan.fine.timeline.times)
+        set_up = functools.partial(_setting, shape=shape, refinement=refinement)
+        self.setting: Setting = jax.vmap(set_up, out_axes=-1)(self.case, plan, self.times)
+        self.states, self.schedule = self.setting.states, self.setting.schedule
+        factor_nodes = refinement * shape.factor_nodes + 1
+        self.size = (len(self.states), layer_count(shape.memories), factor_nodes, self.states.shape[-1])
+
+        self.local: Callable[[Step], Local] = self._hoisted(_local)
+        self._gauges = self.across(_gauges)
+        is_still = not depends_on(lambda step: self._gauges(step, 0.5), 0)
+        self._still_gauges = self._gauges(0, 0.5) if is_still else None
+        self.recovers_value = depends_on(lambda value: self.across(_default_value)(0, value, True), 100.0)
+        self._recoveries = None if self.recovers_value else self._hoisted(_recoveries)
+
+    def across(self, function: Callable) -> Callable:
+        """A function of one bond's case and setting, for the block. Further arguments are shared, or have bonds last."""
+
+        def mapped(*arguments: Any) -> Any:
+            axes = [-1 if any(jnp.ndim(leaf) for leaf in jax.tree.leaves(argument)) else None for argument in arguments]
+            return jax.vmap(function, (0, -1, *axes), -1)(self.case, self.setting, *arguments)
+
+        return mapped
+
+    def _hoisted(self, function: Callable) -> Callable:
+        mapped = self.across(function)
+        if depends_on(mapped, 0):
+            return mapped
+        constant = mapped(0)
+        return lambda step: constant
+
+    def gauges(self, step: Step, part: float) -> Gauges:
+        """At the time that is `part` of the way through a step."""
+        return self._gauges(step, part) if self._still_gauges is None else self._still_gauges
+
+    @functools.cached_property
+    def dilutes(self) -> bool:
+        """Whether converting gives anything but parity."""
+        from diffcb.credit.base import CreditModel
+
+        return type(self.case.credit).conversion_value is not CreditModel.conversion_value
+
+    def default_terms(self, step: Step, values: Values) -> tuple[Values, Values | float]:
+        """What default pays, as an amount and a share of the bond's value. It is linearised about `values`."""
+        convertible = self.schedule.in_steps.convertible[step]
+        if self._recoveries is not None:
+            return jnp.where(convertible, *self._recoveries(step)), 0.0
+        about = lax.stop_gradient(values)
+        paid, share = jax.jvp(
+            lambda v: self.across(_default_value)(step, v, convertible), (about,), (jnp.ones_like(about),)
+        )
+        return paid - share * about, share
+
+    def rights_at(self, node: Step) -> Rights:
+        """Offers have a leading axis of slots, and with notice a call's price is its value at each node."""
+        rights = self._in_layers(jax.tree.map(lambda array: array[node], self.schedule.at_nodes))
+        if self.setting.notice_at_nodes is None:
+            return rights
+        step = jnp.maximum(node - 1, 0)
+        return self._with_notice(rights, step, node - step, _taken(self.setting.notice_at_nodes, node))
+
+    def rights_in(self, step: Step) -> Callable[[float], Rights]:
+        """The rights that last through a step, as a function of the part of it that has passed."""
+        schedule, notices = self.schedule, self.setting.notice_at_ends
+        middle = self._in_layers(_taken(schedule.in_steps, step))
+        accrual = schedule.accrued_end[step] - schedule.accrued_start[step]
+        if notices is not None:
+            first, last = (
+                self._with_notice(middle, step, end, _taken(notices[end], step)).calls.price for end in (0, 1)
+            )
+
+        def at(part: float) -> Rights:
+            calls, puts = (offers._replace(price=offers.price + (part - 0.5) * accrual) for offers in middle[1:])
+            calls = calls if notices is None else calls._replace(price=first + part * (last - first))
+            return Rights(middle.convertible, calls, puts)
+
+        return at
+
+    def _with_notice(self, rights: Rights, step: Step, part: Any, notice: Notice) -> Rights:
+        values = jnp.stack(
+            [self.across(_called_value)(step, part, _taken(notice, slot)) for slot in range(len(notice.years))]
+        )
+        return rights._replace(calls=rights.calls._replace(price=jnp.where(rights.calls.price < FAR / 2, values, FAR)))
+
+    def _in_layers(self, rights: Rights) -> Rights:
+        """A clause with a memory is live in the layers where it is on, whatever the stock."""
+        found = {
+            kind: Offers(*(array[:, None, None, None] for array in getattr(rights, kind))) for kind in ("calls", "puts")
+        }
+        for memory, machine in zip(self.shape.memories, layered(self.shape.memories), strict=True):
+            price, trigger, clause = found[memory.kind]
+            is_own = clause == memory.column
+            price = jnp.where(is_own & ~machine.is_on[:, None, None], memory.direction * FAR, price)
+            found[memory.kind] = Offers(price, trigger, clause)
+        return Rights(rights.convertible, **found)
+
+
+def _taken(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda array: array[index], tree)
+
+
+def _setting(case: Case, plan: Plan, times: Pass, shape: Shape, refinement: int) -> Setting:
+    timeline = times.timeline
+    states, kinks = states_of(case, plan, shape, refinement)
+    barrier = case.credit.barrier_level(case.today())
+    has_factor = shape.factor_nodes > 0
+    notice_at_nodes = notice_at_ends = None
+    if times.notice_at_nodes is not None and times.notice_at_ends is not None:
+        notice_at_nodes = notice_of(case, times.notice_at_nodes, timeline.at_nodes.calls)
+        notice_at_ends = tuple(notice_of(case, end, timeline.in_steps.calls) for end in times.notice_at_ends)
+
+    def untriggered(live: Any) -> Any:
+        for memory in shape.memories:
+            slots = getattr(live, memory.kind)
+            live = live._replace(
+                **{memory.kind: slots._replace(is_triggered=slots.is_triggered.at[memory.column].set(False))}
+            )
+        return live
+
+    unwatched = timeline._replace(at_nodes=untriggered(timeline.at_nodes), in_steps=untriggered(timeline.in_steps))
+    return Setting(
+        states=states[:, None, None],
+        kinks=kinks,
+        barrier=None if barrier is None else jnp.asarray(barrier),
+        schedule=case.schedule(unwatched),
+        factor=fit_factor(case, timeline.times, refinement * shape.factor_nodes + 1) if has_factor else None,
+        memory_levels=[memory_levels(case, timeline, memory) for memory in shape.memories],
+        notice_at_nodes=notice_at_nodes,
+        notice_at_ends=notice_at_ends,
+        decides=jnp.asarray(times.decides),
+        watches=jnp.asarray(times.watches),
+    )
+
+
+def scene_in(case: Case, setting: Setting, step: Step, part: Any = None) -> Scene:
+    """One bond's scene over a step, or at the instant that is `part` of the way through it."""
+    start, end = setting.schedule.times[step], setting.schedule.times[step + 1]
+    span, part = (end - start, 0.5) if part is None else (0.0, part)
+    short_rate = discount = None
+    if setting.factor is not None and case.factor_drives_stock:
+        before, after = setting.factor.discounts[step], setting.factor.discounts[step + 1]
+        # A straight bond's grid ends before the debt is due, and today's curve stands in for the rest.
+        rest = jnp.exp(case.log_discount(case.maturity) - case.log_discount(setting.schedule.times[-1]))
+        short_rate, discount = (
+            setting.factor.rates[step][None, None],
+            (rest * before * (after / before) ** part)[None, None],
+        )
+    return case.scene(start + part * (end - start), setting.states, span=span, short_rate=short_rate, discount=discount)
+
+
+def _gauges(case: Case, setting: Setting, step: Step, part: Any) -> Gauges:
+    scene = scene_in(case, setting, step, part)
+    return Gauges(scene.parity(case.credit.stock(scene)), case.credit.conversion_value(scene))
+
+
+def _local(case: Case, setting: Setting, step: Step) -> Local:
+    scene, credit = scene_in(case, setting, step), case.credit
+    intensity = jnp.asarray(credit.intensity(scene))
+    growth = scene.short_rate - case.carry + credit.growth(scene, intensity)
+    lower, upper = weights(setting.states, case.state_today()[1], growth)
+    rate = scene.short_rate if setting.factor is None else setting.factor.rates[step][None, None]
+    return Local(Operator(lower, upper, jnp.zeros(())), rate, intensity, jnp.asarray(credit.extra_discount(scene)))
+
+
+def _default_value(case: Case, setting: Setting, step: Step, value: Array, convertible: Any) -> Array:
+    scene = scene_in(case, setting, step)
+    return case.credit.default_value(scene, value, jnp.where(convertible, case.credit.conversion_value(scene), 0))
+
+
+def _recoveries(case: Case, setting: Setting, step: Step) -> tuple[Array, ...]:
+    return tuple(_default_value(case, setting, step, jnp.zeros(()), convertible) for convertible in (True, False))
+
+
+def _called_value(case: Case, setting: Setting, step: Step, part: Any, notice: Notice) -> Array:
+    return called_value(case, scene_in(case, setting, step, part), notice)

@@ -1,0 +1,149 @@
+"""From values on the grids to the price, its slope and its curvature at today's state."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from diffcb.contract.schedule import FAR
+from diffcb.engines.case import Case
+from diffcb.engines.lattice.boundaries import forced_conversion, reaches
+from diffcb.engines.lattice.events import sharply
+from diffcb.engines.lattice.layers import layered
+from diffcb.engines.lattice.problem import Problem, Setting, Step, Values
+from diffcb.engines.notice import called_value
+from diffcb.exercise.decision import Decision, Offer, decide
+
+_STENCIL = 6
+
+Jet = Float[Array, "3 bonds"]
+"""A value, and its first two derivatives in the state."""
+
+
+class Line(NamedTuple):
+    """The nodes of today's layer and rate. A kink is a node that no stencil may reach across."""
+
+    states: Float[Array, "nodes bonds"]
+    is_kink: Bool[Array, "nodes bonds"]
+    is_boundary: Bool[Array, "nodes bonds"]  # the node that was moved onto the call boundary
+    level: Float[Array, " bonds"]
+
+
+def on_line(problem: Problem, layer: Int[Array, " bonds"], values: Values) -> Float[Array, "nodes bonds"]:
+    values = jnp.broadcast_to(values, (len(values), *problem.size[1:]))
+    if problem.size[1] > 1:
+        values = jnp.take_along_axis(values, layer[None, None, None], axis=1)
+    factor = problem.setting.factor
+    return values[:, 0, 0] if factor is None else (values[:, 0] * factor.start).sum(axis=1)
+
+
+def line_of(problem: Problem, layer: Int[Array, " bonds"], is_today: bool) -> Line:
+    states, shape = problem.states[:, 0, 0], problem.shape
+    is_kink = jnp.zeros(states.shape, bool)
+    for level in problem.setting.kinks:
+        is_kink |= reaches(states, level, 1) & reaches(states, level, -1)
+    if shape.is_discrete or not shape.call_slots:
+        return Line(states, is_kink, jnp.zeros_like(is_kink), states[0])
+    # Tomorrow's step differs from bond to bond, and its rights are nearly always those of today's.
+    step = jnp.asarray(0)
+    rights, gauges = problem.rights_in(step)(0), problem.gauges(step, 0.5)
+    if shape.has_notice:
+        parity = on_line(problem, layer, gauges.parity)
+        for trigger in rights.calls.trigger[:, 0, 0, 0]:
+            is_kink |= reaches(parity, trigger, 1) & reaches(parity, trigger, -1)
+        return Line(states, is_kink, jnp.zeros_like(is_kink), states[0])
+    if not is_today:
+        accrued = jnp.take_along_axis(
+            problem.schedule.accrued_start,
+            jnp.minimum(problem.times.tomorrow, len(problem.schedule.coupon) - 1)[None],
+            axis=0,
+        )
+        calls = rights.calls._replace(price=rights.calls.price + accrued[0] - problem.schedule.accrued_start[0])
+        rights = rights._replace(calls=calls)
+    forced = forced_conversion(problem, rights, gauges)
+    level, conversion = on_line(problem, layer, forced.level)[0], on_line(problem, layer, gauges.conversion)
+    is_forced = on_line(problem, layer, forced.nodes.astype(float)) > 0.5
+    is_boundary = jnp.concatenate([is_forced[:1] & False, is_forced[1:] & ~is_forced[:-1]])
+    per_point = jnp.diff(states, axis=0, prepend=0) / jnp.where(is_boundary, jnp.diff(conversion, axis=0, prepend=0), 1)
+    moved = jnp.where(is_boundary, states + jnp.where(is_boundary, level - conversion, 0) * per_point, states)
+    return Line(moved, is_kink | is_boundary, is_boundary, level)
+
+
+def interpolate(line: Line, values: Float[Array, "nodes bonds"], spot: Float[Array, " bonds"]) -> Jet:
+    """A polynomial through six nodes, all on the spot's side of any kink."""
+    count, place = len(values), jnp.arange(len(values))[:, None]
+    is_below = line.states <= spot
+    lowest = jnp.where(line.is_kink & is_below, place, 0).max(axis=0)
+    highest = jnp.where(line.is_kink & ~is_below, place, count - 1).min(axis=0)
+    first = jnp.minimum(jnp.maximum(is_below.sum(axis=0) - _STENCIL // 2, lowest), highest - _STENCIL + 1)
+    stencil = jnp.clip(first, 0, count - _STENCIL) + jnp.arange(_STENCIL)[:, None]
+    points, table = (jnp.take_along_axis(array, stencil, axis=0) for array in (line.states, values))
+    # Newton's form, in units of the spot so that no power overflows.
+    unit, terms = lax.stop_gradient(spot), [table[0]]
+    for order in range(1, _STENCIL):
+        table = jnp.diff(table, axis=0) * unit / (points[order:] - points[:-order])
+        terms.append(table[0])
+    value, slope, curvature = terms[-1], jnp.zeros_like(spot), jnp.zeros_like(spot)
+    for term, point in zip(terms[-2::-1], points[-2::-1], strict=True):
+        gap = (spot - point) / unit
+        value, slope, curvature = value * gap + term, slope * gap + value, curvature * gap + 2 * slope
+    return jnp.stack([value, slope / unit, curvature / unit**2])
+
+
+def held_at_spot(problem: Problem, layer: Int[Array, " bonds"], values: Values, is_today: bool) -> Jet:
+    """The value of holding on. Beyond the call boundary it is merely high enough for the call to be made."""
+    line, spot = line_of(problem, layer, is_today), spot_of(problem)
+    jet = interpolate(line, jnp.where(line.is_boundary, line.level, on_line(problem, layer, values)), spot)
+    is_called = (line.is_boundary & (line.states <= spot)).any(axis=0)
+    return jnp.where(is_called, jnp.stack([lax.stop_gradient(2 * jet[0]), 0 * spot, 0 * spot]), jet)
+
+
+def spot_of(problem: Problem) -> Float[Array, " bonds"]:
+    return jax.vmap(lambda case: case.state_today()[0])(problem.case)
+
+
+def decided_at_spot(problem: Problem, layer: Array, node: Step, hold: Jet) -> tuple[Jet, Decision]:
+    """The decision at today's state is made at the point itself, so that a called or converted bond is exact."""
+    shape = problem.shape
+
+    def one(case: Case, setting: Setting, layer: Array, node: Step, hold: Array) -> tuple[Array, Decision]:
+        rights, spot = jax.tree.map(lambda array: array[node], setting.schedule.at_nodes), case.state_today()[0]
+        policy = case.exercise
+        chances = (policy.holder_chance, policy.issuer_chance) if shape.is_discrete else (sharply, sharply)
+
+        def decision(move: Array) -> tuple[Array, Decision]:
+            scene = case.scene(setting.schedule.times[node], spot + move)
+            parity, offers = scene.parity(case.credit.stock(scene)), {}
+            for kind, direction in (("calls", 1), ("puts", -1)):
+                price, trigger, clause = getattr(rights, kind)
+                is_met = reaches(parity, trigger, direction)
+                for index, (memory, machine) in enumerate(zip(shape.memories, layered(shape.memories), strict=True)):
+                    is_on, (level, release) = jnp.asarray(machine.is_on)[layer], setting.memory_levels[index]
+                    if not memory.days:
+                        is_now = (is_on & ~reaches(parity, release, -direction)) | reaches(parity, level, direction)
+                        is_on = jnp.where(setting.watches[1, index], is_now, is_on)
+                    is_met &= (memory.kind != kind) | (clause != memory.column) | is_on
+                if direction > 0 and setting.notice_at_nodes is not None:
+                    price = called_value(case, scene, jax.tree.map(lambda array: array[node], setting.notice_at_nodes))
+                offers[kind] = [
+                    Offer(*pair) for pair in zip(jnp.where(is_met, price, direction * FAR), is_met, strict=True)
+                ]
+            made = decide(
+                hold[0] + move * (hold[1] + move * hold[2] / 2),
+                conversion=Offer(case.credit.conversion_value(scene), rights.convertible),
+                **offers,
+                holder_chance=chances[0],
+                issuer_chance=chances[1],
+            )
+            return made.value, made
+
+        def with_slope(move: Array) -> tuple[tuple[Array, Array], Decision]:
+            value, slope, made = jax.jvp(decision, (move,), (jnp.ones(()),), has_aux=True)
+            return (value, slope), made
+
+        (value, slope), (_, curvature), made = jax.jvp(with_slope, (jnp.zeros(()),), (jnp.ones(()),), has_aux=True)
+        return jnp.stack([value, slope, curvature]), made
+
+    return problem.across(one)(layer, node, hold)

@@ -1,0 +1,142 @@
+"""One step back in time, by two-stage SDIRK, under the rights that are exercised continuously."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from diffcb.contract.schedule import FAR
+from diffcb.engines.lattice.boundaries import Forced, Mask, bounds_of, forced_conversion, pinned, reaches, reaching
+from diffcb.engines.lattice.layers import MET, RELEASED, layered
+from diffcb.engines.lattice.problem import Local, Problem, Step, Values
+from diffcb.engines.tridiagonal import Bounds, Operator, above, below, solver
+
+STAGE = 1 - 0.5**0.5
+"""Each stage is implicit Euler over this share of the step, so both use one factorisation."""
+
+
+class Frame(NamedTuple):
+    """A step's equations before discounting, shared by the value and by whatever is carried along with it."""
+
+    local: Local
+    span: Values  # of one stage
+    operator: Operator  # over one stage
+    forced: Forced | None
+    defaulted: Mask | None
+    switches: list[tuple[Mask, Callable[[Values], Values]]]  # nodes that take another layer's values, and those values
+
+    @property
+    def is_pinned(self) -> Mask | None:
+        masks = [mask for mask, _ in self.switches] + [self.defaulted, self.forced and self.forced.nodes]
+        found = None
+        for mask in masks:
+            found = found if mask is None else mask if found is None else found | mask
+        return found
+
+
+def frame_of(problem: Problem, step: Step) -> Frame:
+    times, shape, local = problem.schedule.times, problem.shape, problem.local(step)
+    span = STAGE * (times[step + 1] - times[step])
+    operator, gauges, forced = local.operator, problem.gauges(step, 0.5), None
+    if not (shape.is_discrete or shape.has_notice) and shape.call_slots:
+        # The boundary stands at its mid-step place, and on the last step at today's.
+        forced = forced_conversion(problem, problem.rights_in(step)(jnp.where(step == 0, 0, 0.5)), gauges)
+        operator = reaching(operator, forced, gauges.conversion)
+    # An end that looks the wrong way must not cancel the first pivot.
+    if shape.has_put_window:
+        operator = Operator(jnp.maximum(span * operator.lower, -0.8), span * operator.upper, operator.decay)
+    else:
+        operator = Operator(span * operator.lower, jnp.maximum(span * operator.upper, -0.8), operator.decay)
+
+    switches = []
+    for index, (memory, machine) in enumerate(zip(shape.memories, layered(shape.memories), strict=True)):
+        if not memory.days:
+            is_on, (trigger, release) = machine.is_on[:, None, None], problem.setting.memory_levels[index]
+            crosses = jnp.where(
+                is_on,
+                reaches(gauges.parity, release, -memory.direction),
+                reaches(gauges.parity, trigger, memory.direction),
+            )
+            other = jnp.where(machine.is_on, machine.following[:, RELEASED], machine.following[:, MET])
+            switches.append((crosses & problem.setting.watches[step + 1, index], lambda v, other=other: v[:, other]))
+    barrier = problem.setting.barrier
+    return Frame(
+        local, span, operator, forced, None if barrier is None else reaches(problem.states, barrier, -1), switches
+    )
+
+
+class Stepped(NamedTuple):
+    values: Values
+    if_held: Values  # each node's value if the bond were held there, with its neighbours as they are
+
+
+def step_back(problem: Problem, frame: Frame, step: Step, values: Values) -> Stepped:
+    shape, local, span = problem.shape, frame.local, frame.span
+    paid, share = problem.default_terms(step, values)
+    decay = span * (local.short_rate + local.extra_discount + local.intensity * (1 - share))
+    inflow = span * (problem.schedule.flow[step] + local.intensity * paid)
+    rights, is_pinned = problem.rights_in(step), frame.is_pinned
+
+    def bounds(part: float) -> Bounds:
+        return None if shape.is_discrete else bounds_of(rights(part), problem.gauges(step, part), shape.has_put_window)
+
+    def fixed(rhs: Values) -> Values:
+        if frame.forced is not None:
+            rhs = jnp.where(frame.forced.nodes, frame.forced.level, rhs)
+        if frame.defaulted is not None:
+            rhs = jnp.where(frame.defaulted, paid, rhs)
+        return rhs
+
+    def free(limits: Bounds) -> Bounds:
+        if limits is None or is_pinned is None:
+            return limits
+        return jnp.where(is_pinned, -FAR, limits[0]), jnp.where(is_pinned, FAR, limits[1])
+
+    operator = pinned(frame.operator._replace(decay=decay), is_pinned)
+    solve = solver(operator, problem.size, from_top=not shape.has_put_window)
+
+    def stage(start: Values, part: float) -> Values:
+        limits = free(bounds(part))
+        return across_layers(problem, frame, lambda rhs: solve(fixed(rhs), limits), start + inflow)
+
+    start = _within(values, bounds(1))
+    restart = start + (1 - STAGE) / STAGE * (stage(start, 1 - STAGE) - start)
+    values = stage(restart, 0)
+    if_held = (restart + inflow + operator.lower * below(values) + operator.upper * above(values)) / operator.diagonal
+    if frame.forced is not None:
+        values = jnp.where(frame.forced.nodes, problem.gauges(step, 0).conversion, values)
+    return Stepped(values, if_held)
+
+
+def _within(values: Values, bounds: Bounds) -> Values:
+    if bounds is None:
+        return values
+    capped = jnp.where(values > bounds[1], bounds[1], values)
+    return jnp.where(capped < bounds[0], bounds[0], capped)
+
+
+def across_layers(problem: Problem, frame: Frame, solve: Callable[[Values], Values], rhs: Values) -> Values:
+    """Solve, where layers take their boundary values from one another."""
+    if not frame.switches:
+        return solve(rhs)
+
+    def once(guess: Values) -> Values:
+        given = rhs
+        for crosses, other in frame.switches:
+            given = jnp.where(crosses, other(guess), given)
+        return solve(given)
+
+    def round_trip(guess: Values) -> Values:
+        return lax.fori_loop(0, len(frame.switches) + 1, lambda _, values: once(values), guess)
+
+    first = round_trip(jnp.broadcast_to(rhs, problem.size))
+    if not any(memory.releases and not memory.days for memory in problem.shape.memories):
+        return first
+    # With a release the layers feed each other, and the error shrinks by one ratio each round: sum that series (Aitken).
+    second = round_trip(first)
+    third = round_trip(second)
+    earlier, later = second - first, third - second
+    ratio = (earlier * later).sum((0, 1), keepdims=True) / ((earlier**2).sum((0, 1), keepdims=True) + 1e-20)
+    ratio = lax.stop_gradient(jnp.clip(ratio, 0, 0.999))
+    return round_trip(third + later * ratio / (1 - ratio))

@@ -1,0 +1,53 @@
+"""Each bond's time steps: aligned to its events, and otherwise even in the root of time."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from diffcb.contract.calendar import ONE_DAY, Calendar, multiples
+from diffcb.contract.coupons import SAME_TIME, pick
+from diffcb.engines.lattice.layers import Memory
+
+_FIRST_INTERVAL_STEPS = 4
+_DENSITY = 16
+"""Coarse steps over a bond's life, before each interval's share is rounded up."""
+
+
+def events_of(calendar: Calendar, memories: tuple[Memory, ...]) -> Float[np.ndarray, "bonds events"]:
+    """The times that must be nodes. Tomorrow is one, so that theta comes from the same solve."""
+    others = [np.full((len(calendar.maturity), 1), ONE_DAY)]
+    for memory in memories:
+        clauses, column = getattr(calendar, memory.kind), memory.column
+        first, last = clauses.watch_from[:, column, None], clauses.end[:, column]
+        others.append(first)
+        if memory.days:
+            closes = multiples(clauses.closes_per_year[:, column], last)
+            others.append(
+                np.where((closes >= first - SAME_TIME) & (closes <= last[:, None] + SAME_TIME), closes, np.inf)
+            )
+    return calendar.events(*others)
+
+
+def steps_needed(events: Float[np.ndarray, "bonds events"]) -> Int[np.ndarray, "bonds intervals"]:
+    """The fewest coarse steps for each interval between events."""
+    roots = np.sqrt(events)
+    share = np.diff(roots, axis=1) / roots[:, -1:]
+    needed = np.ceil(_DENSITY * share - 1e-9).astype(np.int64)
+    # An event soon after today leaves a kink that has little time to smooth out, so look at its nearness too.
+    growth = np.log(np.maximum(events[:, 1:], ONE_DAY) / np.maximum(events[:, :-1], ONE_DAY))
+    needed = np.maximum(needed, np.minimum(np.ceil(2.5 * growth - 1e-9), _FIRST_INTERVAL_STEPS).astype(np.int64))
+    return np.where(share > 0, np.maximum(needed, 1), 0)
+
+
+def node_times(events: Float[np.ndarray, "bonds events"], steps: int) -> Float[np.ndarray, "bonds 2*steps+1"]:
+    """The fine grid's times. Every other one is the coarse grid's, which has `steps` steps."""
+    needed, roots = steps_needed(events), np.sqrt(events)
+    spare = steps - needed.sum(axis=1, keepdims=True)
+    weight = np.cumsum(np.diff(roots, axis=1) / roots[:, -1:] + needed / needed.sum(axis=1, keepdims=True), axis=1)
+    last_node = 2 * (np.cumsum(needed, axis=1) + np.rint(spare * weight / weight[:, -1:]).astype(np.int64))
+    counts = np.diff(last_node, axis=1, prepend=0)
+    interval = np.repeat(np.tile(np.arange(counts.shape[1]), len(counts)), counts.ravel()).reshape(-1, 2 * steps)
+    left = (pick(last_node, interval) - np.arange(1, 2 * steps + 1)) / pick(counts, interval)
+    start, end = pick(events, interval), pick(events, interval + 1)
+    graded = (np.sqrt(end) - left * (np.sqrt(end) - np.sqrt(start))) ** 2
+    times = np.where(left == 0, end, np.where(start == 0, end * (1 - left), graded))
+    return np.concatenate([events[:, :1], times], axis=1)

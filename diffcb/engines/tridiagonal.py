@@ -1,0 +1,156 @@
+"""Tridiagonal systems along the first axis, with bounds on the solution. All other axes are independent systems."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Array, Float
+
+Rows = Float[Array, "rows ..."]
+
+
+class Operator(NamedTuple):
+    """v ↦ lower (v₋ − v) + upper (v₊ − v) − decay v. `lower` is 0 in the first row, and `upper` in the last."""
+
+    lower: Rows
+    upper: Rows
+    decay: Rows
+
+    def __call__(self, v: Rows) -> Rows:
+        return self.lower * (below(v) - v) + self.upper * (above(v) - v) - self.decay * v
+
+    def times(self, factor: Array) -> "Operator":
+        return Operator(*(factor * part for part in self))
+
+    def transposed(self) -> "Operator":
+        lower, upper = below(self.upper), above(self.lower)
+        return Operator(lower, upper, self.decay + self.lower + self.upper - lower - upper)
+
+    @property
+    def diagonal(self) -> Rows:
+        """Of 1 − this operator."""
+        return 1 + self.lower + self.upper + self.decay
+
+
+def below(v: Rows) -> Rows:
+    """Each row's predecessor, and zero before the first."""
+    return lax.pad(v, jnp.zeros((), v.dtype), [(1, -1, 0)] + [(0, 0, 0)] * (v.ndim - 1))
+
+
+def above(v: Rows) -> Rows:
+    return lax.pad(v, jnp.zeros((), v.dtype), [(-1, 1, 0)] + [(0, 0, 0)] * (v.ndim - 1))
+
+
+Bounds = tuple[Rows, Rows] | None
+Solver = Callable[[Rows, Bounds], Rows]
+
+
+def solver(operator: Operator, shape: tuple[int, ...], *, from_top: bool = True) -> Solver:
+    """Factorise once, and return a function that solves v − operator(v) = rhs within a floor and a cap.
+
+    The bounds are applied during back-substitution (Brennan and Schwartz), and the floor wins. That is exact where they
+    bind at the end from which it starts: the last row if `from_top`, else the first.
+    """
+    operator = Operator(*(jnp.broadcast_to(part, shape) for part in operator))
+    fixed = lax.stop_gradient(operator)
+    inward, outward = _directed(fixed, from_top)
+    coupling = inward * (below(outward) if from_top else above(outward))
+    pivots = _sweep(_pivot, not from_top, fixed.diagonal, coupling)
+
+    def solve(rhs: Rows, bounds: Bounds = None) -> Rows:
+        spread = jax.tree.map(lambda array: jnp.broadcast_to(array, shape), (rhs, bounds))
+        return _solve(from_top, operator, pivots, *spread)
+
+    return solve
+
+
+def _directed(operator: Operator, from_top: bool) -> tuple[Rows, Rows]:
+    """The weights of the row that is eliminated before each row, and of the one after it."""
+    return (operator.lower, operator.upper) if from_top else (operator.upper, operator.lower)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve(from_top: bool, operator: Operator, pivots: Rows, rhs: Rows, bounds: Bounds) -> Rows:
+    inward, outward = _directed(operator, from_top)
+    eliminated = _sweep(_eliminate, not from_top, rhs, inward, pivots)
+    if bounds is None:
+        return _sweep(_substitute, from_top, eliminated, outward, pivots)
+    return _sweep(_substitute_within, from_top, eliminated, outward, pivots, *bounds)
+
+
+@_solve.defjvp
+def _solve_jvp(from_top: bool, primals: tuple, tangents: tuple) -> tuple[Rows, Rows]:
+    """Differentiate the solution, not the sweeps: a tangent is one more solve with the same pivots."""
+    operator, pivots, _, bounds = primals
+    moved_operator, _, moved_rhs, moved_bounds = tangents
+    v = _solve(from_top, *primals)
+    push, is_free = moved_rhs + moved_operator(v), jnp.ones_like(v, bool)
+    if bounds is not None:
+        is_free = (v > bounds[0]) & (v < bounds[1])
+        push = jnp.where(is_free, push, jnp.where(v <= bounds[0], *moved_bounds))
+    inward, outward = _directed(lax.stop_gradient(operator), from_top)
+    # A row on a bound is cut from both neighbours' sweeps, and keeps its own right-hand side.
+    inward, outward = (jnp.where(is_free, weight * pivots, 0) for weight in (inward, outward))
+    scale = jnp.where(is_free, pivots, 1)
+    earlier, later = (below, above) if from_top else (above, below)
+
+    def forwards(_: Callable, b: Rows) -> Rows:
+        return _sweep(_recur, from_top, _sweep(_recur, not from_top, b * scale, inward), outward)
+
+    def backwards(_: Callable, b: Rows) -> Rows:
+        return scale * _sweep(_recur, from_top, _sweep(_recur, not from_top, b, earlier(outward)), later(inward))
+
+    return v, lax.custom_linear_solve(lambda w: w - jnp.where(is_free, operator(w), 0), push, forwards, backwards)
+
+
+def _pivot(last: Array, diagonal: Array, coupling: Array) -> Array:
+    return 1 / (diagonal - coupling * last)
+
+
+def _eliminate(last: Array, rhs: Array, weight: Array, pivot: Array) -> Array:
+    return (rhs + weight * last) * pivot
+
+
+def _substitute(last: Array, value: Array, weight: Array, pivot: Array) -> Array:
+    return value + weight * pivot * last
+
+
+def _substitute_within(last: Array, value: Array, weight: Array, pivot: Array, floor: Array, cap: Array) -> Array:
+    value = _substitute(last, value, weight, pivot)
+    # Comparisons, since `maximum` and `minimum` pay for handling NaN.
+    value = jnp.where(value > cap, cap, value)
+    return jnp.where(value < floor, floor, value)
+
+
+def _recur(last: Array, value: Array, weight: Array) -> Array:
+    return value + weight * last
+
+
+def _sweep(rule: Callable, reverse: bool, rows: Rows, *others: Rows) -> Rows:
+    """Replace each row by `rule(the previous result, the row, the others' rows)`."""
+    swept = _loop(rule, reverse, rows, *others)
+    if jax.__version_info__ < (0, 11) and jax.default_backend() == "cpu":
+        # Compile the loop as one kernel, as later versions do unasked. Otherwise each row pays for several launches.
+        return set_xla_metadata(swept, xla_cpu_small_call="true", inlineable="false")
+    return swept
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _loop(rule: Callable, reverse: bool, rows: Rows, *others: Rows) -> Rows:
+    count = len(rows)
+
+    def row(array: Rows, index: Array) -> Array:
+        return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+    def update(done: Array, out: Rows) -> Rows:
+        index = count - 1 - done if reverse else done
+        # The first row reads itself in place of a predecessor, with a weight of zero.
+        last = row(out, jnp.minimum(index + 1, count - 1) if reverse else jnp.maximum(index - 1, 0))
+        new = rule(last, row(out, index), *(row(other, index) for other in others))
+        return lax.dynamic_update_index_in_dim(out, new, index, 0, allow_negative_indices=False)
+
+    return lax.fori_loop(0, count, update, rows)
