@@ -1,0 +1,91 @@
+"""Jarrow and Turnbull's model: the hazards at which the issuer's zero-coupon bonds are worth what its curve says."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from diffcb.credit.base import HazardModel, Scene
+from diffcb.fields import field
+from diffcb.rates.base import ZeroCurve, around, decayed
+
+_INTERVALS = 128
+
+
+class _OptionalDrift(HazardModel):
+    drift_compensation: bool = field(True, static=True, kw_only=True)
+
+    def growth(self, scene: Scene, intensity: ArrayLike) -> ArrayLike:
+        return super().growth(scene, intensity) if self.drift_compensation else 0.0
+
+
+class RiskyCurve(ZeroCurve, _OptionalDrift):
+    """The hazards that reprice a curve of the issuer's zero rates.
+
+    Without `drift_compensation` the hazard is left out of the stock's drift, as Hung and Wang leave it.
+    """
+
+    def fitted(
+        self, log_discount: Callable[[Array], Array], times: Float[Array, " nodes"], *, recovers_at_step_end: bool
+    ) -> "_Fitted":
+        if not recovers_at_step_end:
+            pillars = () if self.times is None else (jnp.minimum(jnp.asarray(self.times), times[-1]),)
+            times = jnp.sort(jnp.concatenate([times, jnp.linspace(0, times[-1], _INTERVALS + 1), *pillars]))
+        survival = self._survival(log_discount(times), self.log_discount(times), recovers_at_step_end)
+        return _Fitted(
+            times,
+            -jnp.log(survival),
+            recovery=self.recovery,
+            recovery_of=self.recovery_of,
+            stock_loss=self.stock_loss,
+            drift_compensation=self.drift_compensation,
+        )
+
+    def hazard_in(self, scene: Scene) -> ArrayLike:
+        return self._over_life(scene).hazard_in(scene)
+
+    def faults(self, today: Scene) -> dict[str, Bool[Array, ""]]:
+        summed = self._over_life(today).summed_hazards
+        is_reached = jnp.isfinite(summed).all() & (self.recovery < 1)
+        return {
+            "credit.recovery: it is worth more than the issuer's curve says its bonds are, so no hazard fits": ~is_reached,
+            "credit: the issuer's curve implies a negative hazard; check it against the riskless curve and recovery": (
+                is_reached & (jnp.diff(summed) < -1e4 * jnp.finfo(summed.dtype).eps).any()
+            ),
+        }
+
+    def _over_life(self, scene: Scene) -> "_Fitted":
+        return self.fitted(scene.rates.log_discount, scene.maturity * jnp.arange(2), recovers_at_step_end=False)
+
+    def _survival(self, riskless: Array, risky: Array, recovers_at_step_end: bool) -> Float[Array, " nodes"]:
+        """The chance of surviving to each time, given both curves' log discount factors."""
+        recovery, loss = self.recovery, 1 - self.recovery
+        riskless_fall, risky_fall = -jnp.diff(riskless), -jnp.diff(risky)
+        if self.recovery_of == "market_value":
+            if not recovers_at_step_end:
+                return jnp.exp((risky - riskless) / loss)
+            return jnp.append(1, jnp.cumprod((jnp.exp(riskless_fall - risky_fall) - recovery) / loss))
+
+        # The price A of 1 paid only on survival follows A' = growth × A + gain from each time to the next.
+        if recovers_at_step_end:
+            growth, gain = (1 - recovery * jnp.exp(-riskless_fall)) / loss, jnp.diff(jnp.exp(risky)) / loss
+        else:
+            # With constant forward rates this solves loss × dA = dZ + recovery × r A dt, Z being the risky price.
+            rise = recovery * riskless_fall / loss
+            growth = jnp.exp(rise)
+            gain = -growth * jnp.exp(risky[:-1]) * risky_fall / loss * decayed(rise + risky_fall, 1.0)
+        _, prices = lax.scan(lambda price, by: (by[0] * price + by[1],) * 2, jnp.ones(()), (growth, gain))
+        return jnp.append(1, prices) * jnp.exp(-riskless)
+
+
+class _Fitted(_OptionalDrift):
+    knots: Any
+    summed_hazards: Any  # from today to each knot
+
+    def hazard_in(self, scene: Scene) -> ArrayLike:
+        start, span = around(scene.t, scene.span)
+        start = jnp.minimum(start, self.knots[-1] - span)
+        before, after = (jnp.interp(t, self.knots, self.summed_hazards) for t in (start, start + span))
+        return (after - before) / span

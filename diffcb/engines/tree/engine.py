@@ -1,0 +1,131 @@
+"""The `tree` engine."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from diffcb import limits
+from diffcb.contract.calendar import ONE_DAY, Calendar
+from diffcb.credit.base import CreditModel, SplitSpreadModel
+from diffcb.engines.base import Engine, Valuation, Wanted
+from diffcb.engines.case import Case
+from diffcb.engines.tree.plan import Plan, Shape, nearest_node, on_nodes, plan_of
+from diffcb.engines.tree.rollback import BONDS
+from diffcb.engines.tree.valuation import floor_of, valuation_of
+from diffcb.errors import InputError
+from diffcb.fields import field
+from diffcb.rates.base import ShortRateModel
+
+if TYPE_CHECKING:
+    from diffcb.deal import Deal
+
+_DEFAULT_STEPS = {1: 1000, 2: 250}
+_MOST_STEPS_IN_TWO_FACTORS = 2000
+_MOST_CLAUSES_AT_A_NODE = 16
+# The longest trees that are plain by default. A split spread's derivatives are biased on a plain tree of any length.
+_MOST_PLAIN_STEPS, _MOST_PLAIN_SPLIT_STEPS = 200, 20
+
+
+class Tree(Engine):
+    """The papers' trees, with equal steps, decisions at every node and recovery at the step's end.
+
+    With `smooth`, triggers and calls act between the nodes too. Short trees do without it unless asked.
+    """
+
+    steps: int | None = field(None, at_least=1, at_most=limits.STEPS, static=True)
+    scheme: Literal["crr", "takahashi", "ritchken"] = field("crr", static=True)
+    smooth: bool | None = field(None, static=True)
+
+    def objection(self, example: "Deal") -> InputError | None:
+        credit, factor = example.credit, _second_factor(example)
+        has_barrier = type(credit).barrier_level is not CreditModel.barrier_level
+        if not credit.state_is_stock:
+            return InputError("engine.model", "the tree branches on the stock, and this credit model has another state")
+        if factor is not None and not factor.is_gaussian:
+            return InputError("engine.model", "the tree needs a rate model whose factor is Gaussian")
+        if factor is not None and self.scheme != "crr":
+            return InputError("engine.scheme", f"{self.scheme} has one factor, and these models need two: use crr")
+        if self.scheme == "ritchken" and not has_barrier:
+            return InputError("engine.scheme", "ritchken lays its nodes on a barrier, and there is none: use crr")
+        if self.scheme == "takahashi" and has_barrier:
+            return InputError("engine.scheme", "takahashi's nodes drift past a barrier: use ritchken or crr")
+        return None
+
+    def notes(self, calendar: Calendar, example: "Deal") -> dict[str, Bool[np.ndarray, " bonds"]]:
+        calls, puts = calendar.calls, calendar.puts
+
+        def some(applies_to_calls: np.ndarray, applies_to_puts: np.ndarray) -> np.ndarray:
+            return (applies_to_calls & calls.is_live).any(axis=1) | (applies_to_puts & puts.is_live).any(axis=1)
+
+        steps, maturity = self._steps(example), calendar.maturity[:, None]
+        dates = np.minimum(calendar.single_dates(), maturity)
+        moved = np.abs(nearest_node(calendar, steps, dates) * maturity / steps - dates)
+        delayed = -np.minimum(calendar.dividends, maturity) % (maturity / steps)
+        is_far = np.concatenate([moved, np.where(delayed < maturity / steps - 1e-9, delayed, 0)], axis=1) > 7 * ONE_DAY
+        return {
+            "a count of closes is valued as an equivalent continuous trigger": some(calls.days > 0, puts.days > 0),
+            "latch is not valued on the tree: the right lapses with its trigger": some(calls.latches, puts.latches),
+            "release is not valued on the tree: the right lapses with its trigger": some(calls.releases, puts.releases),
+            "call notice is valued by Black's formula, at the rate and hazard of the day of notice": (
+                (calls.notice > 0) & calls.is_live
+            ).any(axis=1),
+            "resets are not valued on the tree": calendar.resets.is_live.any(axis=1),
+            "a clause's date or a dividend was moved by over a week, to a node of the tree": is_far.any(axis=1),
+        }
+
+    def shapes(self, calendar: Calendar, example: "Deal") -> Sequence[Shape | InputError]:
+        steps, factors = self._steps(example), _factors(example)
+        if factors == 2 and steps > _MOST_STEPS_IN_TWO_FACTORS:
+            cause = f"must be at most {_MOST_STEPS_IN_TWO_FACTORS} in two factors, got {steps}"
+            return [InputError("engine.steps", cause)] * len(calendar.maturity)
+        most_plain = _MOST_PLAIN_SPLIT_STEPS if isinstance(example.credit, SplitSpreadModel) else _MOST_PLAIN_STEPS
+        smooth = steps > most_plain if self.smooth is None else self.smooth
+        moved = on_nodes(calendar, steps, smooth)
+
+        def shape(coupons: int, calls: int, puts: int, has_notice: bool, has_dividends: bool) -> Shape | InputError:
+            if max(calls, puts) > _MOST_CLAUSES_AT_A_NODE:
+                cause = f"{max(calls, puts)} are live at one node of the tree; the limit is {_MOST_CLAUSES_AT_A_NODE}"
+                return InputError("bond.calls" if calls > puts else "bond.puts", cause)
+            padded = 64 if coupons <= 64 else 1 << coupons.bit_length()
+            return Shape(steps, factors, smooth, padded, calls, puts, has_notice, has_dividends)
+
+        columns = (
+            calendar.coupons.count,
+            moved.calls.most_at_once(),
+            moved.puts.most_at_once(),
+            ((moved.calls.notice > 0) & moved.calls.is_live).any(axis=1),
+            np.isfinite(calendar.dividends).any(axis=1),
+        )
+        return list(map(shape, *(column.tolist() for column in columns)))
+
+    def plan(self, calendar: Calendar, shape: Shape) -> Plan:
+        return plan_of(calendar, shape)
+
+    def block_size(self, shape: Shape) -> int:
+        return 16 if shape.factors == 1 and shape.steps <= 2000 else 1
+
+    def value(self, case: Case, plan: Plan, shape: Shape, wanted: Wanted) -> Valuation:
+        def of_one(case: Case, plan: Plan) -> Valuation:
+            valuation = valuation_of(case, plan, shape, self.scheme, wanted.greeks)
+            endings = {"the tree gives no expected life or chances of each ending": jnp.asarray(wanted.endings)}
+            return valuation._replace(notes=valuation.notes | endings)
+
+        return jax.vmap(of_one, axis_name=BONDS)(case, plan)
+
+    def bond_floor(self, case: Case, plan: Plan, shape: Shape) -> Float[Array, " bonds"]:
+        return jax.vmap(lambda *one: floor_of(*one, shape, self.scheme), axis_name=BONDS)(case, plan)
+
+    def _steps(self, example: "Deal") -> int:
+        return self.steps or _DEFAULT_STEPS[_factors(example)]
+
+
+def _second_factor(deal: "Deal") -> ShortRateModel | None:
+    return deal.rates if isinstance(deal.rates, ShortRateModel) else deal.credit.discount_factor_model()
+
+
+def _factors(deal: "Deal") -> int:
+    return 1 if _second_factor(deal) is None else 2

@@ -1,0 +1,175 @@
+"""One bond's tree before any value is put on it: where its nodes lie, and how they branch, default and discount."""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from diffcb.contract.schedule import Schedule
+from diffcb.credit.base import Scene
+from diffcb.engines.case import Case, depends_on
+from diffcb.engines.tree import layers
+from diffcb.engines.tree.plan import Plan
+from diffcb.engines.tree.schemes import Branches, Scheme, scheme_of
+from diffcb.engines.tree.short_rates import LARGEST_EXPONENT, RateTree, rate_tree
+
+
+class Odds(NamedTuple):
+    """What happens to the nodes of a layer in one step. The arrays broadcast to rows of rates × nodes of the stock."""
+
+    branches: Branches
+    survival: Float[Array, "..."]
+    discount: Float[Array, "..."]
+
+
+class Frame(eqx.Module):
+    """The middle node of each layer follows the stock's forward price, so that few nodes cover all that matters."""
+
+    case: Case
+    schedule: Schedule
+    scheme: Scheme
+    rate_tree: RateTree | None
+    span: Float[Array, ""]
+    forwards: Float[Array, " steps"]  # today's forward rates
+    riskless_growths: Float[Array, " steps"]  # of the stock, at those rates
+    discounts: Float[Array, " nodes"]  # to maturity, on today's curve
+    middles: Float[Array, " nodes"]  # the state at the middle node
+    moves: Int[Array, " steps"]  # of the middle node, in units
+    rescales: Float[Array, " steps"]  # what the next layer is multiplied by, to follow a dividend
+    ratios: Float[Array, " width"]  # of each node's state to the middle one's
+    unit_growth: Float[Array, ""]  # the rise of the stock over one unit, as a fraction
+    shared_odds: Odds | None  # for every step, if all the nodes of a layer share them
+
+    @property
+    def steps(self) -> int:
+        return len(self.forwards)
+
+    @property
+    def spacing(self) -> Array:
+        return self.scheme.stride * self.scheme.unit
+
+    @property
+    def layer_shape(self) -> tuple[int, int]:
+        return 1 if self.rate_tree is None else self.rate_tree.rates.shape[1], len(self.ratios)
+
+    def scene(self, node: Array, state: Array | None = None) -> Scene:
+        """The step that starts at a layer, or the instant of maturity. `discount` is that from the layer."""
+        step, span = jnp.minimum(node, self.steps - 1), jnp.where(node < self.steps, self.span, 0)
+        rate, discount = self.forwards[step], self.discounts[node]
+        if state is None:
+            state = self.middles[node] * self.ratios[None]
+            if self.rate_tree is not None and self.case.factor_drives_stock:
+                rate, discount = self.rate_tree.rates[step, :, None], self.rate_tree.discounts[node, :, None]
+        return self.case.scene(node * self.span + span / 2, state, span=span, short_rate=rate, discount=discount)
+
+    def odds_in(self, scene: Scene) -> Odds:
+        credit, span = self.case.credit, self.span
+        intensity = jnp.minimum(credit.intensity(scene), LARGEST_EXPONENT / span)
+        riskless = (scene.short_rate - self.case.carry) * span
+        growth = riskless - self.scheme.slide(riskless) + credit.growth(scene, intensity) * span
+        discount = jnp.exp(-(scene.short_rate + credit.extra_discount(scene)) * span)
+        return Odds(self.scheme.branches(growth), jnp.exp(-intensity * span), discount)
+
+    def odds(self, step: Array) -> Odds:
+        if self.shared_odds is None:
+            odds = self.odds_in(self.scene(step))
+        else:
+            odds = jax.tree.map(lambda array: array[step], self.shared_odds)
+        if self.rate_tree is None or self.case.factor_drives_stock:
+            return odds
+        return odds._replace(discount=odds.discount * jnp.exp(-self.rate_tree.rates[step, :, None] * self.span))
+
+    def expected(self, step: Array, branches: Branches, values: Float[Array, "rows nodes"]) -> Array:
+        """The mean of the next layer's values, if the issuer survives."""
+        offset, rates = (branches.middle - self.moves[step]) // self.scheme.stride, self.rate_tree
+
+        def over_stock(values: Array, weights: tuple[Array, Array, Array]) -> Array:
+            if self.shared_odds is None:
+                return layers.weighted(values, offset, weights, self.spacing)
+            return layers.weighted_alike(values, layers.stencil(offset, weights), self.spacing)
+
+        if rates is None:
+            return over_stock(values, branches.chances)
+        # A joint chance is the product of the two, plus or minus a lean at the four corners: Su's tables 3.1 and 3.2.
+        down, level, up = rates.next_rows(step, values)
+        chances = rates.chances[..., None]
+        independent = over_stock(chances[0] * down + chances[1] * level + chances[2] * up, branches.chances)
+        return independent + rates.lean * over_stock(up - down, branches.leans)
+
+    def before_dividend(self, step: Array, values: Float[Array, "rows nodes"]) -> Array:
+        """The next layer's values as they are just before the stock drops."""
+        middle = self.middles[step + 1]
+        after = self.schedule.ex_dividend(step, middle * self.ratios / self.rescales[step])
+        return layers.interpolated(values, after / middle, self.spacing)
+
+    def is_strained(self, step: Array, branches: Branches) -> Bool[Array, ""]:
+        """Whether a chance was cut at the middle node, or a joint chance is negative at a node that can be reached."""
+        nodes, rates = len(self.ratios), self.rate_tree
+        if rates is None:
+            return jnp.broadcast_to(branches.is_bent, (1, nodes))[0, nodes // 2]
+        down, _, up = rates.chances[..., None]
+        is_negative = jnp.zeros(self.layer_shape, bool)
+        for chance, lean in zip(branches.chances, branches.leans, strict=True):
+            is_negative |= jnp.minimum(chance * up + rates.lean * lean, chance * down - rates.lean * lean) < -1e-12
+        in_reach = jnp.abs(jnp.arange(nodes) - nodes // 2) * self.scheme.stride <= step + 1
+        return (is_negative & in_reach & rates.is_reached[step, :, None]).any()
+
+
+def frame_of(case: Case, plan: Plan, steps: int, scheme_name: str, *, half_width: int | None = None) -> Frame:
+    times = jnp.asarray(plan.timeline.times[:-1])
+    case, span = case.fitted(times, recovers_at_step_end=True), times[-1] / steps
+    state, volatility = case.state_today()
+    scheme, start = scheme_of(scheme_name, state, volatility * jnp.sqrt(span), case.credit.barrier_level(case.today()))
+    log_discounts, factor, rates = case.log_discount(times), case.factor_model, None
+    if factor is not None:
+        rates = rate_tree(factor, log_discounts if case.factor_drives_stock else factor.log_discount(times), span)
+    half = half_width or layers.half_width(steps, scheme.stride)
+    frame = Frame(
+        case=case,
+        schedule=case.schedule(plan.timeline),
+        scheme=scheme,
+        rate_tree=rates,
+        span=span,
+        forwards=-jnp.diff(log_discounts) / span,
+        riskless_growths=jnp.exp(-jnp.diff(log_discounts) - case.carry * span),
+        discounts=jnp.exp(case.log_discount(case.maturity) - log_discounts),
+        middles=jnp.full(steps + 1, start),
+        moves=jnp.zeros(steps, jnp.int32),
+        rescales=jnp.ones(steps),
+        ratios=jnp.exp(jnp.arange(-half, half + 1) * scheme.stride * scheme.unit),
+        unit_growth=jnp.expm1(scheme.unit),
+        shared_odds=None,
+    )
+
+    def odds_at(step: Array, state: Array) -> Odds:
+        return frame.odds_in(frame.scene(step, state))
+
+    shared = None
+    if not case.factor_drives_stock and not depends_on(lambda state: odds_at(jnp.asarray(0), state), start):
+        shared = jax.vmap(odds_at, (0, None))(jnp.arange(steps), start)
+
+    def follow(carry: tuple[Array, Array], at: tuple) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
+        (middle, lag), (step, slide, heading, kept, cash) = carry, at
+        lag += lax.stop_gradient(odds_at(step, middle).branches.heading if shared is None else heading)
+        if scheme.stride == 1:  # Its layers must stay on the barrier, so dividends do not move them.
+            move, rescale = jnp.clip(jnp.round(lag), -1, 1), jnp.ones_like(kept)
+            middle *= jnp.exp(move * scheme.unit)
+        else:
+            move = 2 * jnp.floor(lag / 2) + 1
+            middle *= jnp.exp(move * scheme.unit + slide)
+            rescale = kept * jnp.maximum(1 - cash / (kept * middle), 0.5)
+        return (middle * rescale, lag - move), (middle * rescale, move.astype(jnp.int32), rescale)
+
+    slides = scheme.slide((frame.forwards - case.carry) * span)
+    headings = None if shared is None else shared.branches.heading
+    dividends = frame.schedule.kept_fraction[:-1], frame.schedule.cash_dividend[:-1]
+    _, (middles, moves, rescales) = lax.scan(
+        follow, (start, 0 * start), (jnp.arange(steps), slides, headings, *dividends)
+    )
+    return dataclasses.replace(
+        frame, middles=jnp.append(start, middles), moves=moves, rescales=rescales, shared_odds=shared
+    )

@@ -1,0 +1,99 @@
+"""Backward induction for one bond. It runs under a `vmap` whose axis is named `BONDS`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from diffcb.credit.base import SplitSpreadModel
+from diffcb.engines.notice import notice_of
+from diffcb.engines.tree.frame import Frame, Odds
+from diffcb.engines.tree.plan import Plan, Shape
+from diffcb.engines.tree.rights import Endings, Values, at_barrier, decided
+
+BONDS = "bonds"
+
+
+class Layer(NamedTuple):
+    values: Values
+    hold: Float[Array, "rows nodes"]  # the value if the bond lives on
+    endings: Endings
+
+
+class Rollback:
+    """With `straight`, the bond has no conversion, calls or puts."""
+
+    def __init__(self, frame: Frame, plan: Plan, shape: Shape, *, straight: bool = False) -> None:
+        self.frame, self.plan, self.shape, self.straight = frame, plan, shape, straight
+        case, payments = frame.case, plan.payments
+        self.notice = None if plan.notice is None else notice_of(case, plan.notice, plan.timeline.at_nodes.calls)
+        yearly, flow = 100 * case.bond.coupon[payments.coupon_step], frame.schedule.flow[:-1] * frame.span / 2
+        self.paid_at_start = flow.at[payments.step].add(yearly * payments.at_start)
+        self.paid_at_end = flow.at[payments.step].add(yearly * payments.at_end)
+
+    def run(
+        self, watch: Callable[[Array, Layer, Any], tuple[Any, Any]], seen: Any
+    ) -> tuple[Values, Any, Any, Bool[Array, ""]]:
+        """Today's values, what `watch` carried and what it gave at each step, and whether the tree was strained."""
+
+        @jax.checkpoint
+        def back(carry: tuple[Values, Any, Array], step: Array) -> tuple[tuple[Values, Any, Array], Any]:
+            later, seen, is_strained = carry
+            odds = self.frame.odds(step)
+            layer = self._layer(step, self._held(step, odds, later))
+            seen, shown = watch(step, layer, seen)
+            return (layer.values, seen, is_strained | self.frame.is_strained(step, odds.branches)), shown
+
+        start = (self.at_maturity().values, seen, jnp.asarray(False))
+        (today, seen, is_strained), shown = lax.scan(back, start, jnp.arange(self.frame.steps), reverse=True)
+        return today, seen, shown, is_strained
+
+    def at_maturity(self) -> Layer:
+        frame, credit, node = self.frame, self.frame.case.credit, jnp.asarray(self.frame.steps)
+        paid = jnp.broadcast_to(
+            credit.final_payment(frame.scene(node), frame.schedule.final_payment), frame.layer_shape
+        )
+        tracked = credit.tracked_at("redemption", paid) if isinstance(credit, SplitSpreadModel) else None
+        return self._layer(node, Values(paid, tracked), is_last=True)
+
+    def survivors_mean(self, step: Array, odds: Odds, later: Float[Array, "rows nodes"]) -> Array:
+        frame = self.frame
+        if self.shape.has_dividends:
+            is_due = (self.plan.timeline.dividend_step == step).any()
+            # One question for the whole block keeps this a real branch, which most steps skip.
+            later = lax.cond(
+                lax.psum(is_due.astype(jnp.int32), BONDS) > 0,
+                lambda values: jnp.where(is_due, frame.before_dividend(step, values), values),
+                lambda values: values,
+                later,
+            )
+        return frame.expected(step, odds.branches, later)
+
+    def _held(self, step: Array, odds: Odds, later: Values) -> Values:
+        frame, credit, scene = self.frame, self.frame.case.credit, self.frame.scene(step)
+        early, late = self.paid_at_start[step], self.paid_at_end[step]
+        value = self.survivors_mean(step, odds, later.value) + late
+        if credit.can_default:
+            convertible = frame.schedule.at_nodes.convertible
+            is_convertible = convertible[step] & convertible[step + 1] & (not self.straight)
+            growth = jnp.where(is_convertible, frame.riskless_growths[step], 0)
+            recovered = credit.default_value(scene, value, growth * credit.conversion_value(scene))
+            value = odds.survival * value + (1 - odds.survival) * recovered
+        value *= odds.discount
+        if not isinstance(credit, SplitSpreadModel):
+            return Values(value + early, None)
+        tracked = self.survivors_mean(step, odds, later.tracked)  # type: ignore[arg-type]
+        tracked = (tracked + late) * odds.discount if credit.tracks_cash else tracked
+        value, tracked = credit.charge(value, tracked, (credit.spread + scene.credit_shift) * frame.span)
+        return Values(value + early, tracked + early if credit.tracks_cash else tracked)
+
+    def _layer(self, node: Array, held: Values, *, is_last: bool = False) -> Layer:
+        if not self.straight:
+            values, endings = decided(self.frame, self.plan, self.shape, self.notice, node, held, is_last=is_last)
+            return Layer(values, held.value, endings)
+        value, defaulted = at_barrier(self.frame, self.frame.scene(node), held.value, False)
+        none = jnp.zeros_like(value)
+        return Layer(held._replace(value=value), held.value, Endings(none, none, none, none + defaulted))
