@@ -1,8 +1,10 @@
 """Readers of single values, as Python, TOML, JSON or a table's cell gives them. Each raises `ValueError`."""
 
 import datetime
+import decimal
 import json
 import math
+import re
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -32,16 +34,25 @@ def shown(value: object) -> str:
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 
+def encodable(text: str) -> str:
+    """Text without the lone surrogates that JSON escapes and file names can carry."""
+    return text if text.isascii() else text.encode(errors="replace").decode()
+
+
 def number(value: Any) -> float:
     try:
-        if isinstance(value, str) and value.endswith("%"):
-            result = float(f"{value[:-1].strip()}e-2")
-        elif isinstance(value, bool | np.bool_) or getattr(value, "ndim", 0):
+        if type(value) is float:
+            result = value
+        elif isinstance(value, str) and value.rstrip().endswith("%"):
+            result = float(decimal.Decimal(value.rstrip()[:-1]).scaleb(-2))  # exactly the float of the decimal
+        elif isinstance(value, bool | np.bool_) or getattr(value, "ndim", 0) > 0:
             raise TypeError
         else:
             result = float(value)
-    except (TypeError, ValueError, OverflowError):
-        raise ValueError(f"expected a number, got {shown(value)}") from None
+    except (TypeError, ValueError, ArithmeticError):
+        has_comma = isinstance(value, str) and re.search(r"\d,\d", value)
+        hint = "; write a decimal point, or give --decimal comma for a table that has commas" if has_comma else ""
+        raise ValueError(f"expected a number, got {shown(value)}{hint}") from None
     if not math.isfinite(result):
         raise ValueError(f"expected a finite number, got {shown(value)}")
     return result
@@ -54,11 +65,14 @@ def integer(value: Any) -> int:
     return int(result)
 
 
-_TRUTHS = {"true": True, "yes": True, "y": True, "1": True, "false": False, "no": False, "n": False, "0": False}
+_TRUTHS = {
+    **dict.fromkeys(("true", "t", "yes", "y", "1", "1.0", "wahr", "vrai", "是"), True),
+    **dict.fromkeys(("false", "f", "no", "n", "0", "0.0", "falsch", "faux", "否"), False),
+}
 
 
 def boolean(value: Any) -> bool:
-    truth = _TRUTHS.get(str(value).lower())
+    truth = _TRUTHS.get(str(value).strip().lower())
     if truth is None:
         raise ValueError(f"expected true or false, got {shown(value)}")
     return truth
@@ -76,16 +90,20 @@ def word(value: Any, choices: Sequence[str] = ()) -> Word:
 
 
 def date(value: Any) -> datetime.date:
-    if isinstance(value, datetime.date):
-        return value.date() if isinstance(value, datetime.datetime) else value
+    if type(value) is datetime.date:
+        return value
     try:
-        return datetime.datetime.fromisoformat(value).date()
-    except (TypeError, ValueError):
+        if isinstance(value, datetime.date | np.datetime64):
+            return datetime.date.fromisoformat(str(value)[:10])
+        return datetime.datetime.fromisoformat(value.strip()).date()
+    except (AttributeError, TypeError, ValueError):
         raise ValueError(f"expected a date such as 2030-01-15, got {shown(value)}") from None
 
 
 def time(value: Any) -> Time:
-    if isinstance(value, datetime.date) or (isinstance(value, str) and value[4:5] == "-"):
+    if type(value) is datetime.date:
+        return value
+    if isinstance(value, datetime.date | np.datetime64) or (isinstance(value, str) and re.match(r"\s*\d{4}-", value)):
         return date(value)
     try:
         years = number(value)

@@ -1,15 +1,17 @@
 """The options and the reporting that the commands share."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
-import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
+from typer import Option
 
+from diffcb.cli.progress import counting, warn
 from diffcb.errors import InputError
 
 if TYPE_CHECKING:
@@ -17,20 +19,38 @@ if TYPE_CHECKING:
 
     from diffcb.book.run import Job
 
-Files = Annotated[list[Path], typer.Argument(help="Deals or books.", metavar="FILE...")]
+__all__ = ["Common", "Files", "deliver", "key_list", "pairs", "run_job", "warn", "with_common_options"]
+
+Files = Annotated[
+    list[Path],
+    typer.Argument(help="Deals or books: TOML, JSON, JSON Lines, CSV, TSV, xlsx or Parquet.", metavar="FILE..."),
+]
+Form = Literal["table", "json", "jsonl", "csv", "tsv", "xlsx", "parquet"]
 _MOST_ERRORS_SHOWN = 20
+_KEYWORDS = ("columns", "sheet", "encoding", "dates", "decimal", "device", "precision", "scheduler")
 
 
 @dataclasses.dataclass(frozen=True)
 class Common:
-    set: Annotated[list[str] | None, typer.Option(metavar="KEY=VALUE", help="Override a key in every deal.")] = None
-    default: Annotated[list[str] | None, typer.Option(metavar="KEY=VALUE", help="Fill a key where absent.")] = None
-    format: Annotated[Literal["table", "json", "csv"] | None, typer.Option(help="By default, the output's.")] = None
-    output: Annotated[Path | None, typer.Option("--output", "-o", help="Write here, once complete.")] = None
+    set: Annotated[list[str] | None, Option(metavar="KEY=VALUE", help="Override a key in every deal.")] = None
+    default: Annotated[list[str] | None, Option(metavar="KEY=VALUE", help="Fill a key where absent.")] = None
+    format: Annotated[Form | None, Option(help="By default that of the output's suffix, or a table.")] = None
+    output: Annotated[Path | None, Option("--output", "-o", metavar="FILE", help="Write here, once complete.")] = None
+    columns: Annotated[Path | None, Option(metavar="MAP.toml", help="Map a vendor's headers and units.")] = None
+    sheet: Annotated[str | None, Option(metavar="NAME", help="A workbook's sheet, by name or number.")] = None
+    encoding: Annotated[str | None, Option(metavar="NAME", help="Of text files, such as cp1252 or gbk.")] = None
+    dates: Annotated[Literal["dmy", "mdy", "ymd"] | None, Option(help="The order in dates such as 01/02/2030.")] = None
+    decimal: Annotated[Literal["point", "comma"] | None, Option(help="The decimal mark of a table.")] = None
+    device: Annotated[str | None, Option(metavar="NAME", help="The backend, such as cpu or gpu.")] = None
+    precision: Annotated[Literal["float64", "float32"] | None, Option(help="By default, float64.")] = None
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler, or local.")] = None
+    passed: list[str] = dataclasses.field(default_factory=list, init=False)  # columns passed through so far
 
     def options(self) -> dict[str, Any]:
         """The keywords of `diffcb.api.stream`."""
-        return {"set": pairs("--set", self.set), "default": pairs("--default", self.default), "warn": warn}
+        given = {name: getattr(self, name) for name in _KEYWORDS if getattr(self, name) is not None}
+        overrides = {"set": pairs("--set", self.set), "default": pairs("--default", self.default)}
+        return {**overrides, **given, "warn": warn, "passed": self.passed}
 
 
 def with_common_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -40,7 +60,9 @@ def with_common_options(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def wrapper(**given: Any) -> None:
-        command(common=Common(**{name: given.pop(name) for name in shared}), **given)
+        common = Common(**{name: given.pop(name) for name in shared})
+        _refuse_overwriting(common.output, [*given.get("files", ()), common.columns])
+        command(common=common, **given)
 
     parameters = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in (*own, *shared.values())]
     wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
@@ -63,8 +85,11 @@ def key_list(given: list[str] | None) -> tuple[str, ...]:
     return tuple(dict.fromkeys(key.strip() for text in given or () for key in text.split(",") if key.strip()))
 
 
-def warn(message: str) -> None:
-    print(message, file=sys.stderr)
+def _refuse_overwriting(output: Path | None, inputs: list[Path | None]) -> None:
+    for path in inputs:
+        with contextlib.suppress(OSError):
+            if output and path and output.is_file() and output.samefile(path):
+                raise InputError(str(output), "is also an input; name another file with --output")
 
 
 def run_job(files: list[Path], job: "Job", common: Common, **options: Any) -> None:
@@ -80,16 +105,19 @@ def deliver(pieces: "Iterator[pl.DataFrame]", common: Common) -> None:
 
     failures = 0
 
-    def reported() -> "Iterator[pl.DataFrame]":
+    def reported() -> "Generator[pl.DataFrame]":
         nonlocal failures
-        for piece in pieces:
-            for where, name, error in piece.select(WHERE, "id", "error").drop_nulls("error").iter_rows():
-                failures += 1
-                if failures <= _MOST_ERRORS_SHOWN:
-                    warn(f"error: {where} ({name}): {error}")
-            yield piece.drop(WHERE)
+        with counting() as count:
+            for piece in pieces:
+                failed = piece.select(WHERE, "id", "error").drop_nulls("error").unique(maintain_order=True)
+                for where, name, error in failed.head(max(_MOST_ERRORS_SHOWN - failures, 0)).iter_rows():
+                    warn(f"error: {where} ({name[:60]}): {error}")
+                failures += len(failed)
+                count(len(piece))
+                yield piece.drop(WHERE)
 
-    write(reported(), common.output, common.format)
+    with contextlib.closing(reported()) as table:
+        write(table, common.output, common.format, common.passed)
     if failures > _MOST_ERRORS_SHOWN:
         warn(f"and {failures - _MOST_ERRORS_SHOWN:,} more: see the error column")
     raise typer.Exit(1 if failures else 0)

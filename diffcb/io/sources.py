@@ -1,87 +1,80 @@
-"""Turns files, dicts and deals into rows."""
+"""Turns files, frames, dicts and deals into rows."""
 
-import csv
-import dataclasses
-import json
 import os
-import tomllib
-from collections.abc import Callable, Iterator, Mapping
-from pathlib import Path
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from diffcb import keys, limits
 from diffcb.book.rows import Row
 from diffcb.deal import Deal
 from diffcb.errors import InputError
+from diffcb.io import documents
+from diffcb.io.column_map import ColumnMap, with_map
+from diffcb.io.delimited import delimited_sheet
+from diffcb.io.files import check_exists, form_of, local_file
+from diffcb.io.frames import frame_sheet, is_frame, parquet_sheet
 from diffcb.io.overrides import Overrides
+from diffcb.io.reading import Reading
+from diffcb.io.tables import table_rows
+from diffcb.io.text import text_file
+from diffcb.io.workbook import workbook_sheet
+from diffcb.values import shown
 
+__all__ = ["Reading", "read"]
 
-@dataclasses.dataclass(frozen=True)
-class Reading:
-    """How to read a source."""
-
-    set: Mapping[str, Any] | None = None
-    default: Mapping[str, Any] | None = None
-    warn: Callable[[str], None] = lambda message: None
+_DOCUMENTS = {"toml": documents.toml_rows, "json": documents.json_rows, "jsonl": documents.json_lines_rows}
 
 
 def read(source: Any, reading: Reading) -> Iterator[Row]:
-    """The rows of a path, a deal, a dict of keys, or a list of any of them. Raises `InputError` for an unusable file."""
-    overrides = Overrides(reading.set, reading.default)
-    is_one = isinstance(source, str | os.PathLike | Deal | Mapping)
-    for number, item in enumerate([source] if is_one else source, 1):
+    """The rows of a path, a frame, a deal, a dict of keys, or a list of any of them.
+
+    Raises `InputError` for an unusable file or option. A row that cannot be read holds its error.
+    """
+    reading, mapped, map_defaults = with_map(reading)
+    overrides = Overrides(reading.set, reading.default, map_defaults)
+    items = [source] if isinstance(source, str | os.PathLike | Deal | Mapping) or is_frame(source) else source
+    if not isinstance(items, Iterable) or isinstance(items, bytes):
+        raise InputError("", f"expected a path, a data frame, a deal or a list of them, got {shown(source)}")
+    if isinstance(items, list | tuple):  # A misspelt last file should not wait for the others to be valued.
+        for path in items:
+            if isinstance(path, str | os.PathLike):
+                check_exists(path)
+    for number, item in enumerate(items, 1):
         if isinstance(item, str | os.PathLike):
-            rows = _file(Path(item), reading)
+            rows = _file(item, mapped, reading)
+        elif is_frame(item):
+            rows = _some(table_rows(frame_sheet(item, mapped), reading), "the frame")
         else:
-            rows = iter([_row(item, f"deal {number}", str(number))])
+            rows = iter([documents.row_of(item, f"deal {number}", str(number))])
         yield from (_overridden(row, overrides) for row in rows) if overrides else rows
 
 
+def _file(given: str | os.PathLike, mapped: ColumnMap, reading: Reading) -> Iterator[Row]:
+    with local_file(given) as (path, name):
+        form = form_of(path, name)
+        if form == "parquet":
+            rows = table_rows(parquet_sheet(path, name, mapped), reading)
+        elif form == "workbook":
+            rows = table_rows(workbook_sheet(path, name, mapped, reading), reading)
+        elif form == "csv":
+            rows = table_rows(delimited_sheet(text_file(path, name, reading), mapped), reading)
+        else:
+            rows = _DOCUMENTS[form](text_file(path, name, reading))
+        yield from _some(rows, name)
+
+
+def _some(rows: Iterator[Row], name: str) -> Iterator[Row]:
+    first = next(rows, None)
+    if first is None:
+        raise InputError(name, "holds no deals")
+    yield first
+    yield from rows
+
+
 def _overridden(row: Row, overrides: Overrides) -> Row:
+    if not isinstance(row.deal, dict | Deal | Mapping):
+        return row
     try:
-        if isinstance(row.deal, Deal):
-            return row._replace(deal=overrides.apply(row.deal.to_dict()))
-        return row._replace(deal=overrides.apply(row.deal)) if isinstance(row.deal, dict) else row
+        keys = overrides.apply(row.deal)
     except InputError as error:
         return row._replace(deal=error)
-
-
-def _row(deal: Any, where: str, fallback_id: str) -> Row:
-    name = deal.get("id") if isinstance(deal, Mapping) else getattr(deal, "id", None)
-    return Row(fallback_id if name is None else str(name), where, deal, {})
-
-
-def _file(path: Path, reading: Reading) -> Iterator[Row]:
-    try:
-        if path.suffix == ".csv":
-            yield from _csv(path)
-        elif path.suffix == ".jsonl":
-            for number, line in enumerate(path.open(), 1):
-                yield _row(json.loads(line), f"{path}, line {number}", str(number))
-        elif path.stat().st_size > limits.DEAL_FILE_BYTES:
-            raise InputError(str(path), "is too large")
-        else:
-            found = (tomllib.loads if path.suffix == ".toml" else json.loads)(path.read_text())
-            for number, deal in enumerate(found if isinstance(found, list) else [found], 1):
-                yield _row(deal, f"{path}, deal {number}", path.stem)
-    except (OSError, ValueError) as error:
-        raise InputError(str(path), str(error)) from None
-
-
-def _csv(path: Path) -> Iterator[Row]:
-    lines = csv.reader(path.open(newline=""))
-    header = next(lines)
-    paths = [keys.path_of(name) for name in header]
-    for number, cells in enumerate(lines, 2):
-        deal: dict[str, Any] = {}
-        extras = {}
-        for name, where, cell in zip(header, paths, cells, strict=False):
-            if where is None:
-                extras[name] = cell or None
-            elif cell and len(where) == 1:
-                deal[name] = cell
-            elif cell and len(where) == 2:
-                deal.setdefault(where[0], {})[where[1]] = cell
-            elif cell:
-                deal.setdefault("bond", {}).setdefault(where[1], [{}])[0][where[3]] = cell
-        yield Row(deal.get("id", str(number)), f"{path}, row {number}", deal, extras)
+    return Row(row.id if keys.get("id") is None else str(keys["id"]), row.where, keys, row.extras)

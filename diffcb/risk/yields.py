@@ -1,0 +1,131 @@
+"""Yields, which follow from a price and the contract with no model.
+
+As bond desks quote them, they compound at the coupon's frequency, and time is counted in coupon periods.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from diffcb.contract.calendar import ONE_DAY, ClauseTimes
+from diffcb.contract.coupons import SAME_TIME, pick
+from diffcb.deal import Deal
+from diffcb.risk.blocks import Batch
+
+YIELDS = ("yield_to_maturity", "yield_to_put", "yield_to_worst", "current_yield", "break_even_years")
+
+_USUAL_NOTICE = 30 * ONE_DAY
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
+PerBond = Float[np.ndarray, " bonds"]
+
+
+def yields(batch: Batch, deals: Sequence[Deal], columns: Mapping[str, np.ndarray]) -> dict[str, PerBond]:
+    """`YIELDS` for the batch's rows, NaN where one does not apply, at the market's price or else the model's.
+
+    `deals` and the `dirty_price`, `accrued` and `parity` of `columns` are those of the whole list that was sorted.
+    """
+    members = [deals[row] for row in batch.rows]
+    model, accrued, parity = (columns[name][batch.rows] for name in ("dirty_price", "accrued", "parity"))
+    quoted = np.array([deal.market.convertible_price for deal in members], dtype=float)
+    quoted += np.where([deal.market.quote == "clean" for deal in members], accrued, 0)
+    dirty = np.where(np.isnan(quoted), model, quoted)
+    frequency = np.array([0 if deal.bond.frequency == "continuous" else deal.bond.frequency for deal in members], float)
+
+    calendar, bond = batch.calendar, batch.case.bond
+    flows = _Flows(batch, 100 * pick(np.asarray(bond.coupon), calendar.coupons.step), frequency, dirty)
+    last_coupon = pick(flows.rate * calendar.coupons.fraction, calendar.coupons.count[:, None] - 1)[:, 0]
+    with np.errstate(all="ignore"):
+        final = np.asarray(bond.redemption) - np.where(bond.redemption_includes_coupon, last_coupon, 0)
+        to_maturity = flows.yield_to(calendar.maturity, final)
+        found = {
+            "yield_to_maturity": to_maturity,
+            "yield_to_put": flows.yield_to(*_next_put(calendar.puts, bond.puts.price)),
+            "yield_to_worst": np.fmin.reduce([to_maturity, *_yields_to_calls(flows, calendar.calls, bond.calls.price)]),
+            "current_yield": flows.rate[:, 0] / (dirty - accrued),
+            "break_even_years": _break_even(batch, flows.rate[:, 0], dirty - accrued, parity),
+        }
+    return {name: np.where(np.isfinite(column) & np.isfinite(model), column, np.nan) for name, column in found.items()}
+
+
+class _Flows(NamedTuple):
+    batch: Batch
+    rate: Float[np.ndarray, "bonds periods"]  # points a year
+    frequency: PerBond  # 0 for a continuous coupon
+    dirty: PerBond
+
+    def yield_to(self, end: PerBond, clean_amount: PerBond) -> PerBond:
+        """Of a bond that is repaid at `end`, with accrued interest. NaN where `end` is infinite."""
+        if np.isinf(end).all():
+            return np.full_like(end, np.nan)
+        coupons, is_repaid = self.batch.calendar.coupons, np.isfinite(end)
+        until = np.minimum(end, self.batch.calendar.maturity)[:, None]
+        period = coupons.period_after(until)
+        is_paid = coupons.end <= until + SAME_TIME
+        accrued = np.where(pick(is_paid, period), 0, pick(self.rate, period) * coupons.accrual(until, period))
+        times = [self._clock(coupons.end), self._clock(until)]
+        amounts = [np.where(is_paid, self.rate * coupons.fraction, 0), clean_amount[:, None] + accrued]
+        if coupons.is_continuous.any():
+            is_flowing = coupons.is_continuous[:, None] & (np.arange(self.rate.shape[1]) < coupons.count[:, None])
+            first = np.clip(coupons.start, 0, until)[..., None]
+            half = (np.minimum(coupons.end, until)[..., None] - first) / 2
+            times.append((first + half * (1 + _NODES)).reshape(len(end), -1))
+            amounts.append(((is_flowing * self.rate)[..., None] * half * _WEIGHTS).reshape(len(end), -1))
+        rate = _continuous_yield(np.hstack(times), np.hstack(amounts), self.dirty)
+        compounded = np.where(self.frequency > 0, self.frequency * np.expm1(rate / self.frequency), rate)
+        return np.where(is_repaid, compounded, np.nan)
+
+    def _clock(self, times: Float[np.ndarray, "bonds times"]) -> Float[np.ndarray, "bonds times"]:
+        """Years from today, where each regular coupon period counts as one over the frequency."""
+        coupons = self.batch.calendar.coupons
+        before = np.cumsum(coupons.fraction, axis=1) - coupons.fraction
+        edges = np.hstack([0 * times[:, :1], times])
+        period = coupons.period_after(edges)
+        start, end = pick(coupons.start, period), pick(coupons.end, period)
+        clock = pick(before, period) + pick(coupons.fraction, period) * (edges - start) / (end - start)
+        return np.where(coupons.is_continuous[:, None], times, clock[:, 1:] - clock[:, :1])
+
+
+def _continuous_yield(
+    times: Float[np.ndarray, "bonds flows"], amounts: Float[np.ndarray, "bonds flows"], price: PerBond
+) -> PerBond:
+    """The log of the present value is convex and falls with the yield, so Newton's method needs no bracket."""
+    rate, logs = np.zeros(len(price)), np.log(np.maximum(amounts, 0))
+    for _ in range(60):
+        exponents = logs - rate[:, None] * times
+        largest = exponents.max(axis=1)
+        weights = np.exp(exponents - largest[:, None])
+        total = weights.sum(axis=1)
+        miss = largest + np.log(total / price)
+        is_open = np.abs(miss) > 1e-14  # A bond that is solved stays put, whatever the others need.
+        if not is_open.any():
+            break
+        rate = np.where(is_open, rate + miss * total / (weights * times).sum(axis=1), rate)
+    return np.where(np.abs(miss) < 1e-10, rate, np.nan)
+
+
+def _next_put(puts: ClauseTimes, prices: Any) -> tuple[PerBond, PerBond]:
+    """When the first put without a trigger opens after today, and the best price then."""
+    start = np.where(puts.is_live & ~puts.is_triggered & (puts.start > SAME_TIME), puts.start, np.inf)
+    first = start.min(axis=1, initial=np.inf)
+    return first, np.where(start == first[:, None], pick(prices, puts.source), 0).max(axis=1, initial=0)
+
+
+def _yields_to_calls(flows: _Flows, calls: ClauseTimes, prices: Any) -> list[PerBond]:
+    """To the first and the last day of each call without a trigger."""
+    is_hard, prices = calls.is_live & ~calls.is_triggered, pick(prices, calls.source)
+    found = []
+    for edge in (calls.start, calls.end):
+        repaid = np.where(edge + calls.notice > SAME_TIME, edge + calls.notice, _USUAL_NOTICE)
+        found += map(flows.yield_to, np.where(is_hard, repaid, np.inf).T, prices.T)
+    return found
+
+
+def _break_even(batch: Batch, coupon: PerBond, clean: PerBond, parity: PerBond) -> PerBond:
+    """Years until the coupon, less the dividends of the shares over the next year, repays the premium."""
+    market: Any = batch.case.market
+    paid = market.dividends.fraction + market.dividends.cash / market.spot[:, None]
+    dividend_yield = market.dividend_yield + np.where(batch.calendar.dividends <= 1, paid, 0).sum(axis=1)
+    advantage = coupon - parity * dividend_yield
+    return np.where(clean <= parity, 0, np.where(advantage > 0, (clean - parity) / advantage, np.nan))
