@@ -75,6 +75,19 @@ def reaching(operator: Operator, forced: Forced, conversion: Values) -> Operator
     return Operator(lower, operator.upper * jnp.where(is_last, common * down * (up + down), 1), operator.decay)
 
 
+def value_at_boundary(forced: Forced, conversion: Values, values: Values, level: Values, converted: Values) -> Values:
+    """At the first forced node: what `values` are on the boundary, though theirs stood at `level` of `converted`.
+
+    Interest accrues, so the boundary moves up during a step. The equations keep it at its earliest place, which is
+    inside the free region throughout, and need the value there at the step's end.
+    """
+    is_first = forced.nodes & ~below(forced.nodes)
+    last, gap = below(conversion), conversion - below(conversion)
+    reached = below(converted) + (forced.level - last) / jnp.where(is_first, gap, 1) * (converted - below(converted))
+    share = (level - reached) / jnp.where(is_first & (level > reached), level - below(converted), FAR)
+    return jnp.where(level > reached, level + share * (below(values) - level), reached)
+
+
 def pinned(operator: Operator, is_pinned: Mask | None) -> Operator:
     """An operator under which pinned nodes keep their right-hand side."""
     return operator if is_pinned is None else jax.tree.map(lambda part: jnp.where(is_pinned, 0, part), operator)

@@ -16,6 +16,9 @@ _CORE = 0.5
 
 _LEAST_RELEASE_GAP = 5e-4
 
+_LEAN = 0.4
+"""How far a weight may go negative, against the upwind one. Central differences without diffusion would need 0.5."""
+
 
 def rounding() -> float:
     """A relative error that arithmetic alone can leave in a node's position."""
@@ -107,7 +110,7 @@ def _with_node(nodes: Float[Array, " nodes"], level: Array, least_gap: Array) ->
 def weights(states: Float[Array, "nodes 1 1"], volatility: Array, growth: ArrayLike) -> tuple[Array, Array]:
     """The weights of the nodes below and above in ½σ²S² ∂²/∂S² + growth × S ∂/∂S.
 
-    They are exact for S and for log S. Where growth outruns diffusion they turn upwind, and the ends have no gamma.
+    They are exact for S and for log S. Where growth far outruns diffusion they lean upwind, and the ends have no gamma.
     """
     gaps = jnp.log(states[1:] / states[:-1])
     down, up = jnp.concatenate([gaps[:1], gaps]), jnp.concatenate([gaps, gaps[-1:]])
@@ -115,7 +118,7 @@ def weights(states: Float[Array, "nodes 1 1"], volatility: Array, growth: ArrayL
     scale = 1 / (down * (rise - up) + up * (down - fall))
     lower = volatility**2 / 2 * rise * scale - growth * ((rise - up) * scale)
     upwind = -growth / fall
-    lower = jnp.maximum(lower, jnp.maximum(upwind, 0))
+    lower = jnp.maximum(lower, jnp.maximum(upwind, 0) - _LEAN * jnp.abs(upwind))
     place = jnp.arange(len(states))[:, None, None]
     lower = jnp.where(place == 0, 0, jnp.where(place == len(states) - 1, upwind, lower))
     return lower, jnp.where(place == len(states) - 1, 0, (growth + lower * fall) / rise)

@@ -48,7 +48,7 @@ def line_of(problem: Problem, layer: Int[Array, " bonds"], is_today: bool) -> Li
         return Line(states, is_kink, jnp.zeros_like(is_kink), states[0])
     # Tomorrow's step differs from bond to bond, and its rights are nearly always those of today's.
     step = jnp.asarray(0)
-    rights, gauges = problem.rights_in(step)(0), problem.gauges(step, 0.5)
+    rights, gauges = problem.rights_in(step)(0), problem.gauges(step, 0)
     if shape.has_notice:
         parity = on_line(problem, layer, gauges.parity)
         for trigger in rights.calls.trigger[:, 0, 0, 0]:

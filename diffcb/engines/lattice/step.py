@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from diffcb.contract.schedule import FAR
-from diffcb.engines.lattice.boundaries import Forced, Mask, bounds_of, forced_conversion, pinned, reaches, reaching
+from diffcb.engines.lattice.boundaries import Forced, Mask, bounds_of, forced_conversion, pinned, reaches, reaching, value_at_boundary
 from diffcb.engines.lattice.layers import MET, RELEASED, layered
 from diffcb.engines.lattice.problem import Local, Problem, Step, Values
 from diffcb.engines.tridiagonal import Bounds, Operator, above, below, solver
@@ -40,9 +40,8 @@ def frame_of(problem: Problem, step: Step) -> Frame:
     span = STAGE * (times[step + 1] - times[step])
     operator, gauges, forced = local.operator, problem.gauges(step, 0.5), None
     if not (shape.is_discrete or shape.has_notice) and shape.call_slots:
-        # The boundary stands at its mid-step place, and on the last step at today's.
-        forced = forced_conversion(problem, problem.rights_in(step)(jnp.where(step == 0, 0, 0.5)), gauges)
-        operator = reaching(operator, forced, gauges.conversion)
+        forced = forced_conversion(problem, problem.rights_in(step)(0), problem.gauges(step, 0))
+        operator = reaching(operator, forced, problem.gauges(step, 0).conversion)
     # An end that looks the wrong way must not cancel the first pivot.
     if shape.has_put_window:
         operator = Operator(jnp.maximum(span * operator.lower, -0.8), span * operator.upper, operator.decay)
@@ -81,9 +80,14 @@ def step_back(problem: Problem, frame: Frame, step: Step, values: Values) -> Ste
     def bounds(part: float) -> Bounds:
         return None if shape.is_discrete else bounds_of(rights(part), problem.gauges(step, part), shape.has_put_window)
 
-    def fixed(rhs: Values) -> Values:
+    start = _within(values, bounds(1))
+    if frame.forced is not None:
+        later = forced_conversion(problem, rights(1), problem.gauges(step, 1)).level
+        lift = value_at_boundary(frame.forced, problem.gauges(step, 0).conversion, start, later, problem.gauges(step, 1).conversion) - frame.forced.level
+
+    def fixed(rhs: Values, part: float) -> Values:
         if frame.forced is not None:
-            rhs = jnp.where(frame.forced.nodes, frame.forced.level, rhs)
+            rhs = jnp.where(frame.forced.nodes, frame.forced.level + part * lift if part else frame.forced.level, rhs)
         if frame.defaulted is not None:
             rhs = jnp.where(frame.defaulted, paid, rhs)
         return rhs
@@ -98,9 +102,8 @@ def step_back(problem: Problem, frame: Frame, step: Step, values: Values) -> Ste
 
     def stage(start: Values, part: float) -> Values:
         limits = free(bounds(part))
-        return across_layers(problem, frame, lambda rhs: solve(fixed(rhs), limits), start + inflow)
+        return across_layers(problem, frame, lambda rhs: solve(fixed(rhs, part), limits), start + inflow)
 
-    start = _within(values, bounds(1))
     restart = start + (1 - STAGE) / STAGE * (stage(start, 1 - STAGE) - start)
     values = stage(restart, 0)
     if_held = (restart + inflow + operator.lower * below(values) + operator.upper * above(values)) / operator.diagonal
