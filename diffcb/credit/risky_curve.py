@@ -35,8 +35,8 @@ class RiskyCurve(ZeroCurve, _OptionalDrift):
             times = jnp.sort(jnp.concatenate([times, jnp.linspace(0, times[-1], _INTERVALS + 1), *pillars]))
         survival = self._survival(log_discount(times), self.log_discount(times), recovers_at_step_end)
         return _Fitted(
-            times,
-            -jnp.log(survival),
+            knots=times,
+            summed_hazards=-jnp.log(survival),
             recovery=self.recovery,
             recovery_of=self.recovery_of,
             stock_loss=self.stock_loss,
@@ -50,7 +50,7 @@ class RiskyCurve(ZeroCurve, _OptionalDrift):
         summed = self._over_life(today).summed_hazards
         is_reached = jnp.isfinite(summed).all() & (self.recovery < 1)
         return {
-            "credit.recovery: it is worth more than the issuer's curve says its bonds are, so no hazard fits": ~is_reached,
+            "credit.recovery: it alone is worth more than the issuer's curve allows, so no hazard fits": ~is_reached,
             "credit: the issuer's curve implies a negative hazard; check it against the riskless curve and recovery": (
                 is_reached & (jnp.diff(summed) < -1e4 * jnp.finfo(summed.dtype).eps).any()
             ),
@@ -81,8 +81,8 @@ class RiskyCurve(ZeroCurve, _OptionalDrift):
 
 
 class _Fitted(_OptionalDrift):
-    knots: Any
-    summed_hazards: Any  # from today to each knot
+    knots: Any = field(kw_only=True)
+    summed_hazards: Any = field(kw_only=True)  # from today to each knot
 
     def hazard_in(self, scene: Scene) -> ArrayLike:
         start, span = around(scene.t, scene.span)

@@ -73,6 +73,9 @@ class Tree(Engine):
             "call notice is valued by Black's formula, at the rate and hazard of the day of notice": (
                 (calls.notice > 0) & calls.is_live
             ).any(axis=1),
+            "the exercise policy mixes only choices on single dates; give exercise.per_year to mix them all": (
+                (calendar.decisions_per_year == 0) & (not example.exercise.is_sharp)
+            ),
             "resets are not valued on the tree": calendar.resets.is_live.any(axis=1),
             "a clause's date or a dividend was moved by over a week, to a node of the tree": is_far.any(axis=1),
         }
@@ -86,17 +89,18 @@ class Tree(Engine):
         smooth = steps > most_plain if self.smooth is None else self.smooth
         moved = on_nodes(calendar, steps, smooth)
 
-        def shape(coupons: int, calls: int, puts: int, has_notice: bool, has_dividends: bool) -> Shape | InputError:
+        def shape(coupons: int, calls: int, puts: int, *features: bool) -> Shape | InputError:
             if max(calls, puts) > _MOST_CLAUSES_AT_A_NODE:
                 cause = f"{max(calls, puts)} are live at one node of the tree; the limit is {_MOST_CLAUSES_AT_A_NODE}"
                 return InputError("bond.calls" if calls > puts else "bond.puts", cause)
             padded = 64 if coupons <= 64 else 1 << coupons.bit_length()
-            return Shape(steps, factors, smooth, padded, calls, puts, has_notice, has_dividends)
+            return Shape(steps, factors, smooth, padded, calls, puts, *features)
 
         columns = (
             calendar.coupons.count,
             moved.calls.most_at_once(),
             moved.puts.most_at_once(),
+            (moved.puts.is_triggered & moved.puts.is_live).any(axis=1),
             ((moved.calls.notice > 0) & moved.calls.is_live).any(axis=1),
             np.isfinite(calendar.dividends).any(axis=1),
         )
@@ -106,7 +110,7 @@ class Tree(Engine):
         return plan_of(calendar, shape)
 
     def block_size(self, shape: Shape) -> int:
-        return 16 if shape.factors == 1 and shape.steps <= 2000 else 1
+        return 32 if shape.factors == 1 and shape.steps <= 2000 else 1
 
     def value(self, case: Case, plan: Plan, shape: Shape, wanted: Wanted) -> Valuation:
         def of_one(case: Case, plan: Plan) -> Valuation:
@@ -117,7 +121,7 @@ class Tree(Engine):
         return jax.vmap(of_one, axis_name=BONDS)(case, plan)
 
     def bond_floor(self, case: Case, plan: Plan, shape: Shape) -> Float[Array, " bonds"]:
-        return jax.vmap(lambda *one: floor_of(*one, shape, self.scheme), axis_name=BONDS)(case, plan)
+        return jax.vmap(lambda case, plan: floor_of(case, plan, shape, self.scheme), axis_name=BONDS)(case, plan)
 
     def _steps(self, example: "Deal") -> int:
         return self.steps or _DEFAULT_STEPS[_factors(example)]

@@ -1,7 +1,7 @@
 """One bond's tree before any value is put on it: where its nodes lie, and how they branch, default and discount."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -119,7 +119,7 @@ class Frame(eqx.Module):
         return (is_negative & in_reach & rates.is_reached[step, :, None]).any()
 
 
-def frame_of(case: Case, plan: Plan, steps: int, scheme_name: str, *, half_width: int | None = None) -> Frame:
+def frame_of(case: Case, plan: Plan, steps: int, scheme_name: str, *, width: int | None = None) -> Frame:
     times = jnp.asarray(plan.timeline.times[:-1])
     case, span = case.fitted(times, recovers_at_step_end=True), times[-1] / steps
     state, volatility = case.state_today()
@@ -127,7 +127,7 @@ def frame_of(case: Case, plan: Plan, steps: int, scheme_name: str, *, half_width
     log_discounts, factor, rates = case.log_discount(times), case.factor_model, None
     if factor is not None:
         rates = rate_tree(factor, log_discounts if case.factor_drives_stock else factor.log_discount(times), span)
-    half = half_width or layers.half_width(steps, scheme.stride)
+    half = (width or layers.width(steps, scheme.stride)) // 2
     frame = Frame(
         case=case,
         schedule=case.schedule(plan.timeline),
@@ -140,7 +140,7 @@ def frame_of(case: Case, plan: Plan, steps: int, scheme_name: str, *, half_width
         middles=jnp.full(steps + 1, start),
         moves=jnp.zeros(steps, jnp.int32),
         rescales=jnp.ones(steps),
-        ratios=jnp.exp(jnp.arange(-half, half + 1) * scheme.stride * scheme.unit),
+        ratios=jnp.exp(jnp.arange(-half, half) * scheme.stride * scheme.unit),
         unit_growth=jnp.expm1(scheme.unit),
         shared_odds=None,
     )
@@ -152,7 +152,7 @@ def frame_of(case: Case, plan: Plan, steps: int, scheme_name: str, *, half_width
     if not case.factor_drives_stock and not depends_on(lambda state: odds_at(jnp.asarray(0), state), start):
         shared = jax.vmap(odds_at, (0, None))(jnp.arange(steps), start)
 
-    def follow(carry: tuple[Array, Array], at: tuple) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
+    def follow(carry: tuple[Array, Array], at: tuple) -> tuple[tuple[Array, Array], Any]:
         (middle, lag), (step, slide, heading, kept, cash) = carry, at
         lag += lax.stop_gradient(odds_at(step, middle).branches.heading if shared is None else heading)
         if scheme.stride == 1:  # Its layers must stay on the barrier, so dividends do not move them.

@@ -6,17 +6,19 @@ A long tree keeps only the nodes that have a chance of being reached. Beyond the
 import math
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from diffcb.engines.tree.schemes import Three
 
-_DEVIATIONS = 5.5
+_DEVIATIONS = 5.2
 _MARGIN = 2
 
 
-def half_width(steps: int, stride: int) -> int:
-    """How many nodes to keep on each side of the middle one."""
-    return min(2 * steps // stride, math.ceil(_DEVIATIONS * math.sqrt(steps) / stride)) + 4
+def width(steps: int, stride: int) -> int:
+    """How many nodes to keep in a layer: whole vectors of them. The middle one is the first of the upper half."""
+    half = min(2 * steps // stride, math.ceil(_DEVIATIONS * math.sqrt(steps) / stride)) + 5
+    return 16 * math.ceil(half / 8)
 
 
 def _extended(values: Float[Array, "rows nodes"], spacing: Array) -> Float[Array, "rows nodes+4"]:
@@ -24,7 +26,8 @@ def _extended(values: Float[Array, "rows nodes"], spacing: Array) -> Float[Array
     first, last = values[:, :1], values[:, -1:]
     below = first + (values[:, 1:2] - first) * (jnp.expm1(-beyond[::-1]) / jnp.expm1(spacing))
     above = last + (values[:, -2:-1] - last) * (jnp.expm1(beyond) / jnp.expm1(-spacing))
-    return jnp.concatenate([below, values, above], axis=1)
+    # Left to itself, XLA builds this once for each slice that is taken from it.
+    return lax.optimization_barrier(jnp.concatenate([below, values, above], axis=1))
 
 
 def stencil(offset: Int[Array, ""], weights: Three) -> Float[Array, "5"]:
@@ -59,13 +62,14 @@ def weighted(
 def interpolated(values: Float[Array, "rows nodes"], ratio: Float[Array, " points"], spacing: Array) -> Array:
     """The values where the stock is `ratio` times the middle node's, by a cubic in the stock."""
     half = values.shape[1] // 2
-    inside = jnp.clip(ratio, jnp.exp(-half * spacing), jnp.exp(half * spacing))
-    first = jnp.clip(jnp.floor(jnp.log(inside) / spacing).astype(jnp.int32) - 1, -half, half - 3)
+    lowest, highest = jnp.exp(-half * spacing), jnp.exp((half - 1) * spacing)
+    inside = jnp.clip(ratio, lowest, highest)
+    first = jnp.clip(jnp.floor(jnp.log(inside) / spacing).astype(jnp.int32) - 1, -half, half - 4)
     x, knots = inside * jnp.exp(-first * spacing), [jnp.exp(knot * spacing) for knot in range(4)]
     total = sum(
         values[:, first + half + i] * math.prod((x - knots[j]) / (knots[i] - knots[j]) for j in range(4) if j != i)
         for i in range(4)
     )
-    low_slope = (values[:, 1:2] - values[:, :1]) * jnp.exp(half * spacing) / jnp.expm1(spacing)
-    high_slope = (values[:, -2:-1] - values[:, -1:]) * jnp.exp(-half * spacing) / jnp.expm1(-spacing)
+    low_slope = (values[:, 1:2] - values[:, :1]) / (lowest * jnp.expm1(spacing))
+    high_slope = (values[:, -2:-1] - values[:, -1:]) / (highest * jnp.expm1(-spacing))
     return total + (ratio - inside) * jnp.where(ratio < inside, low_slope, high_slope)

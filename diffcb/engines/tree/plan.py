@@ -19,6 +19,7 @@ class Shape(NamedTuple):
     coupons: int  # padded
     calls: int  # the most that are live at one node
     puts: int
+    has_put_triggers: bool
     has_notice: bool
     has_dividends: bool
 
@@ -39,6 +40,7 @@ class Plan(NamedTuple):
     payments: Payments
     watched_calls: Bool[np.ndarray, "nodes slots"]  # whether the right goes on unbroken to the next node
     watched_puts: Bool[np.ndarray, "nodes slots"]
+    is_single_date: Bool[np.ndarray, " nodes"]  # whether a decision is a lone one, and so may be left to chance
     notice: NoticeTimes | None
     dividend_by_tomorrow: Bool[np.ndarray, ""]
 
@@ -49,8 +51,8 @@ def plan_of(calendar: Calendar, shape: Shape) -> Plan:
     is_continuous = calendar.decisions_per_year[:, None, None] == 0
     every_node = calendar._replace(decisions_per_year=0 * calendar.decisions_per_year)
     timeline = timeline_of(every_node, times, (shape.calls, shape.puts), moves_triggers=True)
-    if not is_continuous.all():
-        timeline = timeline._replace(is_decision=_decisions(calendar, steps))
+    is_single_date = _single_dates(calendar, steps)
+    timeline = timeline._replace(is_decision=is_single_date | is_continuous[..., 0])
 
     def watched(clauses: ClauseTimes, slots: Slots) -> np.ndarray:
         if not slots.clause.size:
@@ -64,8 +66,9 @@ def plan_of(calendar: Calendar, shape: Shape) -> Plan:
         payments=_payments(calendar, shape),
         watched_calls=watched(calendar.calls, live.calls),
         watched_puts=watched(calendar.puts, live.puts),
+        is_single_date=is_single_date,
         notice=notice_times(calendar, times, live.calls) if shape.has_notice else None,
-        dividend_by_tomorrow=(calendar.dividends <= ONE_DAY + SAME_TIME).any(axis=1),
+        dividend_by_tomorrow=calendar.dividends.min(axis=1) <= ONE_DAY + SAME_TIME,
     )
 
 
@@ -110,14 +113,16 @@ def nearest_node(calendar: Calendar, steps: int, times: Float[np.ndarray, "bonds
     return np.where(takes_after, after, before).astype(np.int64)
 
 
-def _decisions(calendar: Calendar, steps: int) -> Bool[np.ndarray, "bonds nodes"]:
-    maturity, per_year = calendar.maturity, calendar.decisions_per_year
-    at_every_node = (per_year == 0) | (per_year * maturity >= 2 * steps)
-    times = np.concatenate([multiples(np.where(at_every_node, 0, per_year), maturity), calendar.single_dates()], axis=1)
-    is_decision = np.repeat(at_every_node[:, None], steps + 2, axis=1)
-    np.put_along_axis(is_decision, nearest_node(calendar, steps, np.minimum(times, maturity[:, None])), True, axis=1)
-    is_decision[:, [0, steps]] = True
-    return is_decision
+def _single_dates(calendar: Calendar, steps: int) -> Bool[np.ndarray, "bonds nodes"]:
+    """Maturity, the clauses' own dates, and any multiples of 1 / `per_year`, today among them."""
+    maturity, per_year = calendar.maturity[:, None], calendar.decisions_per_year
+    is_dense = per_year * calendar.maturity >= 2 * steps
+    regular = multiples(np.where(is_dense, 0, per_year), calendar.maturity)
+    times = np.minimum(np.concatenate([maturity, regular, calendar.single_dates()], axis=1), maturity)
+    is_single = np.repeat(is_dense[:, None], steps + 2, axis=1)
+    np.put_along_axis(is_single, nearest_node(calendar, steps, times), True, axis=1)
+    is_single[:, 0] |= per_year > 0
+    return is_single
 
 
 def _payments(calendar: Calendar, shape: Shape) -> Payments:

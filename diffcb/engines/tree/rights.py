@@ -12,7 +12,7 @@ from diffcb.engines.notice import Notice, called_value
 from diffcb.engines.tree.frame import Frame
 from diffcb.engines.tree.plan import Plan, Shape
 from diffcb.exercise.base import ExercisePolicy
-from diffcb.exercise.decision import Offer, decide, positive_share
+from diffcb.exercise.decision import Chance, Offer, decide
 
 _ROUNDING = 1e-12
 
@@ -32,14 +32,18 @@ class Endings(NamedTuple):
 
 
 def boundary_share(frame: Frame, gap: Array, level: Array) -> Array:
-    """The chance of ending at a node that stands `gap` short of a boundary, `level` being its own position.
+    """The chance of ending at a node that stands `gap` short of a boundary, `level` being the lower of the two.
 
     A tree would otherwise see the boundary only at the next level of nodes. This chance gives the value that a branch
     cut short at the boundary would, so the error falls with the square of the spacing and leaves no sawtooth.
     """
+    return jnp.divide(*_boundary_odds(frame, gap, level))
+
+
+def _boundary_odds(frame: Frame, gap: Array, level: Array) -> tuple[Array, Array]:
     unit, staying = level * frame.unit_growth, frame.scheme.staying
     gap = jnp.clip(gap, 0, unit)
-    return (unit - gap) / (unit + gap * ((1 + staying) / (1 - staying)))
+    return unit - gap, unit + gap * ((1 + staying) / (1 - staying))
 
 
 def decided(
@@ -51,7 +55,7 @@ def decided(
         jax.tree.map(lambda array: array[node], frame.schedule.at_nodes),
         frame.schedule.is_decision[node],
     )
-    policy = case.exercise if case.exercise.is_sharp or case.exercise.per_year else ExercisePolicy()
+    holder_chance, issuer_chance = _chances(case.exercise, plan.is_single_date[node])
     parity = scene.parity(credit.stock(scene))
     conversion = Offer(credit.conversion_value(scene), (rights.convertible & is_decision).astype(float))
 
@@ -60,8 +64,11 @@ def decided(
         beyond += _ROUNDING * parity
         if not shape.smooth:
             return (is_decision & (beyond > 0)).astype(float)
-        cell = jnp.where(node > 0, frame.spacing, 0) * parity
-        return is_decision * jnp.where(is_watched, boundary_share(frame, -beyond, parity), positive_share(beyond, cell))
+        # On a single date the share is that of the node's cell. Dividing once for both cases is much the faster.
+        cell = jnp.where(node > 0, frame.spacing, _ROUNDING) * parity
+        part, whole = _boundary_odds(frame, -beyond, parity)
+        part = jnp.where(is_watched, part, jnp.clip(beyond + cell / 2, 0, cell))
+        return is_decision * part / jnp.where(is_watched, whole, cell)
 
     calls, puts, forced = [], [], jnp.zeros(())
     for slot in range(shape.calls):
@@ -79,13 +86,12 @@ def decided(
             amount = called_value(case, scene, jax.tree.map(lambda array, slot=slot: array[node, slot], notice))
         calls.append(Offer(amount, share(parity - trigger, is_watched)))
     for slot in range(shape.puts):
-        puts.append(
-            Offer(rights.puts.price[slot], share(rights.puts.trigger[slot] - parity, plan.watched_puts[node, slot]))
-        )
+        met = share(rights.puts.trigger[slot] - parity, plan.watched_puts[node, slot])
+        puts.append(Offer(rights.puts.price[slot], met if shape.has_put_triggers else is_decision.astype(float)))
 
     hold, tracked = held
     if shape.smooth and calls:
-        forced *= policy.issuer_chance(hold - conversion.amount)
+        forced *= issuer_chance(hold - conversion.amount)
         hold += forced * (conversion.amount - hold)
     choose = functools.partial(
         decide,
@@ -93,8 +99,8 @@ def decided(
         conversion=conversion,
         calls=calls,
         puts=puts,
-        holder_chance=policy.holder_chance,
-        issuer_chance=policy.issuer_chance,
+        holder_chance=holder_chance,
+        issuer_chance=issuer_chance,
     )
 
     def blur(gain: Array) -> Array:
@@ -105,11 +111,17 @@ def decided(
         # The tracked value jumps where a decision changes, and a derivative sees a jump only if it is spread out.
         tracked += forced * (credit.tracked_at("conversion", hold) - tracked)  # type: ignore[operator]
         tracked = (choose(blur=blur) if shape.smooth else decision).tracked(credit, tracked)
-    endings = Endings(decision.converted + forced * decision.held, decision.called, decision.put, jnp.zeros_like(hold))
     value, defaulted = at_barrier(frame, scene, decision.value, rights.convertible)
-    return Values(value, tracked), Endings(
-        *(chance * (1 - defaulted) for chance in endings[:3]), endings.default + defaulted
-    )
+    alive, converted = 1 - defaulted, decision.converted + forced * decision.held
+    endings = Endings(alive * converted, alive * decision.called, alive * decision.put, defaulted)
+    return Values(value, tracked), endings
+
+
+def _chances(policy: ExercisePolicy, is_single_date: Array) -> tuple[Chance, Chance]:
+    def taken(chance: Chance) -> Chance:
+        return chance if policy.is_sharp else lambda gain: jnp.where(is_single_date, chance(gain), gain > 0)
+
+    return taken(policy.holder_chance), taken(policy.issuer_chance)
 
 
 def at_barrier(frame: Frame, scene: Scene, value: Array, is_convertible: Array | bool) -> tuple[Array, Array]:
@@ -117,8 +129,8 @@ def at_barrier(frame: Frame, scene: Scene, value: Array, is_convertible: Array |
     credit = frame.case.credit
     level = credit.barrier_level(frame.case.today())
     if level is None:
-        return value, jnp.zeros(())
+        return value, jnp.zeros_like(value)
     on_it = scene._replace(state=jnp.asarray(level))
     paid = credit.default_value(on_it, value, jnp.where(is_convertible, credit.conversion_value(on_it), 0))
     defaulted = boundary_share(frame, scene.state - level, on_it.state)
-    return value + defaulted * (paid - value), defaulted
+    return value + defaulted * (paid - value), jnp.broadcast_to(defaulted, value.shape)

@@ -96,4 +96,4 @@ class Rollback:
             return Layer(values, held.value, endings)
         value, defaulted = at_barrier(self.frame, self.frame.scene(node), held.value, False)
         none = jnp.zeros_like(value)
-        return Layer(held._replace(value=value), held.value, Endings(none, none, none, none + defaulted))
+        return Layer(held._replace(value=value), held.value, Endings(none, none, none, defaulted))

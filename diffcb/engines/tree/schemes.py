@@ -72,7 +72,7 @@ class CoxRossRubinstein(Scheme):
 
 
 class Takahashi(Scheme):
-    """Takahashi, Kobayashi and Nakagawa's 4.10–4.15: the layers carry the riskless drift, and the chances the hazard."""
+    """Takahashi et al.'s 4.10–4.15: the layers carry the riskless drift, and the chances the hazard."""
 
     def slide(self, riskless_growth: Array) -> Array:
         return riskless_growth - self.deviation**2 / 2
@@ -107,7 +107,7 @@ class Ritchken(Scheme):
 
 def scheme_of(name: str, state: Array, deviation: Array, barrier: ArrayLike | None) -> tuple[Scheme, Array]:
     """The scheme, and the state at the middle node of today's layer."""
-    if name != "ritchken":
+    if name != "ritchken" or barrier is None:
         return (Takahashi if name == "takahashi" else CoxRossRubinstein)(deviation, deviation), state
     distance = jnp.log(state / barrier)
     layers = lax.stop_gradient(jnp.floor(distance / deviation))

@@ -1,7 +1,7 @@
 """The tree of a Gaussian factor, fitted by forward induction so that it reprices the curve at every step."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ def rate_tree(model: ShortRateModel, log_discounts: Float[Array, " nodes"], span
     factors, targets, chances, lean = (_binomial if model.is_binomial else _trinomial)(model, steps, span)
     rows = factors.shape[1]
 
-    def forwards(prices: Array, at: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def forwards(prices: Array, at: tuple[Array, Array]) -> tuple[Array, Any]:
         """`prices` are Arrow–Debreu's, scaled to add up to 1."""
         step, forward = at
 

@@ -56,7 +56,7 @@ def floor_of(case: Case, plan: Plan, shape: Shape, scheme: str) -> Float[Array, 
 
     # If a straight bond does not depend on the stock, the fewest nodes will do.
     is_flat = credit.barrier_level(today) is None and not depends_on(terms, today.state)
-    frame = frame_of(case, plan, shape.steps, scheme, half_width=1 if is_flat else None)
+    frame = frame_of(case, plan, shape.steps, scheme, width=2 if is_flat else None)
     shape = shape._replace(has_dividends=shape.has_dividends and not is_flat)
     values = Rollback(frame, plan, shape, straight=True).run(lambda *_: (None, None), None)[0]
     row = values.value[frame.layer_shape[0] // 2]
