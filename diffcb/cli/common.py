@@ -3,8 +3,10 @@
 import contextlib
 import dataclasses
 import functools
+import gc
 import inspect
-from collections.abc import Callable, Generator, Iterator
+import itertools
+from collections.abc import Callable, Generator, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -18,8 +20,6 @@ if TYPE_CHECKING:
     import polars as pl
 
     from diffcb.book.run import Job
-
-__all__ = ["Common", "Files", "deliver", "key_list", "pairs", "run_job", "warn", "with_common_options"]
 
 Files = Annotated[
     list[Path],
@@ -53,15 +53,15 @@ class Common:
         return {**overrides, **given, "warn": warn, "passed": self.passed}
 
 
-def with_common_options(command: Callable[..., None]) -> Callable[..., None]:
+def with_common_options(command: Callable[..., None], without: tuple[str, ...] = ()) -> Callable[..., None]:
     """Show Typer the fields of `Common` in place of a command's `common` parameter."""
     own = [parameter for name, parameter in inspect.signature(command).parameters.items() if name != "common"]
-    shared = inspect.signature(Common).parameters
+    shared = {name: option for name, option in inspect.signature(Common).parameters.items() if name not in without}
 
     @functools.wraps(command)
     def wrapper(**given: Any) -> None:
         common = Common(**{name: given.pop(name) for name in shared})
-        _refuse_overwriting(common.output, [*given.get("files", ()), common.columns])
+        _refuse_overwriting(common.output, [*given.get("files", ()), given.get("file"), common.columns])
         command(common=common, **given)
 
     parameters = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in (*own, *shared.values())]
@@ -103,6 +103,9 @@ def deliver(pieces: "Iterator[pl.DataFrame]", common: Common) -> None:
     from diffcb.book.run import WHERE
     from diffcb.io.output import write
 
+    # A row makes a dozen small objects. Left alone, the collector would walk all of JAX's again every few rows.
+    gc.freeze()
+    gc.set_threshold(200_000)
     failures = 0
 
     def reported() -> "Generator[pl.DataFrame]":
@@ -110,14 +113,24 @@ def deliver(pieces: "Iterator[pl.DataFrame]", common: Common) -> None:
         with counting() as count:
             for piece in pieces:
                 failed = piece.select(WHERE, "id", "error").drop_nulls("error").unique(maintain_order=True)
-                for where, name, error in failed.head(max(_MOST_ERRORS_SHOWN - failures, 0)).iter_rows():
-                    warn(f"error: {where} ({name[:60]}): {error}")
+                name_failures(
+                    (f"{where} ({name[:60]}): {error}" for where, name, error in failed.iter_rows()), failures
+                )
                 failures += len(failed)
                 count(len(piece))
                 yield piece.drop(WHERE)
 
     with contextlib.closing(reported()) as table:
         write(table, common.output, common.format, common.passed)
+    finish(failures)
+
+
+def name_failures(messages: Iterable[str], earlier: int) -> None:
+    for message in itertools.islice(messages, max(_MOST_ERRORS_SHOWN - earlier, 0)):
+        warn(f"error: {message}")
+
+
+def finish(failures: int) -> None:
     if failures > _MOST_ERRORS_SHOWN:
-        warn(f"and {failures - _MOST_ERRORS_SHOWN:,} more: see the error column")
+        warn(f"and {failures - _MOST_ERRORS_SHOWN:,} more rows were not valued; the output names each")
     raise typer.Exit(1 if failures else 0)

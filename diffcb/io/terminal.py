@@ -47,7 +47,7 @@ def table_lines(table: Spool, width: int, passed: Collection[str] = ()) -> Itera
         shown = {column.name for block in blocks for column in block}
         if left_out := [printable(column.name) for column in others if column.name not in shown]:
             yield ""
-            yield from textwrap.wrap(f"Also in --format csv, json or xlsx: {', '.join(left_out)}", width)
+            yield from _wrapped(f"Also in --format csv, json or xlsx: {', '.join(left_out)}", width)
     for title, column in (("Notes", "notes"), ("Not valued", "error")):
         if column in table.filled:
             yield from ("", f"{title}:", *_messages(table, column, width))
@@ -79,7 +79,7 @@ def _upright(row: pl.DataFrame, names: Sequence[str], width: int) -> Iterator[st
         if name in numbers:
             text = " " * (whole - len(numbers[name].partition(".")[0])) + numbers[name]
         else:
-            text = _cut(printable(str(row[name][0])), max(width - indent, _TEXT_WIDTH))
+            text = _cut(printable(str(row[name][0])), max(width - indent, 10))
         yield set_cell_size(label, indent) + text
 
 
@@ -93,7 +93,7 @@ def _measured(table: Spool, names: Sequence[str], width: int) -> list[_Column]:
                 samples[name] += [cells.gather_every(len(cells) // 509 + 1), cells.top_k(1), cells.bottom_k(1)]
             elif widths[name] < _TEXT_WIDTH and len(cells):
                 longest = max(cell_len(printable(str(cell))) for cell in cells.unique())
-                widths[name] = max(widths[name], min(longest, _TEXT_WIDTH, width // 2))
+                widths[name] = max(widths[name], min(longest, _TEXT_WIDTH, width // 2 - 1))
     columns = []
     for name in names:
         form = None
@@ -179,9 +179,14 @@ def _messages(table: Spool, column: str, width: int) -> Iterator[str]:
         whose = (
             "" if table.rows == 1 else f"{', '.join(_cut(str(n), _TEXT_WIDTH) for n in dict.fromkeys(names))}{more}: "
         )
-        yield from textwrap.wrap(printable(whose + message), width, initial_indent="- ", subsequent_indent="  ")
+        yield from _wrapped(f"- {printable(whose + message)}", width)
     if beyond:
         yield f"- and {beyond:,} more, in the {column} column of --format csv"
+
+
+def _wrapped(text: str, width: int) -> list[str]:
+    wide_characters = cell_len(text) - len(text)
+    return textwrap.wrap(text, max(width - wide_characters, width // 2), subsequent_indent="  ")
 
 
 def _cut(text: str, width: int) -> str:

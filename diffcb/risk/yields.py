@@ -115,7 +115,7 @@ def _next_put(puts: ClauseTimes, prices: Any) -> tuple[PerBond, PerBond]:
 def _yields_to_calls(flows: _Flows, calls: ClauseTimes, prices: Any) -> list[PerBond]:
     """To the first and the last day of each call without a trigger."""
     is_hard, prices = calls.is_live & ~calls.is_triggered, pick(prices, calls.source)
-    found = []
+    found: list[PerBond] = []
     for edge in (calls.start, calls.end):
         repaid = np.where(edge + calls.notice > SAME_TIME, edge + calls.notice, _USUAL_NOTICE)
         found += map(flows.yield_to, np.where(is_hard, repaid, np.inf).T, prices.T)

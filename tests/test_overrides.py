@@ -1,0 +1,78 @@
+import copy
+
+import pytest
+
+import diffcb
+from diffcb.errors import InputError
+
+KEYS = {
+    "bond": {
+        "maturity": 5,
+        "conversion_ratio": 1,
+        "calls": [{"date": 1, "price": 103}, {"start": 2, "price": 101, "trigger": 1.3}],
+    },
+    "market": {"spot": 100, "volatility": 0.3},
+    "rates": {"rate": 0.04},
+    "credit": {"model": "constant", "hazard": 0.02, "recovery": 0.4},
+}
+
+
+def changed(source=KEYS, **options):
+    return diffcb.load_book([source], **options)[0]
+
+
+def test_a_short_clause_key_reaches_every_clause_and_a_numbered_one_only_its_own():
+    assert [call.price for call in changed(set={"call_price": "99"}).bond.calls] == [99, 99]
+    assert [call.price for call in changed(set={"bond.calls.0.price": 99}).bond.calls] == [99, 101]
+    assert [call.days for call in changed(default={"call_days": 20}).bond.calls] == [None, 20]
+
+
+def test_only_a_set_price_makes_a_clause():
+    assert changed(set={"put_trigger": 0.7}, default={"put_price": 100}).bond.puts == ()
+    assert changed(set={"put_date": 2, "put_price": 100}).bond.to_dict()["puts"] == [{"date": 2, "price": 100}]
+
+
+def test_a_key_displaces_its_rival_and_a_default_yields_to_it():
+    assert changed(set={"conversion_price": 50}).bond.shares_per_bond == 2
+    assert changed(default={"conversion_price": 50}).bond.shares_per_bond == 1
+
+
+def test_a_new_model_keeps_only_the_keys_that_it_shares():
+    credit = changed(set={"credit.level": 20, "credit.model": "barrier"}).to_dict()["credit"]
+    assert credit == {"model": "barrier", "level": 20, "recovery": 0.4}
+
+
+def test_a_default_model_is_for_deals_without_one():
+    default = {"credit.spread": 0.01, "credit.model": "goldman_sachs"}
+    assert changed(default=default).to_dict()["credit"] == KEYS["credit"]
+    assert changed({**KEYS, "credit": None}, default=default).credit.spread == 0.01
+
+
+def test_the_callers_keys_are_left_alone():
+    given = copy.deepcopy(KEYS)
+    changed(given, set={"call_price": 99, "spot": 1, "credit.model": "none"}, default={"engine.steps": 10})
+    assert given == KEYS
+
+
+def test_a_deal_with_an_unregistered_model_takes_overrides():
+    class Own(diffcb.HazardModel):
+        peak: float
+
+    deal = changed(diffcb.Deal(**{**KEYS, "credit": Own(peak=0.1)}), set={"credit.recovery": 0.3, "spot": 90})
+    assert (deal.credit.peak, deal.credit.recovery, deal.market.spot) == (0.1, 0.3, 90)
+
+
+@pytest.mark.parametrize(
+    ("forced", "cause"),
+    [
+        ({"volatility": "35"}, "--set volatility: must be at most 5"),
+        ({"credit.hazard": "high"}, "--set credit.hazard: expected a number"),
+        ({"valuation_date": "soon"}, "--set valuation_date: expected a date"),
+        ({"credit.model": "pwer"}, "the nearest is 'power'"),
+        ({"credit.model": "power", "credit.hazard": 1}, "is not a key of power"),
+        ({"spto": 1}, "the nearest is 'spot'"),
+    ],
+)
+def test_what_no_deal_could_take_stops_the_run(forced, cause):
+    with pytest.raises(InputError, match=cause):
+        diffcb.price_book([KEYS], set=forced)

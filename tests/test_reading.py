@@ -1,0 +1,329 @@
+"""Books as people save them give the same deals as a clean file."""
+
+import csv
+import datetime
+import io
+import json
+import re
+from pathlib import Path
+
+import pandas as pd
+import polars as pl
+import pytest
+import xlsxwriter
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import diffcb
+from diffcb import limits
+from diffcb.book.run import deal_of
+from diffcb.errors import InputError
+from diffcb.io import delimited, spelling
+from diffcb.io.frames import like_source
+from diffcb.io.sources import Reading, read
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+CLEAN = (EXAMPLES / "book.csv").read_text()
+SMALL = "id,maturity,conversion_price,spot,volatility,rates.rate"
+
+
+def outcomes(source, **options):
+    """Each row's keys, or its error."""
+    found = []
+    for row in read(source, Reading(**options)):
+        try:
+            found.append(deal_of(row).to_dict())
+        except InputError as error:
+            found.append(f"{row.where}: {error}")
+    return found
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(content, name="book.csv"):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / name
+
+    return save
+
+
+@pytest.fixture(scope="module")
+def clean():
+    return outcomes(EXAMPLES / "book.csv")
+
+
+def dates_as(pattern):
+    return re.sub(r"\d{4}-\d\d-\d\d", lambda day: format(datetime.date.fromisoformat(day[0]), pattern), CLEAN)
+
+
+def with_header(change):
+    header, rest = CLEAN.split("\n", 1)
+    return f"{change(header)}\n{rest}"
+
+
+def serial(day):
+    return str((datetime.date.fromisoformat(day[0]) - datetime.date(1899, 12, 30)).days)
+
+
+COMMAS = re.sub(r"(\d)\.(\d)", r"\1,\2", CLEAN.replace(",", ";"))
+SAME = {
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "utf-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-le"),
+    "carriage returns": CLEAN.replace("\n", "\r"),
+    "decimal commas": COMMAS,
+    "thousands points": COMMAS.replace(";1000;", ";1.000;"),
+    "thousands spaces": COMMAS.replace(";1000;", ";1\xa0000,00;"),
+    "thousands commas": CLEAN.replace(",1000,", ',"1,000",'),
+    "percent signs": CLEAN.replace(",0.42,", ",42%,").replace(",0.0125,", ",1.25 %,").replace(",1.3,", ",130%,"),
+    "currency signs": CLEAN.replace(",62.5,", ",$62.5,"),
+    "full-width digits": CLEAN.replace(",62.5,", ",６２．５,"),
+    "padding": CLEAN.replace(",", " , "),
+    "capitals": with_header(str.upper),
+    "words": with_header(lambda header: re.sub(r"[_.]", " ", header).title()),
+    "titles": 'sep=,\n"My book, January",,\n\n# exported today\n' + CLEAN,
+    "empty rows and totals": CLEAN.replace("\nbirch", "\n\n,,,\n  \nbirch") + "Total" + "," * 20 + "6800\n",
+    "trailing separators": CLEAN.replace("\n", ",\n"),
+    "spreadsheet errors": CLEAN.replace(",,,,,", ",#N/A,#N/A N/A,#VALUE!,n/a,"),
+    "day first": dates_as("%d/%m/%Y"),
+    "month first": dates_as("%m/%d/%Y"),
+    "short years": dates_as("%m/%d/%y"),
+    "dots": dates_as("%d.%m.%Y"),
+    "named months": dates_as("%d-%b-%y"),
+    "american words": dates_as('"%B %d, %Y"'),
+    "year first": dates_as("%Y/%m/%d 00:00"),
+    "compact": dates_as("%Y%m%d"),
+    "chinese dates": dates_as("%Y年%m月%d日"),
+    "day numbers": re.sub(r"\d{4}-\d\d-\d\d", serial, CLEAN),
+}
+
+
+def test_the_clean_book_is_read_as_written(clean):
+    assert clean[1]["bond"]["calls"] == [{"start": datetime.date(2027, 3, 20), "trigger": 1.3, "price": 100}]
+    assert clean[1]["credit"] == {"model": "constant", "hazard": 0.06, "recovery": 0.4}
+    assert "calls" not in clean[2]["bond"]
+
+
+@pytest.mark.parametrize("name", SAME)
+def test_a_file_saved_another_way_gives_the_same_deals(name, saved, clean):
+    assert outcomes(saved(SAME[name])) == clean
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        ("浦发转债", "gbk"),
+        ("万科", "gbk"),
+        ("ソニー転換社債", "shift_jis"),
+        ("日本製鉄", "shift_jis"),
+        ("삼성전자 전환사채", "cp949"),
+        ("Société Générale €", "cp1252"),
+        ("Müller – Nestlé", "cp1252"),
+        ("Газпром", "cp1251"),
+    ],
+)
+def test_a_code_page_is_told_from_one_name_and_named(name, encoding, saved):
+    warnings = []
+    path = saved(CLEAN.replace("alder-2028", name).encode(encoding))
+    assert outcomes(path, warn=warnings.append)[0]["id"] == name
+    assert "--encoding" in warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("content", "name", "cause"),
+    [
+        ("", "a.csv", "is empty"),
+        ("\n \n", "a.json", "is empty"),
+        (SMALL + "\n", "a.csv", "holds no deals"),
+        ("[]", "a.json", "holds no deals"),
+        ("a,b\n1,2\n", "a.csv", "no column that names a key"),
+        ("spot,Market.Spot\n1,2\n", "a.csv", "duplicate column"),
+        ("[bond]\nface = \n", "a.toml", "line 2"),
+        ('[{"id": 1},\n{]', "a.json", "line 2"),
+        ('{"id": 1, "id": 2}', "a.json", "'id' is given twice"),
+        ("[" * 100_000, "a.json", "nested too deeply"),
+        (bytes(range(256)) * 9, "a.csv", "not a text file"),
+        (b"PK\x03\x04 cut short", "a.xlsx", "not a readable workbook"),
+        (b"PAR1 cut short", "a.parquet", "not a readable Parquet"),
+        (SMALL + "\na,01/02/2030,1,1,0.3,0\n", "a.csv", "--dates dmy for 2030-02-01 or --dates mdy for 2030-01-02"),
+        (SMALL + "\na,13/02/2030,1,1,0.3,0\nb,02/13/2030,1,1,0.3,0\n", "a.csv", "row 3.*in row 2.*--dates"),
+        ("id;spot\na;1.234\n", "a.csv", "row 2: '1.234'.*--decimal"),
+    ],
+    ids=lambda value: repr(value)[:30],
+)
+def test_an_unusable_file_is_refused_with_its_cause(content, name, cause, saved):
+    with pytest.raises(InputError, match=f"{name}.*{cause}"):
+        outcomes(saved(content, name))
+
+
+def test_missing_files_folders_and_huge_documents_are_refused(tmp_path, monkeypatch):
+    with pytest.raises(InputError, match="no such file"):
+        next(read([EXAMPLES / "book.csv", tmp_path / "absent.csv"], Reading()))
+    with pytest.raises(InputError, match="is a directory"):
+        outcomes(tmp_path)
+    monkeypatch.setattr(limits, "DEAL_FILE_BYTES", 100)
+    with pytest.raises(InputError, match="beyond the limit"):
+        outcomes(EXAMPLES / "acme.toml")
+
+
+def test_options_settle_what_is_ambiguous(saved):
+    path = saved("valuation_date;maturity;conversion_price;spot;volatility;rates.rate\n2025-01-01;01/02/30;1.234;1;1;0")
+    (german,), (american,) = outcomes(path, dates="dmy", decimal="comma"), outcomes(path, dates="mdy", decimal="point")
+    assert german["bond"] == {"maturity": datetime.date(2030, 2, 1), "conversion_price": 1234}
+    assert american["bond"] == {"maturity": datetime.date(2030, 1, 2), "conversion_price": 1.234}
+
+
+def test_a_late_date_settles_the_order_for_earlier_pieces(saved, monkeypatch):
+    monkeypatch.setattr(delimited, "PIECE_ROWS", 2)
+    path = saved("maturity\n" + "01/02/2030\n" * 5 + "02/13/2030\n")
+    rows = list(read(path, Reading()))
+    assert rows[0].deal["bond"]["maturity"] == datetime.date(2030, 1, 2)
+    assert [row.id for row in rows] == ["2", "3", "4", "5", "6", "7"]
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("b,5,100,100,35,0.04", "market.volatility: must be at most 5"),
+        ("b,5,100,about 9,0.3,0.04", "market.spot: expected a number, got 'about 9'"),
+        ('b,5,100,"9,5",0.3,0.04', "market.spot: .*--decimal comma"),
+        ("b,5,100,inf,0.3,0.04", "market.spot: expected a finite"),
+        ("b,2030-02-30,100,9,0.3,0.04", "bond.maturity: expected a date"),
+        ("b,5,100,9,0.3", "has 5 cells where the header has 6"),
+        ("b,5,1,000,9,0.3,0.04", "has 7 cells where the header has 6"),
+        ('"b,5,100,9,0.3,0.04', "closing quote"),
+    ],
+)
+def test_a_bad_row_costs_only_itself(line, cause, saved):
+    first, bad, last = outcomes(saved(f'{SMALL}\na,5,100,90,0.3,0.04\n{line}\n"c",5,100,80,0.3,0.04\n'))
+    assert (first["market"]["spot"], last["market"]["spot"]) == (90, 80)
+    assert re.search(f"book.csv, row 3: .*{cause}", bad)
+
+
+def test_a_bad_line_of_json_costs_only_itself(saved):
+    line = json.dumps(diffcb.load(EXAMPLES / "acme.toml").to_dict(), default=str)
+    first, cut, number, last = outcomes(saved(f"{line}\n{line[:40]}\n\n7\n{line}", "deals.jsonl"))
+    assert first == last == outcomes(EXAMPLES / "acme.toml")[0]
+    assert "line 2: is not valid JSON" in cut
+    assert "line 4: a deal is a table" in number
+
+
+def test_text_stays_text_and_other_columns_are_named_once(saved):
+    warnings = []
+    path = saved(f'{SMALL},code,Credit Rating,dividend_yeild,position\n007,5,1,1,0.3,0,0042,"NA\n""x""",1,(500)\n')
+    (row,) = read(path, Reading(warn=warnings.append))
+    assert row.id == "007"
+    assert row.extras == {"code": "0042", "Credit Rating": 'NA\n"x"', "dividend_yeild": "1", "position": -500}
+    assert len(warnings) == 1
+    assert "code, Credit Rating, dividend_yeild (did you mean dividend_yield?)" in warnings[0]
+
+
+def test_lists_and_mixed_models_in_one_book(saved):
+    text = io.StringIO()
+    calls = json.dumps([{"date": 1, "price": 103}])
+    csv.writer(text).writerows(
+        [
+            f"{SMALL},issue_date,coupon,calls,call_price,credit.model,credit.hazard,credit.spread".split(","),
+            [*["a", "5", "1", "1", "0.3", "0", "-1", "1%|2%"], calls, 100, "constant", 0.02, ""],
+            [*["b", "5", "1", "1", "0.3", "0", "-1", "0.01|0.02"], "", "", "goldman_sachs", "", 0.03],
+        ]
+    )
+    first, second = outcomes(saved(text.getvalue()))
+    assert first["bond"]["coupon"] == second["bond"]["coupon"] == [0.01, 0.02]
+    assert first["bond"]["calls"] == [{"date": 1, "price": 103}, {"price": 100}]
+    assert second["credit"] == {"model": "goldman_sachs", "spread": 0.03}
+
+
+@pytest.mark.parametrize(
+    "top", ["Coupon (%),Rates Rate (bp),Call Price (%)\n", "coupon,rates.rate,call_price\n%,bp,%\n"]
+)
+def test_units_in_or_under_the_header(top, saved):
+    (row,) = read(saved(f"{top}0.25,400,101\n"), Reading())
+    assert row.deal == {"bond": {"coupon": 0.0025, "calls": [{"price": 101}]}, "rates": {"rate": 0.04}}
+
+
+def test_typed_tables_give_the_same_deals(tmp_path, clean):
+    frame = pl.read_csv(EXAMPLES / "book.csv", try_parse_dates=True)
+    frame.write_parquet(tmp_path / "book[1].parquet")
+    frame.write_excel(tmp_path / "book.xlsx")
+    pandas = pd.read_csv(EXAMPLES / "book.csv", parse_dates=["maturity", "call_start"])
+    narrow = frame.with_columns(pl.col(pl.Float64).cast(pl.Float32), pl.col("credit.model").cast(pl.Categorical))
+    for source in (
+        frame,
+        frame.lazy(),
+        narrow,
+        pandas,
+        pandas.convert_dtypes(),
+        pandas.set_index("id"),
+        *tmp_path.iterdir(),
+    ):
+        assert outcomes(source) == clean
+
+
+def test_a_frame_may_hold_lists():
+    keys = {"maturity": [5], "conversion_price": [1], "spot": [1], "volatility": [0.3], "rates.rate": [0], "id": [7.0]}
+    keys |= {"calls": [[{"date": 1.0, "price": 103.0}]], "closes": [[1.5, 2.5]]}
+    for frame in (pl.DataFrame(keys), pd.DataFrame(keys)):
+        (deal,) = outcomes(frame)
+        assert (deal["id"], deal["bond"]["calls"], deal["market"]["closes"]) == ("7", keys["calls"][0], [1.5, 2.5])
+
+
+def test_a_result_follows_a_pandas_source():
+    table, source = pl.DataFrame({"id": ["a", "b"], "price": [1.0, None]}), pd.DataFrame({"x": [1, 2]}, index=[7, 9])
+    assert like_source(table, source).loc[7, "price"] == 1
+    assert like_source(table, "book.csv") is table
+
+
+def test_a_workbook_with_notes_titles_and_mixed_cells(tmp_path):
+    with xlsxwriter.Workbook(tmp_path / "book.xlsx") as book:
+        book.add_worksheet("Read me").write(0, 0, "Exported today")
+        sheet = book.add_worksheet("Bonds")
+        sheet.write(1, 1, "My book")
+        sheet.write_row(3, 1, SMALL.split(","))
+        sheet.write_row(4, 1, [113016, 5, 1.234, 1 / 3, 0.3, 0.04])
+        sheet.write_row(5, 1, ["007", 5, "1.234,5", "12,5", "30%", "#N/A"])
+    first, second = read(tmp_path / "book.xlsx", Reading())
+    assert (first.id, first.deal["bond"]["conversion_price"], first.deal["market"]["spot"]) == ("113016", 1.234, 1 / 3)
+    assert (second.id, second.deal["bond"]["conversion_price"], second.deal["rates"]) == ("007", 1234.5, {})
+    assert second.where.endswith("row 6")
+    assert outcomes(tmp_path / "book.xlsx", sheet="bonds") == outcomes(tmp_path / "book.xlsx", sheet=2)
+    with pytest.raises(InputError, match="its sheets are 'Read me', 'Bonds'"):
+        outcomes(tmp_path / "book.xlsx", sheet="Other")
+
+
+def test_the_bloomberg_map(saved):
+    path = saved(
+        "Ticker,CUSIP,Ask Price,Cpn,Maturity,Conversion Ratio,CV Conversion Price,CV Stock Volatility\r\n"
+        "AAA,012345AB6,0,0.25,15/12/2027,12.5,80,48.5\r\nBBB,012345AC4,99,6,#N/A Field Not Applicable,1,25,30\r\n"
+    )
+    default = {"valuation_date": "2024-01-02", "spot": 70, "rates.rate": 0.04, "frequency": 4}
+    deal, refused = outcomes(path, columns=EXAMPLES / "columns/bloomberg.toml", default=default)
+    assert (deal["id"], deal["bond"]["coupon"], deal["bond"]["frequency"]) == ("012345AB6", 0.0025, 4)
+    assert deal["market"] == {"spot": 70, "volatility": 0.485}
+    assert refused.endswith("row 3: bond.maturity: is required")
+
+
+def test_the_jisilu_map(saved):
+    path = saved(
+        "bond_id,price,sprice,convert_price,put_convert_price,force_redeem_price,maturity_dt,volatility_rate\n"
+        "100001,118,11,10,,13,2025-03-31,buy\n"
+    )
+    default = {"valuation_date": "2024-01-02", "volatility": 0.3, "rates.rate": 0.02}
+    (deal,) = outcomes(path, columns=EXAMPLES / "columns/jisilu.toml", default=default)
+    assert deal["bond"]["calls"] == [{"trigger": 1.3, "days": 15, "window": 30, "price": 100}]
+    assert "puts" not in deal["bond"]
+
+
+def test_a_map_wins_over_a_header_and_is_checked(saved):
+    columns = {"代码": "id", "期限": {"key": "maturity", "suffix": "年"}, "px": {"key": "spot", "scale": 0.01}}
+    (row,) = read(saved("id,代码,期限,px\n1,a,3.5年,250\n"), Reading(columns=columns))
+    assert (row.deal, row.extras) == ({"id": "a", "bond": {"maturity": 3.5}, "market": {"spot": 2.5}}, {"id": "1"})
+    with pytest.raises(InputError, match=r"column 'Cpn'.*the nearest is 'coupon'"):
+        outcomes(EXAMPLES / "book.csv", columns={"Cpn": "cupon"})
+
+
+@settings(derandomize=True, deadline=None)
+@given(st.decimals(-(10**9), 10**9, places=3), st.sampled_from([",.", "'.", " .", ".,", " ,"]))
+def test_any_grouped_number_is_read_exactly(number, marks):
+    text = f"{number:,}".translate(str.maketrans(",.", marks))
+    assert spelling.number(text, "point" if marks[1] == "." else "comma") == float(number)

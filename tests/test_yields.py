@@ -1,0 +1,81 @@
+import math
+
+import numpy as np
+import pytest
+import QuantLib as ql
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import diffcb
+from diffcb.risk.blocks import sort_deals
+from diffcb.risk.yields import yields
+
+TODAY = ql.Date(15, 1, 2025)
+
+
+def measured(bond, price, accrued=0.0, market=None):
+    """At a model price of `price`, dirty, and a parity of 80."""
+    deal = diffcb.Deal(
+        valuation_date="2025-01-15",
+        bond={"conversion_ratio": 1, **bond},
+        market={"spot": 80, "volatility": 0.3, **(market or {})},
+        rates={"rate": 0.03},
+    )
+    columns = {"dirty_price": np.array([price]), "accrued": np.array([accrued]), "parity": np.array([80.0])}
+    return {name: column[0] for name, column in yields(sort_deals([deal]).batches[0], [deal], columns).items()}
+
+
+def quantlib_yield(maturity, coupon, frequency, clean, redemption=100):
+    ql.Settings.instance().evaluationDate = TODAY
+    rules = (ql.NullCalendar(), ql.Unadjusted, ql.Unadjusted, ql.DateGeneration.Backward, False)
+    schedule = ql.Schedule(TODAY - 800, ql.DateParser.parseISO(maturity), ql.Period(frequency), *rules)
+    count = ql.ActualActual(ql.ActualActual.ISMA)
+    bond = ql.FixedRateBond(0, 100, schedule, [coupon], count, ql.Unadjusted, redemption)
+    price = ql.BondPrice(clean, ql.BondPrice.Clean)
+    return bond.bondYield(price, count, ql.Compounded, frequency, TODAY, 1e-12), bond.accruedAmount(TODAY)
+
+
+@settings(derandomize=True, deadline=None, max_examples=40)
+@given(st.integers(2026, 2055), st.floats(0, 0.12), st.sampled_from([1, 2, 4]), st.floats(40, 150))
+def test_yield_to_maturity_is_quantlibs_at_the_market_price(year, coupon, frequency, clean):
+    bond = {"maturity": f"{year}-06-10", "coupon": coupon, "frequency": frequency}
+    expected, accrued = quantlib_yield(*bond.values(), clean)
+    found = measured(bond, 999.0, accrued, {"convertible_price": clean})
+    assert found["yield_to_maturity"] == pytest.approx(expected, abs=1e-9)
+    assert found["current_yield"] == pytest.approx(100 * coupon / clean)
+
+
+def test_a_put_or_a_call_is_a_shorter_bond():
+    bond = {"maturity": "2032-06-10", "coupon": 0.05, "frequency": 2}
+    bond["puts"] = [{"date": "2029-06-10", "price": 100}, {"date": "2027-12-10", "price": 103}]
+    bond["calls"] = [{"start": "2028-06-10", "price": 101}, {"start": "2026-06-10", "price": 100, "trigger": 1.3}]
+    to_put, accrued = quantlib_yield("2027-12-10", 0.05, 2, 110, 103)
+    found = measured(bond, 110 + accrued, accrued)
+    assert found["yield_to_put"] == pytest.approx(to_put, abs=1e-9)
+    assert found["yield_to_worst"] == pytest.approx(quantlib_yield("2028-06-10", 0.05, 2, 110, 101)[0], abs=1e-9)
+    below_par = measured(bond, 90 + accrued, accrued)
+    assert below_par["yield_to_worst"] == pytest.approx(below_par["yield_to_maturity"], abs=1e-12)
+
+
+def test_a_put_between_coupons_pays_accrued_interest():
+    found = measured({"maturity": 5, "coupon": 0.04, "puts": [{"date": 0.5, "price": 100}]}, 100.0)
+    assert found["yield_to_put"] == pytest.approx(1.02**2 - 1)
+
+
+def test_a_continuous_coupon_at_par_yields_itself():
+    found = measured({"maturity": 30, "coupon": 0.06, "frequency": "continuous"}, 100.0)
+    assert found["yield_to_maturity"] == pytest.approx(0.06, abs=1e-12)
+    assert math.isnan(found["yield_to_put"])
+
+
+def test_stepped_coupons_with_the_last_in_the_redemption():
+    bond = {"issue_date": -1, "maturity": 2, "coupon": [0.01, 0.02, 0.03], "redemption": 110}
+    found = measured(bond | {"redemption_includes_coupon": True}, 2 / 1.05 + 110 / 1.05**2)
+    assert found["yield_to_maturity"] == pytest.approx(0.05)
+
+
+def test_break_even_is_the_premium_over_the_income_advantage():
+    bond = {"maturity": 5, "coupon": 0.04}
+    dividends = {"dividend_yield": 0.01, "dividends": [{"date": 0.5, "cash": 1.2}, {"date": 1.5, "cash": 1.2}]}
+    assert measured(bond, 100.0, market=dividends)["break_even_years"] == pytest.approx(20 / (4 - 0.8 - 1.2))
+    assert math.isnan(measured(bond, 100.0, market={"dividend_yield": 0.06})["break_even_years"])
