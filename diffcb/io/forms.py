@@ -1,8 +1,9 @@
 """Writers of the forms that programs read. Users' text stays text in each."""
 
+import io
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 import polars as pl
@@ -18,7 +19,7 @@ _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,10})(\.\d{0,14}[1-9])?", re.ASCII)
 def write_json(table: Spool, file: IO[bytes]) -> None:
     opening = b"[\n"
     for piece in table:
-        if lines := piece.write_ndjson().encode()[:-1]:
+        if lines := _bytes(piece.write_ndjson)[:-1]:
             file.write(opening + lines.replace(b"\n", b",\n"))
             opening = b",\n"
     file.write(b"\n]\n" if table.rows else b"[]\n")
@@ -26,16 +27,23 @@ def write_json(table: Spool, file: IO[bytes]) -> None:
 
 def write_json_lines(table: Spool, file: IO[bytes]) -> None:
     for piece in table:
-        file.write(piece.write_ndjson().encode())
+        file.write(_bytes(piece.write_ndjson))
 
 
 def write_delimited(table: Spool, file: IO[bytes], separator: str) -> None:
     headers = _inert(pl.Series(list(table.schema), dtype=pl.String), file)
     header_row = pl.DataFrame([[header] for header in headers], orient="col")
-    file.write(header_row.write_csv(include_header=False, separator=separator).encode())
+    file.write(_bytes(header_row.write_csv, include_header=False, separator=separator))
     for piece in table:
         safe = piece.with_columns(_inert(column, file) for column in piece if column.dtype == pl.String)
-        file.write(safe.write_csv(include_header=False, separator=separator).encode())
+        file.write(_bytes(safe.write_csv, include_header=False, separator=separator))
+
+
+def _bytes(write: Callable[..., Any], **options: Any) -> bytes:
+    """Python writes to the file, not polars, so that a full disk or a closed pipe raises Python's own error."""
+    buffer = io.BytesIO()
+    write(buffer, **options)
+    return buffer.getvalue()
 
 
 def _inert(texts: pl.Series, file: IO[bytes]) -> pl.Series:

@@ -85,7 +85,7 @@ def flat(column: pl.Series) -> pl.Series:
     if dtype == pl.Float32 or dtype.is_decimal():
         return column.cast(pl.String).cast(pl.Float64).fill_nan(None)  # 0.35, not 0.3499999940
     if dtype.is_float():
-        return column.fill_nan(None)
+        return column.fill_nan(None) if column.is_nan().any() else column
     if dtype.is_integer() or dtype in (pl.String, pl.Boolean, pl.Date, pl.Null):
         return column
     if dtype == pl.Datetime:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
+from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, ListedColormap
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
@@ -45,7 +46,7 @@ def greeks_chart(deal: Deal | Curves) -> Chart:
     curves = _with_ladder(deal)
     figure, panels = chart("Delta and gamma", (_STOCK, "Delta"), (_STOCK, "Gamma"))
     # Near default both can be huge, which would flatten the rest.
-    usual = curves.ladder.filter(pl.col("stock") >= 0.3 * curves.stock)
+    usual = curves.ladder.filter(pl.col("stock") >= 0.4 * curves.stock)
     for axes, name in zip(panels, ("delta", "gamma"), strict=True):
         axes.plot(curves.ladder["stock"], curves.ladder[name], color=BLUE, linewidth=2)
         mark_today(axes, curves.stock, curves.today[name])
@@ -127,36 +128,53 @@ def hazard_chart(deal: Deal) -> Chart:
 
 def market_chart(table: Any) -> Chart:
     """Model against market, from a polars or pandas table of `price_book`."""
-    model, cheapness, parity = (np.asarray(table[name], float) for name in ("clean_price", "cheapness", "parity"))
-    is_quoted = np.isfinite(cheapness)
+    model, gap, parity = (np.asarray(table[name], float) for name in ("clean_price", "cheapness", "parity"))
+    ids, market, is_quoted = np.asarray(table["id"]), model - gap, np.isfinite(gap)
     if not is_quoted.any():
         raise InputError("", "no bond that was valued has a convertible_price")
-    ids, model, cheapness, parity = (part[is_quoted] for part in (np.asarray(table["id"]), model, cheapness, parity))
-    market = model - cheapness
+    is_far = _is_far(market, is_quoted) | _is_far(gap, is_quoted) | _is_far(parity, is_quoted)
+    far = [_short(name) for name in ids[is_far]]
+    ids, model, market, gap, parity = (part[is_quoted & ~is_far] for part in (ids, model, market, gap, parity))
+
     labels = ("Market price, clean", "Model price, clean"), ("Parity", "Model less market, points")
-    figure, (prices, gaps) = chart("Model against market", *labels, size=(10, 4.3))
+    figure, (prices, gaps) = chart("Model against market", *labels, size=(10, 4.4))
     dots: Any = {"s": 36 if len(ids) < 50 else 14, "alpha": 0.75, "linewidths": 0, "rasterized": len(ids) > 2000}
-    prices.scatter(market, model, c=np.where(cheapness >= 0, BLUE, ORANGE), **dots)
+    prices.scatter(market, model, c=np.where(gap >= 0, BLUE, ORANGE), **dots)
     prices.axline((market[0], market[0]), slope=1, color=MUTED, linewidth=0.8)
-    gaps.scatter(parity, cheapness, c=np.where(cheapness >= 0, BLUE, ORANGE), **dots)
+    gaps.scatter(parity, gap, c=np.where(gap >= 0, BLUE, ORANGE), **dots)
     gaps.axhline(0, color=MUTED, linewidth=0.8)
     gaps.margins(0.08)
-    places = np.column_stack([(values - values.min()) / (np.ptp(values) or 1) for values in (parity, cheapness)])
+    _name_largest(gaps, ids, parity, gap)
+    legend(figure, [Patch(color=BLUE, label="Cheap: model above market"), Patch(color=ORANGE, label="Rich")])
+    if far:
+        more = f" and {len(far) - _NAMED_BONDS:,} more" if len(far) > _NAMED_BONDS else ""
+        note = f"Off the scale: {', '.join(far[:_NAMED_BONDS])}{more}"
+        figure.supxlabel(note, x=0.01, ha="left", size=TEXT_SIZE - 1, color=MUTED, parse_math=False)
+    return figure
+
+
+def _is_far(values: np.ndarray, is_quoted: np.ndarray) -> np.ndarray:
+    """The few bonds of a large book that would squeeze the others into a corner."""
+    low, high = np.percentile(values[is_quoted], [5, 95], method="nearest")
+    is_far = (values < low - 1.5 * (high - low)) | (values > high + 1.5 * (high - low))
+    return is_quoted & is_far & (is_quoted.sum() >= 40)
+
+
+def _name_largest(axes: Axes, ids: np.ndarray, parity: np.ndarray, gap: np.ndarray) -> None:
+    places = np.column_stack([(values - values.min()) / (np.ptp(values) or 1) for values in (parity, gap)])
     named: list[int] = []
-    for bond in np.argsort(-np.abs(cheapness))[:_NAMED_BONDS]:
+    for bond in np.argsort(-np.abs(gap))[:_NAMED_BONDS]:
         if all((np.abs(places[bond] - places[other]) > (0.3, 0.05)).any() for other in named):
             named.append(bond)
-            side = -1 if places[bond, 0] > 0.7 else 1
-            where: Any = {"xytext": (6 * side, 0), "textcoords": "offset points", "va": "center"}
-            text: Any = {
-                "ha": "left" if side > 0 else "right",
-                "size": TEXT_SIZE - 1,
-                "color": INK,
-                "parse_math": False,
-            }
-            gaps.annotate(printable(str(ids[bond]))[:20], (parity[bond], cheapness[bond]), **where, **text)
-    legend(figure, [Patch(color=BLUE, label="Cheap: model above market"), Patch(color=ORANGE, label="Rich")])
-    return figure
+            offset, side = (-6, "right") if places[bond, 0] > 0.7 else (6, "left")
+            style: Any = {"ha": side, "va": "center", "size": TEXT_SIZE - 1, "color": INK, "parse_math": False}
+            axes.annotate(
+                _short(ids[bond]), (parity[bond], gap[bond]), (offset, 0), textcoords="offset points", **style
+            )
+
+
+def _short(name: object) -> str:
+    return printable(str(name))[:20]
 
 
 def _with_ladder(deal: Deal | Curves) -> Curves:

@@ -10,12 +10,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jinja2
+import numpy as np
 import polars as pl
 from markupsafe import Markup
 
 from diffcb.book.pricing import Pricing
 from diffcb.book.rows import Row
 from diffcb.book.run import WHERE, deal_of, run
+from diffcb.deal import Deal
 from diffcb.errors import InputError
 from diffcb.io.printable import printable
 from diffcb.io.sources import Reading, read
@@ -23,6 +25,8 @@ from diffcb.io.target import check_writable, opened
 from diffcb.report import charts, wording
 from diffcb.report.curves import curves_of
 from diffcb.report.style import Chart
+from diffcb.risk.blocks import sort_deals
+from diffcb.risk.yields import yields
 
 MOST_BONDS = 20_000
 _HEADLINES = ("clean_price", "parity", "bond_floor", "premium", "delta", "cheapness")
@@ -49,7 +53,7 @@ def write(source: Any, output: str | os.PathLike, **options: Any) -> list[str]:
         raise InputError("report", f"a page holds from 1 to {MOST_BONDS:,} bonds; use price for a larger book")
     page, failures = (_deal_page(rows[0], options) if len(rows) == 1 else None), []
     if page is None:
-        table = pl.concat(run(rows, Pricing(desk=True), **options), how="diagonal_relaxed")
+        table = pl.concat(run(rows, Pricing(), **options), how="diagonal_relaxed")
         failed = table.select(WHERE, "id", "error").drop_nulls("error")
         failures = [f"{where} ({name}): {error}" for where, name, error in failed.iter_rows()]
         page = _book_page(table, rows, Path(source).stem if isinstance(source, str | os.PathLike) else "Book")
@@ -87,8 +91,10 @@ def _deal_page(row: Row, options: dict[str, Any]) -> str | None:
 
 
 def _book_page(table: pl.DataFrame, rows: Sequence[Row], title: str) -> str:
-    table = table.with_columns(market_price=pl.col("clean_price") - pl.col("cheapness"))
+    deals = [deal_of(row) for row, error in zip(rows, table["error"], strict=True) if error is None]
     valued = table.filter(pl.col("error").is_null())
+    market_price = pl.col("clean_price") - pl.col("cheapness")
+    valued = valued.with_columns(market_price=market_price, yield_to_maturity=_yields(deals, valued))
     numbers = [name for name in _BOOK_COLUMNS.split() if name in valued and valued[name].count()]
     texts = ["id", *(name for name in valued.columns if name.lower() == "name")]
     medians: dict[str, Any] = {name: valued[name].median() for name in ("premium", "delta", "cheapness")}
@@ -97,14 +103,12 @@ def _book_page(table: pl.DataFrame, rows: Sequence[Row], title: str) -> str:
         for name, median in medians.items()
         if median is not None
     ]
-    dates = {deal_of(row).valuation_date for row, error in zip(rows, table["error"], strict=True) if error is None}
-    caption = "The largest gaps are named."
     return _rendered(
         "book.html",
         title=title,
-        subtitle=_subtitle("Convertible bond book", dates),
+        subtitle=_subtitle("Convertible bond book", {deal.valuation_date for deal in deals}),
         headlines=headlines,
-        drawings=[_drawn("Model against market", caption, charts.market_chart, table)],
+        drawings=[_drawn("Model against market", "Each dot is a bond.", charts.market_chart, table)],
         columns=[(wording.label(name), name in numbers) for name in (*texts, *numbers)],
         bonds=[
             [(None, bond[name] or "") for name in texts]
@@ -114,6 +118,15 @@ def _book_page(table: pl.DataFrame, rows: Sequence[Row], title: str) -> str:
         notes=_grouped(valued, "notes"),
         errors=_grouped(table, "error"),
     )
+
+
+def _yields(deals: list[Deal], valued: pl.DataFrame) -> pl.Series:
+    """Apart from the valuation, which need not pay for the other desk measures."""
+    found = np.full(len(deals), np.nan)
+    prices = {name: valued[name].to_numpy() for name in ("dirty_price", "accrued", "parity")}
+    for batch in sort_deals(deals).batches:
+        found[batch.rows] = yields(batch, deals, prices)["yield_to_maturity"]
+    return pl.Series(found, nan_to_null=True)
 
 
 def _grouped(table: pl.DataFrame, column: str) -> list[tuple[str, list[str]]]:

@@ -17,11 +17,12 @@ RESULTS = {
     "Yield": "yield_to_maturity yield_to_put yield_to_worst current_yield break_even_years",
     "How the bond ends": "probability_conversion probability_call probability_put probability_default "
     "probability_redemption expected_life",
-    "The firm": "firm_value firm_volatility default_probability implied_spot implied_volatility",
+    "The firm": "firm_value debt_price firm_volatility default_probability implied_spot implied_volatility",
 }
 _LABELS = {
     "id": "Bond",
     "credit01": "Credit01",
+    "probability_call": "Call, for cash",
     "cheapness": "Model less market",
     "break_even_years": "Break-even, years",
     "expected_life": "Expected life, years",
