@@ -10,6 +10,7 @@ from diffcb.book.pricing import Pricing
 from diffcb.book.run import WHERE, Job, run
 from diffcb.deal import Deal
 from diffcb.errors import InputError
+from diffcb.io.frames import like_source
 from diffcb.io.sources import Reading, read
 
 _READING = {field.name for field in dataclasses.fields(Reading)}
@@ -22,7 +23,8 @@ def stream(source: Any, job: Job, **options: Any) -> Iterator[pl.DataFrame]:
 
 
 def table_of(source: Any, job: Job, **options: Any) -> pl.DataFrame:
-    return pl.concat(list(stream(source, job, **options)), how="diagonal_relaxed").drop(WHERE)
+    table = pl.concat(list(stream(source, job, **options)), how="diagonal_relaxed")
+    return like_source(table.drop(WHERE), source)
 
 
 def price_book(

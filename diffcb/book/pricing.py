@@ -16,6 +16,7 @@ from diffcb.risk import inputs
 from diffcb.risk.blocks import Batch, sort_deals
 from diffcb.risk.measures import Request, measure
 from diffcb.risk.price import NOT_FINITE
+from diffcb.risk.yields import YIELDS, yields
 
 PRICES = ("dirty_price", "clean_price", "accrued", "parity", "bond_floor", "premium", "cheapness")
 GREEKS = ("delta", "gamma", "hedge_shares", "vega", "rho", "credit01", "theta")
@@ -29,6 +30,7 @@ OTHERS = (
     "default_probability",
     "implied_spot",
     "implied_volatility",
+    "debt_price",
 )
 ENDING_COLUMNS = ("expected_life", *(f"probability_{ending}" for ending in ENDINGS))
 
@@ -40,7 +42,7 @@ class Pricing:
     desk: bool = False
 
     def __call__(self, deals: Sequence[Deal]) -> pl.DataFrame:
-        names = [*PRICES, *GREEKS, *OTHERS, *(ENDING_COLUMNS if self.desk else ()), *(f"d_{key}" for key in self.wrt)]
+        names = [*PRICES, *GREEKS, *OTHERS, *(YIELDS + ENDING_COLUMNS if self.desk else ()), *(f"d_{key}" for key in self.wrt)]
         results = Results(len(deals), names)
         batches, errors, notes = sort_deals(deals)
         results.errors.update({row: str(error) for row, error in errors.items()})
@@ -63,6 +65,9 @@ class Pricing:
         columns["cheapness"][:] = np.where(is_dirty, columns["dirty_price"], columns["clean_price"]) - quotes
         for key in self.wrt:
             columns[f"d_{key}"][[not _has(deal, key) for deal in deals]] = np.nan
+        for batch in batches if self.desk else ():
+            for name, column in yields(batch, deals, columns).items():
+                columns[name][batch.rows] = column
         return results.table()
 
     def _keys_of(self, batch: Batch) -> tuple[str, ...]:

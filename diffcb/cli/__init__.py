@@ -4,7 +4,8 @@ import sys
 
 import typer
 
-from diffcb.cli import models, price
+from diffcb.cli import calibrate, hedge, models, price, report
+from diffcb.cli.progress import warn
 from diffcb.errors import InputError
 
 app = typer.Typer(
@@ -15,6 +16,9 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command()(price.price)
+app.command()(calibrate.calibrate)
+app.command()(hedge.hedge)
+app.command()(report.report)
 app.command()(models.models)
 
 
@@ -22,5 +26,5 @@ def main() -> None:
     try:
         app()
     except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
+        warn(f"error: {error}")
         sys.exit(2)

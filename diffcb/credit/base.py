@@ -56,10 +56,21 @@ class CreditModel(Table):
         """Error messages, each with whether it applies. They may depend on any number, since they run under `jit`."""
         return {}
 
+    def notes(self, today: Scene) -> dict[str, Bool[Array, ""]]:
+        """What the model approximates, each with whether it applies."""
+        return {}
+
     def fitted(
         self, log_discount: Callable[[Array], Array], times: Float[Array, " nodes"], *, recovers_at_step_end: bool
     ) -> "CreditModel":
         """The model to value with, given the riskless curve and the engine's own times."""
+        return self
+
+    def tabulated(self, today: Scene, scene_at: Callable[[Array, Array], Scene], steps: int) -> "CreditModel":
+        """A quicker stand-in, for an engine that converges to the continuous model. Its error falls as `steps` rises.
+
+        `scene_at(t, state)` is the scene on today's curve.
+        """
         return self
 
     def intensity(self, scene: Scene) -> ArrayLike:
@@ -101,6 +112,10 @@ class CreditModel(Table):
     def conversion_value(self, scene: Scene) -> Array:
         """What converting gives, in percent of face. It rises with the state."""
         return scene.parity(self.stock(scene))
+
+    def dilutes(self) -> bool:
+        """Whether converting gives anything but parity."""
+        return type(self).conversion_value is not CreditModel.conversion_value
 
     def final_payment(self, scene: Scene, promised: Array) -> Array:
         """What a holder who does not convert gets of the last payment."""

@@ -79,6 +79,8 @@ class Case(eqx.Module):
     def fitted(self, times: Float[Array, " nodes"], *, recovers_at_step_end: bool = False) -> "Case":
         """The case to value with, once an engine knows its times."""
         credit = self.credit.fitted(self.log_discount, times, recovers_at_step_end=recovers_at_step_end)
+        if not recovers_at_step_end:
+            credit = credit.tabulated(self.today(), self.scene, len(times) - 1)
         return self.with_model("credit", credit)
 
     def log_discount(self, t: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
@@ -97,8 +98,11 @@ def called_value(case: Case, scene: Scene, notice: Notice) -> Array:
 
     log_growth = jnp.minimum(growth * years, 50)
     state = ex_dividend(scene.state, notice.kept_fraction, notice.cash_dividend) * jnp.exp(log_growth)
-    forward = jnp.maximum(credit.conversion_value(scene._replace(state=state + 1e-12)), 1e-12)
-    deviation = case.state_today()[1] * jnp.sqrt(years)
+    state += 1e-12
+    forward, rise = jax.jvp(lambda moved: credit.conversion_value(scene._replace(state=moved)), (state,), (state,))
+    forward, deviation = jnp.maximum(forward, 1e-12), case.state_today()[1] * jnp.sqrt(years)
+    if credit.dilutes():
+        deviation *= jnp.maximum(rise / forward, 1e-6)
     distance = jnp.log(forward / strike) / deviation
     either = forward * ndtr(distance + deviation / 2) + strike * ndtr(deviation / 2 - distance)
     kept = jnp.exp(-rate * years) * jnp.where(notice.convertible, either, strike)

@@ -58,8 +58,7 @@ def solver(operator: Operator, shape: tuple[int, ...], *, from_top: bool = True)
     operator = Operator(*(jnp.broadcast_to(part, shape) for part in operator))
     fixed = lax.stop_gradient(operator)
     inward, outward = _directed(fixed, from_top)
-    coupling = inward * (below(outward) if from_top else above(outward))
-    pivots = _sweep(_pivot, not from_top, fixed.diagonal, coupling)
+    pivots = _sweep(_pivot, not from_top, fixed.decay, inward, outward)
 
     def solve(rhs: Rows, bounds: Bounds = None) -> Rows:
         spread = jax.tree.map(lambda array: jnp.broadcast_to(array, shape), (rhs, bounds))
@@ -88,50 +87,64 @@ def _solve_jvp(from_top: bool, primals: tuple, tangents: tuple) -> tuple[Rows, R
     operator, pivots, _, bounds = primals
     moved_operator, _, moved_rhs, moved_bounds = tangents
     v = _solve(from_top, *primals)
-    push, is_free = moved_rhs + moved_operator(v), jnp.ones_like(v, bool)
+    push, free_pivots = moved_rhs + moved_operator(v), pivots
     if bounds is not None:
+        # A row on a bound is cut from its neighbours and keeps its own right-hand side. A zero pivot marks it.
         is_free = (v > bounds[0]) & (v < bounds[1])
         push = jnp.where(is_free, push, jnp.where(v <= bounds[0], *moved_bounds))
+        free_pivots = jnp.where(is_free, pivots, 0)
     inward, outward = _directed(lax.stop_gradient(operator), from_top)
-    # A row on a bound is cut from both neighbours' sweeps, and keeps its own right-hand side.
-    inward, outward = (jnp.where(is_free, weight * pivots, 0) for weight in (inward, outward))
-    scale = jnp.where(is_free, pivots, 1)
     earlier, later = (below, above) if from_top else (above, below)
 
+    def product(w: Rows) -> Rows:
+        return w - jnp.where(free_pivots == 0, 0, operator(w))
+
     def forwards(_: Callable, b: Rows) -> Rows:
-        return _sweep(_recur, from_top, _sweep(_recur, not from_top, b * scale, inward), outward)
+        return _sweep(_substitute, from_top, _sweep(_eliminate_free, not from_top, b, inward, free_pivots), outward, free_pivots)
 
     def backwards(_: Callable, b: Rows) -> Rows:
-        return scale * _sweep(_recur, from_top, _sweep(_recur, not from_top, b, earlier(outward)), later(inward))
+        b = _sweep(_recur, not from_top, b, earlier(outward * free_pivots))
+        return jnp.where(free_pivots == 0, 1, free_pivots) * _sweep(_recur, from_top, b, later(inward * free_pivots))
 
-    return v, lax.custom_linear_solve(lambda w: w - jnp.where(is_free, operator(w), 0), push, forwards, backwards)
-
-
-def _pivot(last: Array, diagonal: Array, coupling: Array) -> Array:
-    return 1 / (diagonal - coupling * last)
+    return v, lax.custom_linear_solve(product, push, forwards, backwards)
 
 
-def _eliminate(last: Array, rhs: Array, weight: Array, pivot: Array) -> Array:
-    return (rhs + weight * last) * pivot
+Row = Callable[[int], Array]
+"""Gives a rule the current row of its nth array; `last` gives the row before."""
 
 
-def _substitute(last: Array, value: Array, weight: Array, pivot: Array) -> Array:
-    return value + weight * pivot * last
+def _pivot(row: Row, last: Row) -> Array:
+    decay, inward, outward = row(0), row(1), row(2)
+    return 1 / (1 + decay + inward + outward - inward * last(2) * last(0))
 
 
-def _substitute_within(last: Array, value: Array, weight: Array, pivot: Array, floor: Array, cap: Array) -> Array:
-    value = _substitute(last, value, weight, pivot)
+def _eliminate(row: Row, last: Row) -> Array:
+    rhs, weight, pivot = row(0), row(1), row(2)
+    return (rhs + weight * last(0)) * pivot
+
+
+def _substitute(row: Row, last: Row) -> Array:
+    value, weight, pivot = row(0), row(1), row(2)
+    return value + weight * pivot * last(0)
+
+
+def _substitute_within(row: Row, last: Row) -> Array:
+    value, floor, cap = _substitute(row, last), row(3), row(4)
     # Comparisons, since `maximum` and `minimum` pay for handling NaN.
     value = jnp.where(value > cap, cap, value)
     return jnp.where(value < floor, floor, value)
 
 
-def _recur(last: Array, value: Array, weight: Array) -> Array:
-    return value + weight * last
+def _eliminate_free(row: Row, last: Row) -> Array:
+    return jnp.where(row(2) == 0, row(0), _eliminate(row, last))
+
+
+def _recur(row: Row, last: Row) -> Array:
+    return row(0) + row(1) * last(0)
 
 
 def _sweep(rule: Callable, reverse: bool, rows: Rows, *others: Rows) -> Rows:
-    """Replace each row by `rule(the previous result, the row, the others' rows)`."""
+    """Replace each row by what `rule` makes of it, of the others' rows, and of the rows before."""
     swept = _loop(rule, reverse, rows, *others)
     if jax.__version_info__ < (0, 11) and jax.default_backend() == "cpu":
         # Compile the loop as one kernel, as later versions do unasked. Otherwise each row pays for several launches.
@@ -149,8 +162,8 @@ def _loop(rule: Callable, reverse: bool, rows: Rows, *others: Rows) -> Rows:
     def update(done: Array, out: Rows) -> Rows:
         index = count - 1 - done if reverse else done
         # The first row reads itself in place of a predecessor, with a weight of zero.
-        last = row(out, jnp.minimum(index + 1, count - 1) if reverse else jnp.maximum(index - 1, 0))
-        new = rule(last, row(out, index), *(row(other, index) for other in others))
+        before, arrays = jnp.minimum(index + 1, count - 1) if reverse else jnp.maximum(index - 1, 0), (out, *others)
+        new = rule(lambda n: row(arrays[n], index), lambda n: row(arrays[n], before))
         return lax.dynamic_update_index_in_dim(out, new, index, 0, allow_negative_indices=False)
 
     return lax.fori_loop(0, count, update, rows)

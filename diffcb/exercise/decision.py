@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
@@ -21,6 +22,7 @@ class Offer(NamedTuple):
 
     amount: Array
     share: ArrayLike
+    slope: ArrayLike = 0.0  # how much the amount rises across the cell
 
 
 class Decision(NamedTuple):
@@ -61,8 +63,17 @@ def exercise(gain: Array, chance: Chance, blur: Blur | None) -> tuple[Array, Arr
     width = lax.stop_gradient(blur(gain))
     share = positive_share(gain, width)
     good, bad = jnp.maximum(gain, gain / 2 + width / 4), jnp.minimum(gain, gain / 2 - width / 4)
-    wisely, unwisely = share * chance(good), (1 - share) * chance(bad)
-    return wisely * good + unwisely * bad, wisely + unwisely
+    wisely, unwisely, upside = chance(good), chance(bad), _mean_upside(gain, width)
+    return wisely * upside + unwisely * (gain - upside), share * wisely + (1 - share) * unwisely
+
+
+@jax.custom_jvp
+def _mean_upside(gain: Array, width: Array) -> Array:
+    return positive_share(gain, width) * jnp.maximum(gain, gain / 2 + width / 4)
+
+
+# Its slope is known, and is far cheaper than what autodiff would make of it.
+_mean_upside.defjvp(lambda at, moved: (_mean_upside(*at), positive_share(*at) * moved[0]))
 
 
 def decide(
@@ -73,29 +84,37 @@ def decide(
     puts: Sequence[Offer],
     holder_chance: Chance,
     issuer_chance: Chance,
+    slope: Array | None = None,
     blur: Blur | None = None,
 ) -> Decision:
-    """The two chances are a policy's methods. Without `blur`, each entry is a point."""
+    """The two chances are a policy's methods.
+
+    Each entry is a point, unless it is a cell across which `hold` rises by `slope`, or `blur` says how wide it is.
+    """
     zero = jnp.zeros_like(hold)
 
-    def holder_answers(value: Array) -> tuple[Array, Array, Array]:
-        kept = zero + 1
-        for put in puts:
-            gain, chance = exercise(put.amount - value, holder_chance, blur)
-            value, kept = value + put.share * gain, kept * (1 - put.share * chance)
-        gain, chance = exercise(conversion.amount - value, holder_chance, blur)
-        converted = conversion.share * chance
-        return value + conversion.share * gain, converted, (1 - converted) * (1 - kept)
+    def weigh(gain: Array, rise: Array, chance: Chance) -> tuple[Array, Array]:
+        return exercise(gain, chance, blur if slope is None else lambda _: jnp.abs(rise))
 
-    value, converted, put = holder_answers(hold)
+    def holder_answers(value: Array, rise: Array) -> tuple[Array, Array, Array, Array]:
+        chances = []
+        for offer in (*puts, conversion):
+            gain, chance = weigh(offer.amount - value, offer.slope - rise, holder_chance)
+            chances.append(offer.share * chance)
+            value, rise = value + offer.share * gain, rise + chances[-1] * (offer.slope - rise)
+        kept = functools.reduce(lambda left, chance: left * (1 - chance), chances[:-1], zero + 1)
+        return value, rise, chances[-1], (1 - chances[-1]) * (1 - kept)
+
+    value, rise, converted, put = holder_answers(hold, zero if slope is None else slope)
     called = zero
     for call in calls:
         # A dead call is moved near, since rounding against `FAR` would swallow the holder's answer.
         is_live = call.amount < FAR / 2
-        answer, then_converted, then_put = holder_answers(jnp.where(is_live, call.amount, hold))
-        saving, chance = exercise(value - answer, issuer_chance, blur)
+        answer, then_rise, then_converted, then_put = holder_answers(jnp.where(is_live, call.amount, hold), zero + call.slope)
+        saving, chance = weigh(value - answer, rise - then_rise, issuer_chance)
         share = jnp.where(is_live, call.share, 0)
         value, chance = value - share * saving, share * chance
+        rise = rise + chance * (then_rise - rise)
         converted, put = converted + chance * (then_converted - converted), put + chance * (then_put - put)
         called = called + chance * (1 - then_converted - then_put - called)
     put_amount = functools.reduce(jnp.maximum, [jnp.where(p.share, p.amount, 0) for p in puts], zero)

@@ -54,7 +54,8 @@ def measure(block: Block, request: Request) -> Measured:
     columns |= {"dirty_price": valuation.price, "clean_price": valuation.price - accrued, "accrued": accrued}
     columns["premium"] = columns["clean_price"] / columns["parity"] - 1
     columns["bond_floor"] = block.engine.bond_floor(case, block.plan, block.shape)
-    return Measured(columns, valuation.notes, faults(case))
+    notes = valuation.notes | jax.vmap(lambda one: one.credit.notes(one.today()))(case)
+    return Measured(columns, notes, faults(case))
 
 
 def stock_measures(case: Case, valuation: Valuation, convertible: Bool[Array, ""], greeks: bool) -> dict[str, Array]:

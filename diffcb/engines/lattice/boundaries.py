@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from diffcb.contract.schedule import FAR, Offers, Rights
 from diffcb.engines.lattice.grid import least_share, rounding
 from diffcb.engines.lattice.problem import Gauges, Problem, Values
-from diffcb.engines.tridiagonal import Operator, above, below
+from diffcb.engines.tridiagonal import Operator, below
 
 Mask = Bool[Array, "#nodes #layers #factor bonds"]
 
@@ -39,12 +39,22 @@ def bounds_of(rights: Rights, gauges: Gauges, has_puts: bool) -> tuple[Values, V
 class Forced(NamedTuple):
     """From a conversion value of `level` upwards, a call forces conversion, so the bond is worth just that."""
 
-    level: Values  # with one node
-    nodes: Mask
+    level: Values  # with one node, like `first`
+    first: Int[Array, "1 #layers #factor bonds"]  # the first node there, or the count of nodes if none is
+    place: Int[Array, "nodes 1 1 1"]
+
+    @property
+    def nodes(self) -> Mask:
+        return self.place >= self.first
+
+    def near(self, values: Values, offset: int) -> Values:
+        """Values at the node that is `offset` above the first forced one, or at the nearest end."""
+        return jnp.take_along_axis(
+            values, jnp.clip(self.first + offset, 0, len(values) - 1), axis=0, mode="promise_in_bounds"
+        )
 
 
-def forced_conversion(problem: Problem, rights: Rights, gauges: Gauges) -> Forced:
-    parity, conversion = gauges
+def forced_level(problem: Problem, rights: Rights, gauges: Gauges) -> Values:
     level = jnp.full((1, 1, 1, 1), FAR)
     for price, trigger in zip(rights.calls.price, rights.calls.trigger, strict=True):
         start = _conversion_at(trigger, gauges) if problem.dilutes else trigger
@@ -52,8 +62,14 @@ def forced_conversion(problem: Problem, rights: Rights, gauges: Gauges) -> Force
     if problem.shape.has_put_window:
         for price, trigger in zip(rights.puts.price, rights.puts.trigger, strict=True):
             level = jnp.where(trigger >= level, jnp.maximum(level, price), level)
-    level = jnp.where(rights.convertible, level, FAR)
-    return Forced(level, conversion + least_share() * (conversion - below(conversion)) >= level)
+    return jnp.where(rights.convertible, level, FAR)
+
+
+def forced_conversion(level: Values, conversion: Values) -> Forced:
+    place = jnp.arange(len(conversion), dtype=jnp.int32)[:, None, None, None]
+    # A node just short of the boundary counts as on it, or its spacing would vanish.
+    reach = conversion + least_share() * (conversion - below(conversion))
+    return Forced(level, (reach < level).sum(axis=0, keepdims=True, dtype=jnp.int32), place)
 
 
 def _conversion_at(trigger: Values, gauges: Gauges) -> Values:
@@ -67,25 +83,30 @@ def _conversion_at(trigger: Values, gauges: Gauges) -> Values:
 
 def reaching(operator: Operator, forced: Forced, conversion: Values) -> Operator:
     """Shorten the last free node's upper spacing so that it ends on the boundary (Shortley and Weller)."""
-    is_last = above(forced.nodes) & ~forced.nodes
-    down, up = conversion - below(conversion), above(conversion) - conversion
-    short = jnp.where(is_last, forced.level - conversion, 1)
-    common = jnp.where(is_last, up / (short * jnp.where(is_last, down * (short + down), 1)), 0)
-    lower = operator.lower + operator.upper * (common * short * (up - short))
-    return Operator(lower, operator.upper * jnp.where(is_last, common * down * (up + down), 1), operator.decay)
+    is_inside = (forced.first >= 2) & (forced.first < len(conversion))
+    before, last, first = (forced.near(conversion, offset) for offset in (-2, -1, 0))
+    down, up, short = (jnp.where(is_inside, gap, 1) for gap in (last - before, first - last, forced.level - last))
+    to_lower, to_upper = up * (up - short) / (down * (short + down)), up * (up + down) / (short * (short + down))
+    is_last = forced.place == forced.first - 1
+    lower = operator.lower + operator.upper * jnp.where(is_last, to_lower, 0)
+    return Operator(lower, operator.upper * jnp.where(is_last, to_upper, 1), operator.decay)
 
 
 def value_at_boundary(forced: Forced, conversion: Values, values: Values, level: Values, converted: Values) -> Values:
-    """At the first forced node: what `values` are on the boundary, though theirs stood at `level` of `converted`.
+    """What `values` are on the boundary, though their own stood at `level` of the conversion values `converted`.
 
     Interest accrues, so the boundary moves up during a step. The equations keep it at its earliest place, which is
     inside the free region throughout, and need the value there at the step's end.
     """
-    is_first = forced.nodes & ~below(forced.nodes)
-    last, gap = below(conversion), conversion - below(conversion)
-    reached = below(converted) + (forced.level - last) / jnp.where(is_first, gap, 1) * (converted - below(converted))
-    share = (level - reached) / jnp.where(is_first & (level > reached), level - below(converted), FAR)
-    return jnp.where(level > reached, level + share * (below(values) - level), reached)
+    is_inside = (forced.first >= 1) & (forced.first < len(conversion))
+    last, later = forced.near(conversion, -1), forced.near(converted, -1)
+    passed = jnp.where(is_inside, forced.level - last, 0) / jnp.where(is_inside, forced.near(conversion, 0) - last, 1)
+    reached = later + passed * (forced.near(converted, 0) - later)
+    is_free = is_inside & (level > reached)
+    share = jnp.where(is_free, level - reached, 0) / jnp.where(is_free, level - later, 1)
+    return jnp.where(
+        is_free, level + share * (forced.near(values, -1) - level), jnp.where(is_inside, reached, forced.level)
+    )
 
 
 def pinned(operator: Operator, is_pinned: Mask | None) -> Operator:

@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffcb.contract.schedule import Rights, ex_dividend
+from diffcb.contract.schedule import Offers, Rights, ex_dividend
 from diffcb.engines.lattice.boundaries import reaches
 from diffcb.engines.lattice.layers import BETWEEN, MET, RELEASED, layered
 from diffcb.engines.lattice.problem import Gauges, Problem, Step, Values
@@ -14,13 +14,15 @@ from diffcb.exercise.decision import Chance, Decision, Offer, decide, positive_s
 
 
 def across_cell(values: Values) -> Values:
-    """How much values change across each node's cell."""
-    inner = jnp.abs(values[2:] - values[:-2]) / 2
+    """How much values rise across each node's cell. The width of a cell's kink carries no gradient."""
+    if jnp.ndim(values) < 4 or len(values) == 1:
+        return jnp.zeros(())
+    inner = lax.stop_gradient(values[2:] - values[:-2]) / 2
     return lax.pad(inner, jnp.zeros((), inner.dtype), [(1, 1, 0)] + [(0, 0, 0)] * (inner.ndim - 1))
 
 
 def share_past(parity: Values, level: Array, direction: int) -> Values:
-    return positive_share(direction * (parity - level), lax.stop_gradient(across_cell(parity)))
+    return positive_share(direction * (parity - level), across_cell(parity))
 
 
 def sharply(gain: Array) -> Array:
@@ -45,22 +47,19 @@ def decision_on_grid(
 ) -> Decision:
     """At an instant a trigger cuts its cell in two. Over a step it is a boundary, and its node is wholly past it."""
     met = share_past if is_instant else reaches
-    calls, puts = (
-        [
-            Offer(price, is_open * met(gauges.parity, trigger, direction))
-            for price, trigger, _ in zip(*offers, strict=True)
-        ]
-        for offers, direction in ((rights.calls, 1), (rights.puts, -1))
-    )
-    conversion = Offer(gauges.conversion, is_open & rights.convertible)
+
+    def offers(given: Offers, direction: int) -> list[Offer]:
+        shares = [is_open * met(gauges.parity, trigger, direction) for trigger in given.trigger]
+        return [Offer(price, share, across_cell(price)) for price, share in zip(given.price, shares, strict=True)]
+
     return decide(
         hold,
-        conversion=conversion,
-        calls=calls,
-        puts=puts,
+        conversion=Offer(gauges.conversion, is_open & rights.convertible, across_cell(gauges.conversion)),
+        calls=offers(rights.calls, 1),
+        puts=offers(rights.puts, -1),
         holder_chance=chances[0],
         issuer_chance=chances[1],
-        blur=across_cell,
+        slope=across_cell(hold),
     )
 
 

@@ -59,6 +59,7 @@ def without_rights(plan: Plan, shape: Shape) -> tuple[Plan, Shape]:
         straight(plan.coarse),
         straight(plan.fine),
         0 * plan.anchor_call - 1,
+        plan.fine.timeline.times[:, -1],
         plan.triggered_puts[:, :0],
         0 * plan.first_layer,
     )

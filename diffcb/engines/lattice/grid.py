@@ -10,9 +10,11 @@ from diffcb.engines.case import Case
 from diffcb.engines.lattice.layers import Memory
 from diffcb.engines.lattice.plan import Plan, Shape
 
-_REACH = 4.0
+_REACH = 3.7
 _CORE = 0.5
-"""In deviations over the bond's life: how far the grid extends from its centre, and how far it stays near even."""
+_LEEWAY = 0.5
+"""In deviations over the bond's life: how far the grid extends from its centre, how far it stays near even, and
+how far the centre may be from the spot."""
 
 _LEAST_RELEASE_GAP = 5e-4
 
@@ -49,27 +51,34 @@ def states_of(case: Case, plan: Plan, shape: Shape, refinement: int) -> tuple[Fl
     today, timeline = case.today(), plan.coarse.timeline
     per_parity = today.state / today.parity(case.credit.stock(today))
     volatility, barrier = case.state_today()[1], case.credit.barrier_level(today)
+    schedule = case.schedule(timeline)
     spot, life = jnp.log(today.state), timeline.times[-1]
     width = lax.stop_gradient(_deviation(case, timeline))
 
     calls, slots, call = case.bond.calls, timeline.at_nodes.calls, plan.anchor_call
     trigger, price = triggers_of(calls, slots, volatility, 1)[call], calls.price[slots.source[call]]
     called_at = jnp.maximum(jnp.maximum(trigger, case.exercise.call_threshold(price)), lax.stop_gradient(price))
-    redeemed_at = lax.stop_gradient(jnp.log(per_parity * (case.schedule(timeline).final_payment + 1e-3)))
+    redeemed_at = lax.stop_gradient(jnp.log(per_parity * (schedule.final_payment + 1e-3)))
     anchor = jnp.log(jnp.maximum(called_at, 1e-3) * per_parity)
     # A call far beyond reach gives way to the final payment, gradually, so that the price has no step.
     kept = lax.stop_gradient(jnp.where(call >= 0, jnp.clip(_REACH + 2 - (anchor - spot) / width, 0, 1), 0))
     anchor = kept * anchor + (1 - kept) * redeemed_at
 
-    centre, scale = jnp.clip(anchor, spot - width, spot + width), _CORE * width
-    depth = _REACH * width
+    centre, scale = jnp.clip(anchor, spot - _LEEWAY * width, spot + _LEEWAY * width), _CORE * width
+    # Above a call that forces conversion the value is known, so the grid need only cover the time until it starts.
+    highest = jnp.maximum(spot, jnp.log(per_parity * jnp.maximum(called_at, price + schedule.accrued_end.max() + 1e-3)))
+    height = highest - centre + width * (0.1 + _REACH * jnp.sqrt(plan.forced_from / life))
+    depth, height = (
+        _REACH * width,
+        jnp.where(plan.forced_from < life, jnp.clip(height, 0.2 * width, _REACH * width), _REACH * width),
+    )
     if barrier is not None:  # Default costs so much that even a remote barrier counts.
         furthest = depth + 1.5 * width + volatility**2 * life / 2
         depth = jnp.clip(
             centre - jnp.log(jnp.maximum(barrier, 1e-300)) + 0.05 * width, centre - spot + 0.1 * width, furthest
         )
-    low, high, at = -jnp.arcsinh(depth / scale), jnp.arcsinh(_REACH / _CORE), jnp.arcsinh((anchor - centre) / scale)
-    gap = (high - low) / shape.nodes
+    low, high, at = -jnp.arcsinh(depth / scale), jnp.arcsinh(height / scale), jnp.arcsinh((anchor - centre) / scale)
+    gap = (high - low) / (shape.nodes - 1)
     first = at - gap * jnp.ceil((at - low) / gap - 1e-6)
     even = first + gap * jnp.arange(refinement * shape.nodes + 1) / refinement
     nodes = anchor + lax.stop_gradient(centre + scale * jnp.sinh(even) - anchor)

@@ -39,16 +39,15 @@ class Marched(NamedTuple):
 
 def march(problem: Problem, wanted: Wanted, observe: Callable[[Step, Carried], Any] | None = None) -> Marched:
     """`observe` sees each node's values before its decision, except today's. Its results are stacked."""
-    schedule = problem.schedule
+    last, has_calls = len(problem.schedule.coupon) - 1, problem.shape.has_dated_calls
 
     @jax.checkpoint
     def back(carry: tuple[Carried, Values | None], step: Step) -> tuple[tuple[Carried, Values | None], Any]:
         carried, tomorrow = carry
         seen = None if observe is None else observe(step, carried)
         # Most nodes are quiet for every bond of a block.
-        carried = lax.cond(
-            problem.setting.decides[step + 1].any(), lambda c: _decided(problem, step, c), lambda c: c, carried
-        )
+        is_busy = problem.setting.decides[step + 1].any() & (step < last)
+        carried = lax.cond(is_busy, lambda held: _decided(problem, step, held, has_calls), lambda held: held, carried)
         if tomorrow is not None:
             is_now = problem.times.tomorrow == step + 1
             now = lax.stop_gradient(carried.values)
@@ -56,39 +55,45 @@ def march(problem: Problem, wanted: Wanted, observe: Callable[[Step, Carried], A
         carried = _before_payments(problem, step, carried.map(lambda v: events.before_close(problem, step, v)))
         return (_stepped(problem, step, carried), tomorrow), seen
 
-    start = _at_maturity(problem, wanted)
+    start = _decided(problem, jnp.asarray(last), _at_maturity(problem, wanted), True)
     tomorrow = jnp.zeros(problem.size) if wanted.greeks else None
-    (today, tomorrow), observed = lax.scan(back, (start, tomorrow), jnp.arange(len(schedule.coupon)), reverse=True)
+    (today, tomorrow), observed = lax.scan(back, (start, tomorrow), jnp.arange(last + 1), reverse=True)
     return Marched(today, tomorrow, observed)
 
 
-def decision_at(problem: Problem, step: Step, hold: Values) -> Decision:
-    """The decision as a step ends."""
-    is_open, chances = problem.setting.decides[step + 1], events.chances_of(problem)
-    return events.decision_on_grid(
-        hold, problem.rights_at(step + 1), problem.gauges(step, 1), is_open, chances, is_instant=True
-    )
+def decision_at(problem: Problem, step: Step, hold: Values, has_calls: bool) -> Decision:
+    """The decision as a step ends. A call that lasts through the next step has had its say already."""
+    rights, is_open = problem.rights_at(step + 1), problem.setting.decides[step + 1]
+    if not has_calls:
+        rights = rights._replace(calls=jax.tree.map(lambda array: array[:0], rights.calls))
+    gauges, chances = problem.gauges(step, 1), events.chances_of(problem)
+    return events.decision_on_grid(hold, rights, gauges, is_open, chances, is_instant=True)
 
 
 def _at_maturity(problem: Problem, wanted: Wanted) -> Carried:
-    def payment(case: Case, setting: Setting, cell: Array) -> Array:
+    def payment(case: Case, setting: Setting, cell: Array, extra: Array) -> Array:
         # The mean over each cell, in case the model gives the payment a kink.
         scene = scene_in(case, setting, len(setting.schedule.coupon) - 1, 1)
         points = scene.state + cell * jnp.linspace(-15 / 32, 15 / 32, 16)[:, None, None, None]
-        paid = case.credit.final_payment(scene._replace(state=jnp.maximum(points, 0)), setting.schedule.final_payment)
+        paid = case.credit.final_payment(
+            scene._replace(state=jnp.maximum(points, 0)), setting.schedule.final_payment + extra
+        )
         return paid.mean(axis=0) if jnp.ndim(paid) == 4 else paid
 
-    cell = lax.stop_gradient(events.across_cell(problem.states))
-    values, credit = jnp.broadcast_to(problem.across(payment)(cell), problem.size), problem.case.credit
+    cell = events.across_cell(problem.states)
+    # The chance of being repaid in full is what one more point promised would be worth.
+    values, repaid = jax.jvp(lambda extra: problem.across(payment)(cell, extra), (0.0,), (1.0,))
+    values, credit = jnp.broadcast_to(values, problem.size), problem.case.credit
+    endings = riders.only("probability_redemption") * repaid + riders.only("probability_default") * (1 - repaid)
     return Carried(
         values,
         credit.tracked_at("redemption", values) if isinstance(credit, SplitSpreadModel) else None,
-        riders.only("probability_redemption") * jnp.ones(problem.size) if wanted.endings else None,
+        endings * jnp.ones(problem.size) if wanted.endings else None,
     )
 
 
-def _decided(problem: Problem, step: Step, carried: Carried) -> Carried:
-    decision = decision_at(problem, step, carried.values)
+def _decided(problem: Problem, step: Step, carried: Carried, has_calls: bool) -> Carried:
+    decision = decision_at(problem, step, carried.values, has_calls)
     return Carried(
         decision.value,
         None if carried.tracked is None else decision.tracked(problem.case.credit, carried.tracked),  # type: ignore[arg-type]

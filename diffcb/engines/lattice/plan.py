@@ -5,19 +5,19 @@ from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from diffcb import limits
 from diffcb.contract.calendar import ONE_DAY, Calendar, ClauseTimes
 from diffcb.contract.counts import with_equivalent_triggers
-from diffcb.contract.coupons import SAME_TIME
+from diffcb.contract.coupons import SAME_TIME, pick
 from diffcb.contract.timeline import Timeline, timeline_of
 from diffcb.engines.lattice.layers import LONGEST_WINDOW, Memory, first_layers, layer_count, memories_of
 from diffcb.engines.lattice.steps import events_of, node_times, steps_needed
 from diffcb.engines.notice import NoticeTimes, notice_times
 from diffcb.errors import InputError
 
-NODES, STEPS, FACTOR_NODES = 48, 32, 12
+NODES, STEPS, FACTOR_NODES = 40, 28, 12
 """The coarse grid's default numbers of intervals. The fine grid has twice as many."""
 
 _MOST_PUT_TRIGGERS = 4
@@ -31,6 +31,7 @@ class Shape(NamedTuple):
     put_slots: int
     put_triggers: int  # how many get a node of their own
     has_put_window: bool
+    has_dated_calls: bool  # or calls that end early
     has_dividends: bool
     has_notice: bool
     moves_triggers: bool
@@ -58,6 +59,7 @@ class Plan(NamedTuple):
     coarse: Pass
     fine: Pass
     anchor_call: Int[np.ndarray, ""]  # the longest-lived call, or -1
+    forced_from: Float[np.ndarray, ""]  # from when to maturity that call forces conversion; else maturity
     triggered_puts: Int[np.ndarray, " put_triggers"]
     first_layer: Int[np.ndarray, ""]
 
@@ -85,6 +87,7 @@ def shapes_of(
         _padded(calendar.puts.most_at_once()),
         np.minimum((windows & calendar.puts.is_triggered).sum(axis=1), _MOST_PUT_TRIGGERS).tolist(),
         windows.any(axis=1).tolist(),
+        (is_discrete | _ends_early(calendar.calls, calendar.maturity)).tolist(),
         np.isfinite(calendar.dividends).any(axis=1).tolist(),
         ((calendar.calls.notice > 0) & calendar.calls.is_live).any(axis=1).tolist(),
         moves.tolist(),
@@ -113,6 +116,10 @@ def _put_windows(puts: ClauseTimes) -> Bool[np.ndarray, "bonds clauses"]:
     return puts.is_live & ~puts.is_dated
 
 
+def _ends_early(clauses: ClauseTimes, maturity: np.ndarray) -> Bool[np.ndarray, " bonds"]:
+    return (clauses.is_live & (clauses.end > 0) & (clauses.end < maturity[:, None] - SAME_TIME)).any(axis=1)
+
+
 def _padded(slots: np.ndarray) -> list[int]:
     return (2 ** np.ceil(np.log2(np.maximum(slots, 1)))).astype(int).tolist()
 
@@ -138,7 +145,7 @@ def _sizes(calendar: Calendar, memories: tuple[Memory, ...], nodes: int | None, 
         rest = iter(_sizes(calendar.take(~is_long), memories, nodes, steps) if not is_long.all() else ())
         return [refusal if too_long else next(rest) for too_long in is_long]
 
-    needed = steps_needed(events_of(calendar, memories)).sum(axis=1)
+    needed = steps_needed(calendar, events_of(calendar, memories)).sum(axis=1)
     # Each discrete decision leaves a new kink, which takes two steps, and nodes closer than it spreads in between.
     wanted_steps = _rounded_up(np.maximum(needed + moments, 1.5 * calendar.maturity), STEPS)
     wanted_nodes = _rounded_up(np.maximum(6 * np.sqrt(moments), 1.5 * wanted_steps**0.8), NODES)
@@ -167,14 +174,23 @@ def _checked(shape: Shape) -> Shape | InputError:
 
 def plan_of(calendar: Calendar, shape: Shape) -> Plan:
     calendar = as_valued(calendar, shape.moves_triggers)
-    times = node_times(events_of(calendar, shape.memories), shape.steps)
+    times = node_times(calendar, events_of(calendar, shape.memories), shape.steps)
     calls, puts = calendar.calls, calendar.puts
     life = np.where(calls.is_live, calls.end - calls.start + 1e-3 + 1e3 * (calls.is_triggered & ~calls.is_dated), -1)
     by_trigger = np.argsort(~(_put_windows(puts) & puts.is_triggered), axis=1, kind="stable")
+    anchor = life.argmax(axis=1)[:, None]
+    start = np.maximum(pick(calls.start, anchor)[:, 0], calendar.conversion_start)
+    end = np.minimum(pick(calls.end, anchor)[:, 0], calendar.conversion_end)
+    is_forced = (
+        (end >= calendar.maturity - SAME_TIME)
+        & (start < end)
+        & (not (shape.is_discrete or shape.has_notice or shape.memories))
+    )
     return Plan(
         coarse=_pass(calendar, times[:, ::2], shape),
         fine=_pass(calendar, times, shape),
-        anchor_call=np.where(life.max(axis=1) > 0, life.argmax(axis=1), -1),
+        anchor_call=np.where(life.max(axis=1) > 0, anchor[:, 0], -1),
+        forced_from=np.where(is_forced, start, calendar.maturity),
         triggered_puts=by_trigger[:, : shape.put_triggers],
         first_layer=first_layers(calendar, shape.memories),
     )

@@ -64,10 +64,13 @@ class Problem:
         factor_nodes = refinement * shape.factor_nodes + 1
         self.size = (len(self.states), layer_count(shape.memories), factor_nodes, self.states.shape[-1])
 
-        self.local: Callable[[Step], Local] = self._hoisted(_local)
+        self.local: Callable[[Step], Local] = self._hoisted(
+            functools.partial(_local, from_top=not shape.has_put_window)
+        )
         self._gauges = self.across(_gauges)
         is_still = not depends_on(lambda step: self._gauges(step, 0.5), 0)
         self._still_gauges = self._gauges(0, 0.5) if is_still else None
+        self.dilutes = self.case.credit.dilutes()
         self.recovers_value = depends_on(lambda value: self.across(_default_value)(0, value, True), 100.0)
         self._recoveries = None if self.recovers_value else self._hoisted(_recoveries)
 
@@ -90,13 +93,6 @@ class Problem:
     def gauges(self, step: Step, part: float) -> Gauges:
         """At the time that is `part` of the way through a step."""
         return self._gauges(step, part) if self._still_gauges is None else self._still_gauges
-
-    @functools.cached_property
-    def dilutes(self) -> bool:
-        """Whether converting gives anything but parity."""
-        from diffcb.credit.base import CreditModel
-
-        return type(self.case.credit).conversion_value is not CreditModel.conversion_value
 
     def default_terms(self, step: Step, values: Values) -> tuple[Values, Values | float]:
         """What default pays, as an amount and a share of the bond's value. It is linearised about `values`."""
@@ -211,11 +207,17 @@ def _gauges(case: Case, setting: Setting, step: Step, part: Any) -> Gauges:
     return Gauges(scene.parity(case.credit.stock(scene)), case.credit.conversion_value(scene))
 
 
-def _local(case: Case, setting: Setting, step: Step) -> Local:
+def _local(case: Case, setting: Setting, step: Step, from_top: bool) -> Local:
     scene, credit = scene_in(case, setting, step), case.credit
     intensity = jnp.asarray(credit.intensity(scene))
     growth = scene.short_rate - case.carry + credit.growth(scene, intensity)
     lower, upper = weights(setting.states, case.state_today()[1], growth)
+    # An end whose weight is negative must not cancel the pivot that elimination starts from.
+    least = lax.stop_gradient(-2.5 / jnp.diff(setting.schedule.times).max())
+    if from_top:
+        upper = upper.at[0].max(least)
+    else:
+        lower = lower.at[-1].max(least)
     rate = scene.short_rate if setting.factor is None else setting.factor.rates[step][None, None]
     return Local(Operator(lower, upper, jnp.zeros(())), rate, intensity, jnp.asarray(credit.extra_discount(scene)))
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from diffcb.contract.schedule import FAR
 from diffcb.engines.case import Case
-from diffcb.engines.lattice.boundaries import forced_conversion, reaches
+from diffcb.engines.lattice.boundaries import forced_conversion, forced_level, reaches
 from diffcb.engines.lattice.events import sharply
 from diffcb.engines.lattice.layers import layered
 from diffcb.engines.lattice.problem import Problem, Setting, Step, Values
@@ -62,7 +62,7 @@ def line_of(problem: Problem, layer: Int[Array, " bonds"], is_today: bool) -> Li
         )
         calls = rights.calls._replace(price=rights.calls.price + accrued[0] - problem.schedule.accrued_start[0])
         rights = rights._replace(calls=calls)
-    forced = forced_conversion(problem, rights, gauges)
+    forced = forced_conversion(forced_level(problem, rights, gauges), gauges.conversion)
     level, conversion = on_line(problem, layer, forced.level)[0], on_line(problem, layer, gauges.conversion)
     is_forced = on_line(problem, layer, forced.nodes.astype(float)) > 0.5
     is_boundary = jnp.concatenate([is_forced[:1] & False, is_forced[1:] & ~is_forced[:-1]])

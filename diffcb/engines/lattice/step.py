@@ -7,7 +7,17 @@ import jax.numpy as jnp
 from jax import lax
 
 from diffcb.contract.schedule import FAR
-from diffcb.engines.lattice.boundaries import Forced, Mask, bounds_of, forced_conversion, pinned, reaches, reaching, value_at_boundary
+from diffcb.engines.lattice.boundaries import (
+    Forced,
+    Mask,
+    bounds_of,
+    forced_conversion,
+    forced_level,
+    pinned,
+    reaches,
+    reaching,
+    value_at_boundary,
+)
 from diffcb.engines.lattice.layers import MET, RELEASED, layered
 from diffcb.engines.lattice.problem import Local, Problem, Step, Values
 from diffcb.engines.tridiagonal import Bounds, Operator, above, below, solver
@@ -40,13 +50,10 @@ def frame_of(problem: Problem, step: Step) -> Frame:
     span = STAGE * (times[step + 1] - times[step])
     operator, gauges, forced = local.operator, problem.gauges(step, 0.5), None
     if not (shape.is_discrete or shape.has_notice) and shape.call_slots:
-        forced = forced_conversion(problem, problem.rights_in(step)(0), problem.gauges(step, 0))
-        operator = reaching(operator, forced, problem.gauges(step, 0).conversion)
-    # An end that looks the wrong way must not cancel the first pivot.
-    if shape.has_put_window:
-        operator = Operator(jnp.maximum(span * operator.lower, -0.8), span * operator.upper, operator.decay)
-    else:
-        operator = Operator(span * operator.lower, jnp.maximum(span * operator.upper, -0.8), operator.decay)
+        earliest = problem.gauges(step, 0)
+        forced = forced_conversion(forced_level(problem, problem.rights_in(step)(0), earliest), earliest.conversion)
+        operator = reaching(operator, forced, earliest.conversion)
+    operator = operator.times(span)
 
     switches = []
     for index, (memory, machine) in enumerate(zip(shape.memories, layered(shape.memories), strict=True)):
@@ -82,8 +89,13 @@ def step_back(problem: Problem, frame: Frame, step: Step, values: Values) -> Ste
 
     start = _within(values, bounds(1))
     if frame.forced is not None:
-        later = forced_conversion(problem, rights(1), problem.gauges(step, 1)).level
-        lift = value_at_boundary(frame.forced, problem.gauges(step, 0).conversion, start, later, problem.gauges(step, 1).conversion) - frame.forced.level
+        later = forced_level(problem, rights(1), problem.gauges(step, 1))
+        lift = (
+            value_at_boundary(
+                frame.forced, problem.gauges(step, 0).conversion, start, later, problem.gauges(step, 1).conversion
+            )
+            - frame.forced.level
+        )
 
     def fixed(rhs: Values, part: float) -> Values:
         if frame.forced is not None:
