@@ -2,6 +2,7 @@ import csv
 import datetime
 import json
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -116,6 +117,32 @@ for path in list(Path().iterdir()):
     out, errors = python(code, cwd=tmp_path, stdout=subprocess.PIPE).communicate()
     assert (out.count(b"cannot be written"), errors) == (5, b"")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"] * 5
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+def test_ctrl_c_ends_a_command_that_is_waiting_for_a_busy_thread(tmp_path):
+    code = """
+import signal, threading
+from concurrent.futures import ThreadPoolExecutor
+from diffcb.cli.interrupts import run_interruptibly
+signal.signal(signal.SIGINT, signal.default_int_handler)
+signal.siginterrupt(signal.SIGINT, False)
+def busy():
+    threading.Event().wait(0.2)
+    print("busy", flush=True)
+    threading.Event().wait()
+def pieces():
+    yield ThreadPoolExecutor().submit(busy).result()
+run_interruptibly(lambda: write(pieces(), Path("out.csv"), None))
+"""
+    with python(code, cwd=tmp_path, stdout=subprocess.PIPE) as process:
+        try:
+            process.stdout.readline()
+            process.send_signal(signal.SIGINT)
+            assert (process.wait(60), process.stderr.read()) == (130, b"interrupted\n")
+        finally:
+            process.kill()
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_closed_pipe_is_quiet():

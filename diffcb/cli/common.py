@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 from typer import Option
 
+from diffcb.cli.interrupts import run_interruptibly
 from diffcb.cli.progress import counting, warn
 from diffcb.errors import InputError
 
@@ -62,7 +63,7 @@ def with_common_options(command: Callable[..., None], without: tuple[str, ...] =
     def wrapper(**given: Any) -> None:
         common = Common(**{name: given.pop(name) for name in shared})
         _refuse_overwriting(common.output, [*given.get("files", ()), given.get("file"), common.columns])
-        command(common=common, **given)
+        run_interruptibly(functools.partial(command, common=common, **given))
 
     parameters = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in (*own, *shared.values())]
     wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
