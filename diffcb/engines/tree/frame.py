@@ -63,7 +63,8 @@ class Frame(eqx.Module):
         if state is None:
             state = self.middles[node] * self.ratios[None]
             if self.rate_tree is not None and self.case.factor_drives_stock:
-                rate, discount = self.rate_tree.rates[step, :, None], self.rate_tree.discounts[node, :, None]
+                rate = self.rate_tree.rates[step, :, None]
+                discount = self.rate_tree.discounts[node, :, None] * self.discounts[-1]
         return self.case.scene(node * self.span + span / 2, state, span=span, short_rate=rate, discount=discount)
 
     def odds_in(self, scene: Scene) -> Odds:
@@ -106,17 +107,18 @@ class Frame(eqx.Module):
         after = self.schedule.ex_dividend(step, middle * self.ratios / self.rescales[step])
         return layers.interpolated(values, after / middle, self.spacing)
 
-    def is_strained(self, step: Array, branches: Branches) -> Bool[Array, ""]:
-        """Whether a chance was cut at the middle node, or a joint chance is negative at a node that can be reached."""
-        nodes, rates = len(self.ratios), self.rate_tree
+    def flaws(self, step: Array, branches: Branches) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+        """Whether the middle node's branches are bent, and whether a node in reach has a negative joint chance."""
+        (rows, nodes), rates = self.layer_shape, self.rate_tree
+        is_bent = jnp.broadcast_to(branches.is_bent, (rows, nodes))[rows // 2, nodes // 2]
         if rates is None:
-            return jnp.broadcast_to(branches.is_bent, (1, nodes))[0, nodes // 2]
+            return is_bent, jnp.asarray(False)
         down, _, up = rates.chances[..., None]
         is_negative = jnp.zeros(self.layer_shape, bool)
         for chance, lean in zip(branches.chances, branches.leans, strict=True):
             is_negative |= jnp.minimum(chance * up + rates.lean * lean, chance * down - rates.lean * lean) < -1e-12
         in_reach = jnp.abs(jnp.arange(nodes) - nodes // 2) * self.scheme.stride <= step + 1
-        return (is_negative & in_reach & rates.is_reached[step, :, None]).any()
+        return is_bent, (is_negative & in_reach & rates.is_reached[step, :, None]).any()
 
 
 def frame_of(case: Case, plan: Plan, steps: int, scheme_name: str, *, width: int | None = None) -> Frame:

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     import polars as pl
 
 _MOST_STEPS = {1: 2000, 2: 100}
+_NEGLIGIBLE = 1e-13
+_ORDER = ("step", "time", "stock", "rate", "probability", "default_probability", "conversion_value", "hold", "value")
 
 
 def tree_nodes(deal: Deal) -> "pl.DataFrame":
@@ -39,7 +41,7 @@ def tree_nodes(deal: Deal) -> "pl.DataFrame":
     choice = np.concatenate([1 - chances.sum(axis=0, keepdims=True), chances]).argmax(axis=0)
     choice[-1][choice[-1] == 0] = len(Endings._fields) + 1
     columns["decision"] = np.array(["hold", *Endings._fields, "redemption"])[choice]
-    is_reached = columns["probability"][:, ::-1, ::-1] != 0
+    is_reached = np.abs(columns["probability"][:, ::-1, ::-1]) > _NEGLIGIBLE
     table = pl.DataFrame({name: columns[name][:, ::-1, ::-1][is_reached] for name in (*_ORDER, "decision")})
     is_inside = pl.col("step") < pl.col("step").max()
     return table.with_columns(pl.when(is_inside).then(pl.col(name)) for name in ("rate", "default_probability"))
@@ -60,9 +62,6 @@ def tree_defaults(deal: Deal) -> "pl.DataFrame":
     defaults[0] += at_barrier[0]
     steps = {"step": columns["step"][1:, 0, 0], "time": columns["time"][1:, 0, 0], "unconditional": defaults}
     return pl.DataFrame(steps | {"conditional": defaults / np.append(1, survival[1:-1]), "survival": survival[1:]})
-
-
-_ORDER = ("step", "time", "stock", "rate", "probability", "default_probability", "conversion_value", "hold", "value")
 
 
 def _columns(deal: Deal) -> dict[str, np.ndarray]:
@@ -87,7 +86,7 @@ def _laid_out(block: Block) -> dict[str, Array]:
     def of_one(case: Case, plan: Plan) -> dict[str, Array]:
         frame = frame_of(case, plan, shape.steps, engine.scheme)
         rollback, nodes = Rollback(frame, plan, shape), jnp.arange(shape.steps + 1)
-        earlier = rollback.run(lambda step, layer, seen: (seen, layer), None)[2]
+        earlier = rollback.run(lambda step, odds, layer, seen: (seen, layer), None)[2]
         layers = jax.tree.map(lambda first, last: jnp.append(first, last[None], 0), earlier, rollback.at_maturity())
 
         def forwards(here: Array, at: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from diffcb.credit.base import SplitSpreadModel
 from diffcb.engines.notice import notice_of
@@ -23,6 +23,10 @@ class Layer(NamedTuple):
     endings: Endings
 
 
+Watch = Callable[[Array, Odds, Layer, Any], tuple[Any, Any]]
+"""Sees each step and its layer, as the body of a scan does."""
+
+
 class Rollback:
     """With `straight`, the bond has no conversion, calls or puts."""
 
@@ -34,22 +38,19 @@ class Rollback:
         self.paid_at_start = flow.at[payments.step].add(yearly * payments.at_start)
         self.paid_at_end = flow.at[payments.step].add(yearly * payments.at_end)
 
-    def run(
-        self, watch: Callable[[Array, Layer, Any], tuple[Any, Any]], seen: Any
-    ) -> tuple[Values, Any, Any, Bool[Array, ""]]:
-        """Today's values, what `watch` carried and what it gave at each step, and whether the tree was strained."""
+    def run(self, watch: Watch, seen: Any) -> tuple[Values, Any, Any]:
+        """Today's values, what `watch` carried from `seen` to today, and what it showed at each step."""
 
         @jax.checkpoint
-        def back(carry: tuple[Values, Any, Array], step: Array) -> tuple[tuple[Values, Any, Array], Any]:
-            later, seen, is_strained = carry
+        def back(carry: tuple[Values, Any], step: Array) -> tuple[tuple[Values, Any], Any]:
             odds = self.frame.odds(step)
-            layer = self._layer(step, self._held(step, odds, later))
-            seen, shown = watch(step, layer, seen)
-            return (layer.values, seen, is_strained | self.frame.is_strained(step, odds.branches)), shown
+            layer = self._layer(step, self._held(step, odds, carry[0]))
+            seen, shown = watch(step, odds, layer, carry[1])
+            return (layer.values, seen), shown
 
-        start = (self.at_maturity().values, seen, jnp.asarray(False))
-        (today, seen, is_strained), shown = lax.scan(back, start, jnp.arange(self.frame.steps), reverse=True)
-        return today, seen, shown, is_strained
+        start = (self.at_maturity().values, seen)
+        (today, seen), shown = lax.scan(back, start, jnp.arange(self.frame.steps), reverse=True)
+        return today, seen, shown
 
     def at_maturity(self) -> Layer:
         frame, credit, node = self.frame, self.frame.case.credit, jnp.asarray(self.frame.steps)

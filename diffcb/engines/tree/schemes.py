@@ -18,7 +18,7 @@ class Branches(NamedTuple):
     chances: Three
     leans: Three  # what correlation adds to each chance, for a covariance of one deviation of the stock
     heading: Float[Array, "..."]  # in units: where the bulk of the tree is going
-    is_bent: Bool[Array, "..."]  # whether a chance was cut to stay between 0 and 1
+    is_bent: Bool[Array, "..."]  # whether the drift is too large for the step, so that the mean or variance is off
 
 
 class Scheme(eqx.Module):
@@ -67,7 +67,7 @@ class CoxRossRubinstein(Scheme):
             chances=either((low, 1 - low - high, high), (1 - up, up, zero)),
             leans=either((-stair_lean, zero, stair_lean), (-lean, lean, zero)),
             heading=jnp.where(is_stair, mean, growth / unit),
-            is_bent=jnp.zeros_like(is_stair),
+            is_bent=~is_stair & (up * (1 - up) < 0.95 / 4),
         )
 
 

@@ -9,12 +9,12 @@ from diffcb.contract.calendar import ONE_DAY
 from diffcb.engines.base import Valuation
 from diffcb.engines.case import Case, depends_on
 from diffcb.engines.tree import layers
-from diffcb.engines.tree.frame import Frame, frame_of
+from diffcb.engines.tree.frame import Frame, Odds, frame_of
 from diffcb.engines.tree.plan import Plan, Shape
 from diffcb.engines.tree.rollback import Layer, Rollback
 
-NEGATIVE_JOINT = "a joint probability of the stock and the rate is negative at some nodes of the tree"
-BENT = "a branch probability was cut to stay between 0 and 1, so the stock's drift or variance is off; use more steps"
+_NEGATIVE_JOINT = "a joint probability of the stock and the rate is negative at some nodes of the tree"
+_BENT = "the stock's drift is so large for one step that the tree misses its mean or variance; use more steps"
 
 
 def valuation_of(case: Case, plan: Plan, shape: Shape, scheme: str, greeks: bool) -> Valuation:
@@ -23,15 +23,18 @@ def valuation_of(case: Case, plan: Plan, shape: Shape, scheme: str, greeks: bool
     # Two steps on, a binomial tree is back at today's stock and rate.
     soon = min(2, shape.steps)
 
-    def watch(step: Array, layer: Layer, seen: Any) -> tuple[Any, None]:
-        if not greeks:
-            return seen, None
-        return (jnp.where(step == soon, layer.values.value[row], seen[0]), sum(layer.endings[:3])[row]), None  # type: ignore[index]
+    def watch(step: Array, odds: Odds, layer: Layer, seen: tuple) -> tuple[tuple, None]:
+        flaws, later, ended = seen
+        if greeks:
+            later = jnp.where(step == soon, layer.values.value[row], later)
+            ended = (layer.endings.conversion + layer.endings.call + layer.endings.put)[row]
+        return (flaws | jnp.stack(frame.flaws(step, odds.branches)), later, ended), None
 
     last = rollback.at_maturity().values.value[row]
-    today, (later, ended), _, is_strained = rollback.run(watch, (last, jnp.zeros_like(last)))
+    today, (flaws, later, ended), _ = rollback.run(watch, (jnp.zeros(2, bool), last, jnp.zeros_like(last)))
     price, slope, curvature = _at_spot(frame, today.value[row], ended)
-    notes = {NEGATIVE_JOINT if shape.factors == 2 else BENT: is_strained}
+    # A plain binomial tree loses variance to its drift by design.
+    notes = {_BENT: flaws[0] & (shape.smooth or scheme != "crr"), _NEGATIVE_JOINT: flaws[1]}
     if not greeks:
         return Valuation(price, None, None, None, {}, notes)
 
