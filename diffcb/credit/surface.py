@@ -1,0 +1,52 @@
+"""A costly function of time and the stock, computed at a few points and interpolated by cubics between them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from diffcb.credit.base import Scene
+from diffcb.credit.capital import discount_left, years_left
+
+
+class Axes(NamedTuple):
+    """Rows are even in the root of the time left. Columns cover all forward stock prices, densest at today's."""
+
+    centre: Float[Array, ""]
+    scale: Float[Array, ""]
+
+    @classmethod
+    def around(cls, today: Scene) -> "Axes":
+        rates = today.rates.bond_volatility_integrals(today.maturity)[1] + jnp.log(today.discount) ** 2 / 9
+        deviation = jnp.clip(jnp.sqrt(today.volatility**2 * today.maturity + rates), 0.02, 4)
+        return lax.stop_gradient(cls(jnp.log(today.state / today.discount), 2 * deviation))
+
+    def points(self, today: Scene, scene_at: Callable[[Array, Array], Scene], rows: int, columns: int) -> Scene:
+        scene = scene_at(today.maturity * (1 - jnp.linspace(0, 1, rows)[:, None] ** 2), today.state)
+        sine = (2 * jnp.arange(columns) + 1) / columns - 1
+        return scene._replace(state=scene.discount * jnp.exp(self.centre + self.scale * sine * lax.rsqrt(1 - sine**2)))
+
+    def read(self, table: Float[Array, "rows columns"], scene: Scene) -> Array:
+        """The value in a scene, of a function that is `table` at `points`."""
+        rows, columns = table.shape
+        first, weights = _cubic(lax.stop_gradient(jnp.sqrt(years_left(scene) / scene.maturity)) * (rows - 1), rows)
+        row = sum(weight[..., None] * table[first + k] for k, weight in enumerate(weights))
+
+        gap = jnp.log(jnp.maximum(scene.state, 1e-30)) - jnp.log(discount_left(scene)) - self.centre
+        first, weights = _cubic((gap * lax.rsqrt(gap**2 + self.scale**2) + 1) * (columns / 2) - 0.5, columns)
+        starts = columns * jnp.arange(jnp.size(scene.t)).reshape(jnp.shape(scene.t))
+        return sum(
+            weight * jnp.ravel(row).at[starts + first + k].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            for k, weight in enumerate(weights)
+        )  # type: ignore[return-value]
+
+
+def _cubic(position: Array, count: int) -> tuple[Int[Array, "..."], list[Array]]:
+    """The first of the four points nearest a position, and their weights."""
+    position = jnp.clip(position, 0, count - 1)
+    first = jnp.clip(lax.stop_gradient(position).astype(jnp.int32) - 1, 0, count - 4)
+    x = position - first
+    outer, inner = x * (x - 3) / 2, (x - 1) * (x - 2) / 6
+    return first, [(3 - x) * inner, (x - 2) * outer, (1 - x) * outer, x * inner]
