@@ -1,0 +1,81 @@
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from diffcb.contract.calendar import Calendar
+from diffcb.credit.base import SplitSpreadModel
+from diffcb.engines.base import Engine, Valuation, Wanted
+from diffcb.engines.case import Case
+from diffcb.engines.lattice.engine import Lattice
+from diffcb.engines.lsm.plan import Plan, Shape, plan_of, shape_of
+from diffcb.engines.lsm.readout import valuation_of
+from diffcb.engines.lsm.times import DECISIONS_A_YEAR, MOST_ADDED
+from diffcb.errors import InputError
+from diffcb.fields import field
+from diffcb.rates.base import ShortRateModel
+
+if TYPE_CHECKING:
+    from diffcb.deal import Deal
+
+_FLOOR = Lattice()
+
+
+class LeastSquaresMonteCarlo(Engine):
+    """Smoothed least-squares Monte Carlo, for clauses that depend on the path.
+
+    `smoothing` is the width of the band over which a trigger is met, in deviations of the stock between two looks.
+    """
+
+    paths: int = field(32_768, at_least=256, at_most=2**24, static=True)
+    seed: int = field(0, at_least=0, below=2**53, static=True)
+    smoothing: float = field(0.5, at_least=0, at_most=4, static=True)
+
+    def objection(self, example: "Deal") -> InputError | None:
+        if isinstance(example.credit, SplitSpreadModel):
+            return InputError("credit.model", "lsm cannot value a spread that discounts only part of the bond")
+        if not example.credit.state_is_stock:
+            return InputError("credit.model", "lsm cannot value a model whose state is not the stock")
+        return None
+
+    def notes(self, calendar: Calendar, example: "Deal") -> dict[str, Bool[np.ndarray, " bonds"]]:
+        is_continuous, resets = calendar.decisions_per_year == 0, calendar.resets
+        is_triggered = resets.is_live & resets.is_triggered
+        bare = (is_triggered & ~resets.is_dated & (resets.days == 0)).any(axis=1)
+        grid = f"continuous decisions are made at each event and close, and {DECISIONS_A_YEAR} or more times a year"
+        notes = {
+            grid: is_continuous & (calendar.maturity * DECISIONS_A_YEAR <= MOST_ADDED),
+            f"continuous decisions are made at each event and close, and on {MOST_ADDED:,} or more dates": is_continuous
+            & (calendar.maturity * DECISIONS_A_YEAR > MOST_ADDED),
+            "a reset's trigger without days is read at each close": bare,
+            "a derivative in one reset's trigger moves the triggers of those that overlap it too": (
+                resets._replace(start=np.where(is_triggered, resets.start, np.inf)).most_at_once() > 1
+            ),
+        }
+        if not example.exercise.is_sharp:
+            notes["continuous decisions are sharp; give exercise.per_year for the policy to mix them"] = is_continuous
+        if self.smoothing == 0:
+            has_trigger = [(kind.is_live & kind.is_triggered).any(axis=1) for kind in (calendar.calls, calendar.puts)]
+            notes["without smoothing, derivatives miss the effect of crossing a trigger"] = np.any(has_trigger, axis=0)
+        return notes
+
+    def shapes(self, calendar: Calendar, example: "Deal") -> list[Shape | InputError]:
+        has_factor = isinstance(example.rates, ShortRateModel) or example.credit.discount_factor_model() is not None
+        return [
+            floor if isinstance(floor, InputError) else shape_of(calendar.take([row]), 1 + has_factor, floor)
+            for row, floor in enumerate(_FLOOR.shapes(calendar.straight(), example))
+        ]
+
+    def plan(self, calendar: Calendar, shape: Shape) -> tuple[Plan, Any]:
+        plans = [plan_of(calendar.take([row]), shape, self.paths, self.seed) for row in range(len(calendar.maturity))]
+        floor: Any = shape.floor
+        return jax.tree.map(lambda *arrays: np.stack(arrays), *plans), _FLOOR.plan(calendar.straight(), floor)
+
+    def value(self, case: Case, plan: tuple[Plan, Any], shape: Shape, wanted: Wanted) -> Valuation:
+        return lax.map(lambda one: valuation_of(*one, shape, wanted, self.paths, self.smoothing), (case, plan[0]))
+
+    def bond_floor(self, case: Case, plan: tuple[Plan, Any], shape: Shape) -> Float[Array, " bonds"]:
+        floor: Any = shape.floor
+        return _FLOOR.bond_floor(case, plan[1], floor)

@@ -1,0 +1,163 @@
+"""Values the fitted policy on fresh paths, one replicate at a time."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from diffcb.engines.lsm import clauses
+from diffcb.engines.lsm.backward import each_node, start_of
+from diffcb.engines.lsm.choice import Choice, choose
+from diffcb.engines.lsm.clauses import Marks, Memories
+from diffcb.engines.lsm.course import Course, Node
+from diffcb.engines.lsm.draws import Draws
+from diffcb.engines.lsm.fitted import Fit, Holding
+from diffcb.engines.lsm.motion import (
+    Paths,
+    Payout,
+    Point,
+    advance,
+    after_dividend,
+    deviation_of,
+    level_after,
+    local_at,
+    payout_of,
+)
+
+_SHORTEST_SCORED_STEP = 0.1
+"""As a share of the mean step. The score of a shorter one would be mostly noise, so the next step takes it on."""
+
+
+class Fates(NamedTuple):
+    """The chances of each ending so far, and the years lived."""
+
+    alive: Array
+    conversion: Array
+    call: Array
+    put: Array
+    default: Array
+    redemption: Array
+    life: Array
+
+
+class Account(NamedTuple):
+    """A path is worth `cash` + `weight` × the bond's value from here on."""
+
+    cash: Paths
+    weight: Paths
+
+    def then(self, cash: Array, weight: Array | float = 1.0) -> "Account":
+        return Account(self.cash + self.weight * cash, self.weight * weight)
+
+    def scored(self, score: Paths, expected: Paths) -> "Account":
+        """With a likelihood ratio of 1 + `score`, which is zero but for its derivative, on what was not expected."""
+        return self.then(-score * lax.stop_gradient(expected), 1 + score)
+
+
+def value_of_holding(
+    course: Course, fits: Fit, replicates: int, offset: Float[Array, ""], endings: bool = False
+) -> tuple[Float[Array, " replicates"], Fates | None]:
+    """Each replicate's mean, before today's decision. `offset` is added to the log of today's stock."""
+
+    def visit(state: tuple[Point, Memories, Account, Fates | None], inputs: Any) -> tuple[Any, None]:
+        (point, memories, account, fates), (index, (shocks, uniforms)) = state, inputs
+        node, shocks = course.node(index), list(shocks.astype(float))
+        point, memories, draw = clauses.observe(node, point, memories, uniforms)
+        holding, marks = (
+            Holding(jax.tree.map(lambda array: array[index], fits), point),
+            clauses.marks_of(node, memories),
+        )
+        if draw is not None:
+            luck, chance = holding.luck(draw, marks), 1 - draw.other_chance
+            score = _change(chance) / lax.stop_gradient(chance)
+            account = account.scored(score, holding.estimate(marks).value - luck).then(-luck)
+
+        choice, memories = _choose(course, node, point, memories, holding, marks)
+        account, marks = account.then(choice.cash, choice.weight), clauses.marks_of(node, memories)
+        hold = holding.estimate(marks).value
+        if course.shape.has_reset_trigger:
+            shocks[0], score = _pinned(course, node, point, shocks[0])
+            account = account.scored(score, hold)
+        move = advance(course, node, point, shocks)
+        gain = holding.hedge(course, node, move, marks)
+        payout = payout_of(course, node, move, (hold, hold + gain), clauses.on_shares(memories))
+        account = account.then(payout.cash - gain, payout.weight)
+        fates = fates and _fates_after(fates, node, choice, payout)
+        return (after_dividend(course, node, move.end), memories, account, fates), None
+
+    def replicate(stream: Array) -> tuple[Array, Fates | None]:
+        draws, resets = Draws(course.plan.net, stream, 1), len(course.shape.resets)
+        start, zero = start_of(course, draws.paths), jnp.zeros(draws.paths)
+        fates = Fates(zero + 1, *[zero] * 6) if endings else None
+        memories = clauses.memories_today(course, draws.paths)
+        state = (start._replace(level=start.level + offset), memories, Account(zero, zero + 1), fates)
+        state = each_node(course, visit, state, lambda s: (draws.shocks(s), draws.uniforms(s, resets)))[0]
+        return jax.tree.map(jnp.mean, (state[2].cash, state[3]))
+
+    values, fates = lax.map(jax.checkpoint(replicate, prevent_cse=False), 1 + jnp.arange(replicates))
+    return values, jax.tree.map(jnp.mean, fates)
+
+
+def _choose(
+    course: Course, node: Node, point: Point, memories: Memories, holding: Holding, marks: Marks
+) -> tuple[Choice, Memories]:
+    """The part of each bundle that has met a trigger and the part that has not decide apart, each on its own estimate."""
+    if not node.calls:
+        return choose(course, node, point, holding.estimate(marks).value, [], []), memories
+    calls, puts = clauses.open_shares(node, memories, point.level)
+    lanes = list(zip((*node.calls, *node.puts), (*calls, *puts), strict=True))
+    met = functools.reduce(jnp.maximum, [right.is_conditional * share for right, share in lanes])
+    per_met, per_rest = 1 / jnp.maximum(met, 1e-9), 1 / jnp.maximum(1 - met, 1e-9)
+
+    def part(is_met: bool) -> Choice:
+        shares = [jnp.where(right.is_conditional, share * per_met if is_met else 0, 1) for right, share in lanes]
+        states = {
+            name: jnp.minimum(mark * per_met, 1) if is_met else jnp.maximum(mark - met, 0) * per_rest
+            for name, mark in marks.items()
+            if name.endswith(" on")
+        }
+        hold = holding.estimate(marks | lax.stop_gradient(states)).value
+        return choose(course, node, point, hold, shares[: len(calls)], shares[len(calls) :])
+
+    if_met, if_not = part(True), part(False)
+    choice = Choice(*(other + met * (one - other) for one, other in zip(if_met, if_not, strict=True)))
+    return choice, clauses.used_up(node, memories, (calls, puts), if_met.ended)
+
+
+def _change(value: Array) -> Array:
+    return value - lax.stop_gradient(value)
+
+
+def _pinned(course: Course, node: Node, point: Point, shock: Paths) -> tuple[Paths, Paths]:
+    """The same shock, with the derivative that pins the path against a reset's trigger, and the score of that change.
+
+    A reset cannot happen in part, so derivatives come from the likelihood of a path that stays put.
+    """
+    is_ahead, trigger = jnp.zeros((), bool), jnp.zeros(())
+    for reset in node.resets:
+        is_ahead, trigger = is_ahead | reset.is_ahead, jnp.where(reset.is_ahead, reset.next_trigger, trigger)
+    mean_step = course.schedule.times[-1] / (course.shape.nodes - course.plan.today)
+    is_scored = is_ahead & (node.span > _SHORTEST_SCORED_STEP * mean_step)
+    deviation = deviation_of(course, node)
+    per_deviation = lax.stop_gradient(is_scored / deviation)
+    level = level_after(course, node, point, local_at(course, node, point).growth, shock)
+    change = -_change(level - trigger) * per_deviation
+    return shock + change, -shock * change - _change(deviation) * per_deviation
+
+
+def _fates_after(fates: Fates, node: Node, choice: Choice, payout: Payout) -> Fates:
+    alive = fates.alive
+    held, redeemed = (alive * (1 - choice.ended) * flag for flag in (~node.is_last, node.is_last))
+    survived = held * payout.survival ** (payout.years / node.span)
+    return Fates(
+        alive=survived * (1 - payout.forced - payout.knocked_out),
+        conversion=fates.conversion + alive * choice.converted + survived * payout.forced,
+        call=fates.call + alive * choice.called,
+        put=fates.put + alive * choice.put,
+        default=fates.default + held - survived * (1 - payout.knocked_out),
+        redemption=fates.redemption + redeemed,
+        life=fates.life + (held + survived) / 2 * payout.years,
+    )

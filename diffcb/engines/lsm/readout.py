@@ -1,0 +1,148 @@
+"""One bond's valuation: the fit, the forward pass, today's decision, and the derivatives in the stock and in time."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from diffcb.contract.calendar import ONE_DAY
+from diffcb.engines.base import ENDINGS, Valuation, Wanted
+from diffcb.engines.case import Case
+from diffcb.engines.lsm import clauses
+from diffcb.engines.lsm.backward import fit_policy, start_of
+from diffcb.engines.lsm.choice import decision_of, offers_at
+from diffcb.engines.lsm.course import Course, course_of
+from diffcb.engines.lsm.draws import replicates_of
+from diffcb.engines.lsm.fitted import Fit, Holding
+from diffcb.engines.lsm.forward import Fates, value_of_holding
+from diffcb.engines.lsm.motion import barrier_of, local_at
+from diffcb.engines.lsm.plan import Plan, Shape
+from diffcb.exercise.decision import Decision
+
+_FIT_PATHS = (2**11, 2**15)
+_FIT_RECORDS = 2**23
+"""Nodes × paths, which bounds the memory of the fit."""
+
+_BUMP, _MOST_BUMP = 0.15, 0.05
+"""Gamma's step in the log of the stock: in deviations over the bond's life, and at most."""
+
+
+def valuation_of(case: Case, plan: Plan, shape: Shape, wanted: Wanted, paths: int, smoothing: float) -> Valuation:
+    replicates, points = replicates_of(paths)
+    course, frozen = (course_of(each, plan, shape, smoothing) for each in (case, lax.stop_gradient(case)))
+    fit_paths = max(min(paths // 4, _FIT_PATHS[1], _FIT_RECORDS // shape.nodes), _FIT_PATHS[0])
+    fits = fit_policy(frozen, fit_paths // points)
+
+    def held(offset: Array) -> tuple[Array, tuple[Array, Fates | None]]:
+        means, fates = value_of_holding(course, fits, replicates, offset, wanted.endings)
+        return means.mean(), (means, fates)
+
+    zero = jnp.zeros(())
+    if wanted.greeks:
+        hold, slope, (means, fates) = jax.jvp(held, (zero,), (zero + 1,), has_aux=True)
+    else:
+        hold, (means, fates) = held(zero)
+    decision = _today(course, hold)
+    today, marks = _fit_today(frozen, fits)
+    outputs = {
+        "standard_error": decision.held * means.std(ddof=1) / replicates**0.5,
+        "backward_price": _today(frozen, today.estimate(marks).value[0] - _luck_today(frozen, fits)).value,
+    }
+    if fates is not None:
+        outputs |= _endings(decision, fates)
+    greeks = _greeks(frozen, fits, replicates, *lax.stop_gradient((hold, slope))) if wanted.greeks else [None] * 3
+    return Valuation(decision.value, *greeks, lax.stop_gradient(outputs), {})  # type: ignore[call-arg, arg-type]
+
+
+def _today(course: Course, hold: Array, offset: ArrayLike = 0.0, years: ArrayLike = 0.0) -> Decision:
+    """Today's decision, at the stock moved by `offset` and with `years` more of accrued interest."""
+    schedule, index = course.schedule, course.plan.today
+    node, start = course.node(index)._replace(decides=jnp.ones((), bool)), start_of(course, 1)
+    _, memories, _ = clauses.observe(node._replace(resets=()), start, _memories(course)._replace(resets=()), [])
+    accrued = (schedule.accrued_end[index] - schedule.accrued_start[index]) / node.span * years
+    calls, puts = (tuple(r._replace(price=r.price + accrued) for r in rights) for rights in (node.calls, node.puts))
+    shares = clauses.open_shares(node, memories, start.level)
+    offers = offers_at(
+        course, node._replace(calls=calls, puts=puts), start._replace(level=start.level + offset), *shares
+    )
+    return jax.tree.map(lambda array: array.reshape(()), decision_of(course, hold[None], offers, 0.0))
+
+
+def _memories(course: Course) -> clauses.Memories:
+    return clauses.memories_today(course, 1)
+
+
+def _observed_today(course: Course) -> tuple:
+    node, uniforms = course.node(course.plan.today), jnp.zeros((len(course.shape.resets), 1))
+    point, memories, draw = clauses.observe(node, start_of(course, 1), _memories(course), uniforms)
+    return point, clauses.marks_of(node, memories), draw
+
+
+def _fit_today(course: Course, fits: Fit) -> tuple[Holding, clauses.Marks]:
+    point, marks, _ = _observed_today(course)
+    return Holding(jax.tree.map(lambda array: array[course.plan.today], fits), point), marks
+
+
+def _luck_today(course: Course, fits: Fit) -> ArrayLike:
+    (holding, marks), draw = _fit_today(course, fits), _observed_today(course)[2]
+    return 0.0 if draw is None else holding.luck(draw, marks)[0]
+
+
+def _endings(decision: Decision, fates: Fates) -> dict[str, Array]:
+    today = {"conversion": decision.converted, "call": decision.called, "put": decision.put}
+    chances = {f"probability_{name}": today.get(name, 0) + decision.held * getattr(fates, name) for name in ENDINGS}
+    return {**chances, "expected_life": decision.held * fates.life}
+
+
+def _greeks(course: Course, fits: Fit, replicates: int, hold: Array, slope: Array) -> tuple[Array, Array, Array]:
+    """The price's two derivatives in the stock, and the price tomorrow. `slope` is that of `hold` in the log stock.
+
+    A second derivative along a path is zero but for spikes, so curvature is a difference over the same paths.
+    """
+    spot, offsets = course.case.market.spot, _offsets(course)
+    moved = lax.map(lambda offset: value_of_holding(course, fits, replicates, offset)[0].mean(), offsets)
+    moves = jnp.expm1(offsets)
+    bend = 2 * jnp.diff((moved - hold) / moves)[0] / jnp.diff(moves)[0]
+
+    def price(move: Array) -> Array:
+        return _today(course, hold + move * (slope + move * bend / 2), jnp.log1p(move)).value
+
+    years = jnp.minimum(ONE_DAY, course.schedule.times[-1])
+    tomorrow = _today(course, hold + years * _drift_in_time(course, fits, hold, slope, bend), years=years).value
+    tomorrow += (1 - _today(course, hold).held) * years * course.schedule.flow[-1]
+    return jax.grad(price)(0.0) / spot, jax.grad(jax.grad(price))(0.0) / spot**2, tomorrow
+
+
+def _offsets(course: Course) -> Float[Array, "2"]:
+    """Either side of the spot, or both on one side if a barrier or a forced conversion is near on the other."""
+    deviation = course.case.market.volatility * jnp.sqrt(course.schedule.times[-1])
+    bump, barrier = jnp.minimum(_BUMP * deviation, _MOST_BUMP), barrier_of(course)
+    offsets = jnp.array([-1.0, 1.0])
+    if barrier is not None:
+        offsets = jnp.where(course.spot - bump < barrier, jnp.array([0.5, 1.0]), offsets)
+    node = course.node(course.plan.today)
+    for call, state in zip(node.calls, clauses.on_shares(_memories(course))[0], strict=True):
+        for touch, share in zip(call.touches, (state, 1.0), strict=False):
+            is_near = touch.is_live & (jnp.sum(share) > 0) & (course.spot + bump > touch.start)
+            offsets = jnp.where(is_near, jnp.array([-1.0, -0.5]), offsets)
+    return bump * offsets
+
+
+def _drift_in_time(course: Course, fits: Fit, hold: Array, slope: Array, bend: Array) -> Array:
+    """The change a year in the value of holding on, with coupons, from the pricing equation."""
+    case, node, start = course.case, course.node(course.plan.today), start_of(course, 1)
+    local, volatility = local_at(course, node, start), case.market.volatility
+    conversion = node.convertible_in_step * case.credit.conversion_value(local.scene)
+    recovered = local.intensity * case.credit.default_value(local.scene, hold, conversion)
+    drift = local.discounting * hold - recovered - local.growth * slope - volatility**2 / 2 * bend
+    if (model := case.factor_model) is not None and start.factor is not None:
+        # Today's paths are too close together to show more than the slope, so a later fit gives the second derivatives.
+        def factor_slope(index: Array, level: Array, factor: Array) -> Array:
+            point = start._replace(level=level[None], factor=factor[None])
+            return Holding(jax.tree.map(lambda array: array[index], fits), point).factor_slope()[0]
+
+        first, diffusion = factor_slope(course.plan.today, course.spot, start.factor[0]), model.diffusion(start.factor)
+        cross, second = jax.grad(factor_slope, (1, 2))(course.plan.today, course.spot, start.factor[0])
+        drift -= model.drift(start.factor) * first + diffusion * (model.correlation * volatility * cross)
+        drift -= diffusion**2 / 2 * second
+    return drift.reshape(())

@@ -1,0 +1,73 @@
+"""The times at which one bond's paths are observed. The calendar has one row."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from diffcb.contract.calendar import Calendar, ClauseTimes
+from diffcb.contract.coupons import SAME_TIME
+
+DECISIONS_A_YEAR = 100
+"""The least frequency that stands in for continuous decisions, or for a trigger that is watched continuously."""
+
+_STEPS_A_YEAR, _LEAST_STEPS, MOST_ADDED = 16, 64, 1_600
+_JUST_BEFORE = 1e-6
+_PADDING_STEP = 1e-13
+
+
+def kinds_of(calendar: Calendar) -> tuple[ClauseTimes, ClauseTimes, ClauseTimes]:
+    """The bond's calls, puts and resets, without the axis of bonds."""
+    calls, puts, resets = (
+        ClauseTimes(*(array[0] for array in kind)) for kind in (calendar.calls, calendar.puts, calendar.resets)
+    )
+    # A chance at every instant would be a certainty, so a reset's bare trigger is read at each close.
+    least = resets.is_triggered & ~resets.is_dated
+    return calls, puts, resets._replace(days=np.maximum(resets.days, least), window=np.maximum(resets.window, least))
+
+
+def remembers(clauses: ClauseTimes) -> Bool[np.ndarray, " clauses"]:
+    return clauses.latches | clauses.releases
+
+
+def watch_starts(clauses: ClauseTimes) -> Float[np.ndarray, " clauses"]:
+    """When each clause begins to matter, which is before its date if it looks back."""
+    return np.where((clauses.days > 0) | remembers(clauses), np.maximum(clauses.watch_from, 0), clauses.start)
+
+
+def least_steps(calendar: Calendar) -> float:
+    """A bound that is quick to find, however many steps there would be."""
+    closes = [
+        (kind.end - watch_starts(kind))[counted] * kind.closes_per_year[counted]
+        for kind in kinds_of(calendar)
+        for counted in [kind.is_live & (kind.days > 0)]
+    ]
+    return np.concatenate([calendar.decisions_per_year * calendar.maturity, *closes]).max()
+
+
+def times_of(calendar: Calendar) -> Float[np.ndarray, " nodes"]:
+    maturity, is_continuous = calendar.maturity[0], calendar.decisions_per_year[0] == 0
+    kinds = kinds_of(calendar)
+    others = [np.empty(0)]
+    for kind in kinds:
+        for column in np.flatnonzero(kind.is_live & (kind.days > 0)):
+            first, last = np.array([watch_starts(kind)[column], kind.end[column]]) * kind.closes_per_year[column]
+            others.append(np.arange(np.ceil(first - 1e-6), last + 1e-6) / kind.closes_per_year[column])
+    if is_continuous:
+        # The last chances to convert cum dividend, and to give a notice that ends before a coupon.
+        others.append(calendar.dividends[0] - _JUST_BEFORE)
+        notices = np.unique(kinds[0].notice[kinds[0].is_live & (kinds[0].notice > 0)])
+        others += [calendar.coupons.end[0] - notice - _JUST_BEFORE for notice in notices]
+    events = calendar.events(np.unique(np.concatenate(others))[None])[0]
+
+    is_fine = is_continuous or any((kind.is_live & remembers(kind) & (kind.days == 0)).any() for kind in kinds)
+    wanted = max(DECISIONS_A_YEAR * maturity, _LEAST_STEPS) if is_fine else _STEPS_A_YEAR * maturity
+    gaps = np.diff(events)
+    parts = np.maximum(np.ceil(gaps * min(wanted, MOST_ADDED) / maturity - 1e-6), 1).astype(int)
+    within = np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)
+    return np.append(np.repeat(events[:-1], parts) + within * np.repeat(gaps / parts, parts), maturity)
+
+
+def padded(times: Float[np.ndarray, " used"], nodes: int) -> Float[np.ndarray, " nodes"]:
+    """With today repeated in front, by steps too short to matter but long enough to divide by."""
+    todays = np.arange(nodes - len(times) + 1) * _PADDING_STEP
+    assert todays[-1] < SAME_TIME
+    return np.concatenate([todays, times[1:]])
