@@ -46,6 +46,7 @@ _HOMES = {
     "replace": "keys",
     "save_deals": "io.deal_files",
     "save": "io.output",
+    "scenarios": "api",
     "tree_defaults": "engines.tree.nodes",
     "tree_nodes": "engines.tree.nodes",
     "value": "api",

@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from diffcb.cli import calibrate, hedge, models, price, report
+from diffcb.cli import calibrate, hedge, models, price, report, scenarios
 from diffcb.cli.progress import warn
 from diffcb.errors import InputError
 
@@ -18,6 +18,7 @@ app = typer.Typer(
 app.command()(price.price)
 app.command()(calibrate.calibrate)
 app.command()(hedge.hedge)
+app.command()(scenarios.scenarios)
 app.command()(report.report)
 app.command()(models.models)
 

@@ -18,7 +18,7 @@ _SPOOL_MEMORY = 2**25
 
 
 def save_deals(deals: Deal | Iterable[Deal], path: str | os.PathLike) -> None:
-    """Write deals as JSON or JSON Lines, or one deal as TOML, by the suffix. The file is written whole or not at all."""
+    """Write deals as JSON or JSON Lines, or one deal as TOML, by the suffix, whole or not at all."""
     with saving(Path(path)) as add:
         for deal in [deals] if isinstance(deals, Deal) else deals:
             add(deal.to_dict())

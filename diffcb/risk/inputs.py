@@ -24,11 +24,13 @@ def read(case: Case, key: str) -> Float[Array, "bonds ..."]:
 
 
 def write(case: Case, key: str, values: Float[Array, "bonds ..."]) -> Case:
+    """One value for a bond fills all the entries of its list."""
     path = _path(key)
     if path == ("bond", "conversion_price"):
         return write(case, "bond.conversion_ratio", case.bond.face / values)
     holder, where, index = _locate(case, path, key)
     old = jnp.asarray(where(holder))
+    values = jnp.expand_dims(values, range(jnp.ndim(values), old.ndim - len(index)))
     new = old.at[(slice(None), *index)].set(values) if index else jnp.broadcast_to(values, old.shape)
     changed = eqx.tree_at(where, holder, new)
     return changed if holder is case else case.with_model(str(path[0]), changed)

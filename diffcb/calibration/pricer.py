@@ -1,0 +1,217 @@
+"""Prices convertibles and their issuers' straight bonds again and again, at trial values of some keys."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from diffcb.book.devices import described, run_blocks
+from diffcb.contract.calendar import years
+from diffcb.contract.coupons import SAME_TIME
+from diffcb.contract.market import StraightBond
+from diffcb.deal import Deal
+from diffcb.engines.base import Engine, Wanted
+from diffcb.engines.case import Case
+from diffcb.errors import InputError
+from diffcb.keys import path_of
+from diffcb.risk import inputs
+from diffcb.risk.blocks import Batch, Block, sort_deals
+from diffcb.risk.price import NOT_FINITE, faults
+from diffcb.risk.straight import sort_straight, straight_deal
+
+DIRTY, CLEAN, STOCK = range(3)
+"""What may be quoted: the last axis of `Prices.values`."""
+
+_NARROW = 4
+_OUTLASTS_FIRM = "is after the convertible's, when this credit model winds the firm up, so the bond has no price"
+_ISSUER_WIDE = (("bond", "conversion_ratio"), ("bond", "conversion_price"))
+
+
+class Request(NamedTuple):
+    keys: tuple[str, ...]
+    wrt: tuple[str, ...]
+    is_straight: bool
+
+
+class Quoted(NamedTuple):
+    values: Float[Array, "bonds 3"]
+    slopes: Float[Array, "bonds 3 wrt"]
+    noise: Float[Array, " bonds"] | None
+    notes: dict[str, Bool[Array, " bonds"]]
+    faults: dict[str, Bool[Array, " bonds"]]
+
+
+class Prices(NamedTuple):
+    """Values are NaN where there is a fault."""
+
+    values: Float[np.ndarray, "lines 3"]
+    slopes: Float[np.ndarray, "lines 3 wrt"]
+    noise: Float[np.ndarray, " lines"]  # a simulation's standard error, or NaN
+    notes: np.ndarray  # of tuples of messages
+    faults: np.ndarray  # of messages, or None
+
+    def take(self, lines: Any) -> "Prices":
+        return Prices(*(array[lines] for array in self))
+
+
+def quoted(block: Block, request: Request, trial: Float[Array, "bonds keys"]) -> Quoted:
+    def applies(key: str) -> bool:
+        path = path_of(key) or (key,)
+        return not request.is_straight or path[0] != "bond" or path in _ISSUER_WIDE
+
+    case, count = block.case, len(request.wrt)
+    for index, key in enumerate(request.keys):
+        case = inputs.write(case, key, trial[:, index]) if applies(key) else case
+    moving = np.flatnonzero([applies(key) for key in request.wrt])
+    still = jnp.zeros(count)
+
+    def moved(moves: Array) -> Case:
+        return inputs.moved(case, tuple(request.wrt[index] for index in moving), moves[moving])
+
+    valuation, slopes = None, jnp.zeros((0, len(trial)))
+    if request.is_straight:
+        floor = functools.partial(block.engine.bond_floor, plan=block.plan, shape=block.shape)
+        if count:
+            by_key, price = jax.jacfwd(lambda moves: (floor(moved(moves)),) * 2, has_aux=True)(still)
+            slopes = by_key.T
+        else:
+            price = floor(case)
+    else:
+        if count:
+            valuation, slopes = block.engine.value_and_derivatives(moved, count, block.plan, block.shape, Wanted())
+        else:
+            valuation = block.value(case)
+        price = valuation.price
+
+    def quotable(moves: Array) -> Float[Array, "bonds 3"]:
+        changed, dirty = moved(moves), price + moves @ slopes
+        stock = jax.vmap(lambda one, worth: one.credit.quoted_stock(one.today(), worth))(changed, dirty)
+        return jnp.stack([dirty, dirty - block.accrued(changed), stock], axis=1)
+
+    return Quoted(
+        quotable(still),
+        jax.jacfwd(quotable)(still) if count else jnp.zeros((len(trial), 3, 0)),
+        None if valuation is None else valuation.outputs.get("standard_error"),
+        ({} if valuation is None else valuation.notes) | jax.vmap(lambda one: one.credit.notes(one.today()))(case),
+        faults(case),
+    )
+
+
+_traceable = jax.jit(quoted, static_argnums=1)
+
+
+class _Repeated(Batch):
+    """Bonds picked, perhaps many times over, from a block that was planned just once."""
+
+    whole: Block
+    picks: Int[np.ndarray, " lines"]
+
+    def block(self, places: Any = slice(None)) -> Block:
+        picks = self.picks[places]
+        return jax.tree.map(lambda array: array[picks], self.whole)
+
+
+class _Narrow(NamedTuple):
+    """Stands in for a batch's engine, to ask for small blocks."""
+
+    engine: Engine
+
+    def block_size(self, shape: Any) -> int:
+        return min(self.engine.block_size(shape), _NARROW)
+
+
+def _outlasts(bond: StraightBond, deal: Deal) -> bool:
+    return years(bond.maturity, deal.valuation_date) > years(deal.bond.maturity, deal.valuation_date) + SAME_TIME
+
+
+class Pricer:
+    """Its instruments are each deal's convertible, in order, and then the straight bonds.
+
+    `errors` and `notes` are by deal. A deal with an error must not be asked for.
+    """
+
+    def __init__(self, deals: Sequence[Deal], keys: tuple[str, ...], *, with_bonds: bool) -> None:
+        self.deals, self.keys = list(deals), keys
+        self.instruments, owners = list(deals), list(range(len(deals)))
+        self.bonds: list[dict[int, int]] = [{} for _ in deals]  # from a place in `market.bonds` to an instrument
+        refused: dict[int, InputError] = {}
+        for owner, deal in enumerate(deals if with_bonds else ()):
+            for place, bond in enumerate(deal.market.bonds):
+                if not deal.credit.state_is_stock and _outlasts(bond, deal):
+                    refused.setdefault(owner, InputError(f"market.bonds.{place}.maturity", _OUTLASTS_FIRM))
+                self.bonds[owner][place] = len(owners)
+                self.instruments.append(straight_deal(deal, bond))
+                owners.append(owner)
+
+        count = len(deals)
+        batches, self.errors, self.notes = sort_deals(deals)
+        for batch in batches:
+            try:
+                for key in keys:
+                    inputs.read(batch.case, key)
+            except InputError as error:
+                self.errors.update(dict.fromkeys(batch.rows.tolist(), error))
+        straights = sort_straight(self.instruments[count:], [deals[owner] for owner in owners[count:]])
+        self.errors = {owners[count + row]: error for row, error in straights.errors.items()} | refused | self.errors
+        self._batches = [*batches, *(batch._replace(rows=batch.rows + count) for batch in straights.batches)]
+        self._batch_of, self._place_of = np.full((2, len(owners)), -1)
+        for index, batch in enumerate(self._batches):
+            self._batch_of[batch.rows], self._place_of[batch.rows] = index, np.arange(len(batch.rows))
+        self._whole = functools.cache(lambda index: self._batches[index].block())
+
+    def __call__(
+        self,
+        instruments: Int[np.ndarray, " lines"],
+        trial: Float[np.ndarray, "lines keys"],
+        wrt: tuple[str, ...] = (),
+        *,
+        is_narrow: bool = False,
+    ) -> Prices:
+        """With `is_narrow` the blocks are small, which suits a few bonds that are priced many times."""
+        count = len(instruments)
+        values, slopes, noise = (np.full((count, *shape), np.nan) for shape in ((3,), (3, len(wrt)), ()))
+        prices = Prices(values, slopes, noise, np.empty(count, object), np.full(count, None))
+        prices.notes.fill(())
+        tasks = [
+            (batch, self._request(instruments[batch.rows[0]], wrt), trial[batch.rows])
+            for batch in self._split(instruments, is_narrow)
+        ]
+        for lines, result in run_blocks(quoted, tasks):
+            if isinstance(result, Exception):
+                prices.faults[lines] = described(result)
+                continue
+            values[lines], slopes[lines] = result.values, result.slopes
+            noise[lines] = np.nan if result.noise is None else result.noise
+            is_finite = np.isfinite(result.values).all(axis=1) & np.isfinite(result.slopes).all(axis=(1, 2))
+            for message, applies in reversed([*result.faults.items(), (NOT_FINITE, ~is_finite)]):
+                prices.faults[lines[applies]], values[lines[applies]] = message, np.nan
+            for message, applies in result.notes.items():
+                for line in lines[applies]:
+                    prices.notes[line] += (message,)
+        return prices
+
+    def traced(self, instruments: Int[np.ndarray, " lines"], trial: np.ndarray) -> Float[Array, "lines 3"]:
+        """The values alone, as a JAX function of the deals' numbers."""
+        values = jnp.zeros((len(instruments), 3))
+        for batch in self._split(instruments, is_narrow=False):
+            request = self._request(instruments[batch.rows[0]], ())
+            values = values.at[batch.rows].set(_traceable(batch.block(), request, trial[batch.rows]).values)
+        return values
+
+    def _request(self, instrument: int, wrt: tuple[str, ...]) -> Request:
+        return Request(self.keys, wrt, bool(instrument >= len(self.deals)))
+
+    def _split(self, instruments: Int[np.ndarray, " lines"], is_narrow: bool) -> Iterator[_Repeated]:
+        """Batches whose rows are lines."""
+        homes = self._batch_of[instruments]
+        for index in np.unique(homes).tolist():
+            lines = np.flatnonzero(homes == index)
+            home = self._batches[index]
+            engine: Any = _Narrow(home.engine) if is_narrow else home.engine
+            batch = _Repeated(*home._replace(rows=lines, engine=engine))
+            batch.whole, batch.picks = self._whole(index), self._place_of[instruments[lines]]
+            yield batch

@@ -1,0 +1,84 @@
+"""What to fit, to which quotes, and how."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from diffcb import values
+from diffcb.errors import InputError
+from diffcb.fields import Bounds
+from diffcb.keys import path_of
+
+QUOTE_ERROR = 0.05
+MOST_ITERATIONS = 100_000
+
+_RANGES = {
+    "convertible_weight": Bounds(0, math.inf),
+    "stock_weight": Bounds(0, math.inf),
+    "prior": Bounds(0, math.inf),
+    "quote_error": Bounds(0, math.inf, open_low=True),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """`diffcb.calibrate` describes the fields. Raises `InputError` for any that no deal could use."""
+
+    fit: tuple[str, ...]
+    to: Literal["all", "bonds", "convertible"] = "all"
+    joint: bool = False
+    convertible_weight: float = 1.0
+    stock_weight: float = 1.0
+    prior: float = 0.0
+    quote_error: float = QUOTE_ERROR
+    bounds: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    optimiser: Any = None
+    max_iterations: int | None = None
+    greeks: bool = False
+
+    def __post_init__(self) -> None:
+        fit: Any = self.fit
+        keys = tuple(key.strip() for key in (fit.split(",") if isinstance(fit, str) else fit))
+        _check_keys(keys)
+        checked: dict[str, Any] = {"fit": keys, "bounds": {}}
+        name = "to"
+        try:
+            checked[name] = values.word(self.to, ("all", "bonds", "convertible"))
+            for name, allowed in _RANGES.items():
+                checked[name] = allowed.check(values.number(getattr(self, name)))
+            if self.max_iterations is not None:
+                name = "max_iterations"
+                checked[name] = Bounds(1, MOST_ITERATIONS).check(values.integer(self.max_iterations))
+            for key, ends in self.bounds.items():
+                name = f"bounds of {key}"
+                fitted = [each for each in keys if path_of(each) == path_of(key)]
+                if not fitted:
+                    raise ValueError("the key is not being fitted")
+                checked["bounds"][fitted[0]] = _range(ends)
+        except ValueError as error:
+            raise InputError(name, str(error)) from None
+        if self.optimiser is not None and not hasattr(self.optimiser, "update"):
+            raise InputError("optimiser", "expected an optax optimiser, such as optax.adam(0.1)")
+        vars(self).update(checked)
+
+
+def _check_keys(keys: tuple[str, ...]) -> None:
+    if not keys:
+        raise InputError("fit", "name at least one key")
+    paths = [path_of(key) or (key,) for key in keys]
+    paths = [("bond", "conversion_ratio") if path == ("bond", "conversion_price") else path for path in paths]
+    for later, path in enumerate(paths):
+        for earlier, other in enumerate(paths[:later]):
+            if path[: len(other)] == other[: len(path)]:
+                raise InputError(keys[later], f"is already fitted as {keys[earlier]}")
+
+
+def _range(ends: Any) -> tuple[float, float]:
+    ends = ends.split(",") if isinstance(ends, str) else list(values.items(ends))
+    if len(ends) != 2:
+        raise ValueError("expected LOW,HIGH")
+    low, high = map(values.number, ends)
+    if low >= high:
+        raise ValueError(f"{low:g} is not below {high:g}")
+    return low, high

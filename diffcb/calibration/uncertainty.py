@@ -1,0 +1,52 @@
+"""How well the quotes fix the fitted values, from the Jacobian at the fit."""
+
+import numpy as np
+
+from diffcb.calibration.problem import Point
+from diffcb.calibration.unknowns import PerUnknown
+
+_LOOSE = 0.25
+"""A combination is loose if its standard error is more than this share of the values in it."""
+
+_TRIAL_MOVE, _NAMED_SHARE, _MOST_COMBINATIONS = 0.1, 0.1, 3
+
+
+def uncertainty(point: Point) -> tuple[PerUnknown, list[str]]:
+    """Each unknown's standard error, which is NaN if the quotes say nothing of it, and notes on what is loose."""
+    problem, count = point.problem, len(point.values)
+    padded = np.vstack([point.jacobian, np.zeros((max(count - len(point.jacobian), 0), count))])
+    _, strengths, combinations = np.linalg.svd(padded, full_matrices=False)
+    is_free = strengths <= 1e-8 * max(strengths[0], 1e-3)
+    spreads = _quote_error(point) / np.where(is_free, np.inf, strengths)
+    sizes = problem.axes.slope(point.coordinates)
+    errors = sizes * np.sqrt(spreads**2 @ combinations**2)
+    errors[is_free @ combinations**2 > 1e-8] = np.nan
+
+    loose = np.flatnonzero(is_free | (spreads > _LOOSE))[::-1]
+    notes = [_loose(point, combinations[index], 0 if is_free[index] else strengths[index]) for index in loose]
+    if len(notes) > _MOST_COMBINATIONS:
+        notes[_MOST_COMBINATIONS:] = [f"{len(notes) - _MOST_COMBINATIONS} more combinations are loose"]
+    for key, value, is_pinned in zip(problem.pricer.keys, point.values, point.is_pinned, strict=True):
+        notes += [f"{key} is held at its bound of {value:.6g}"] if is_pinned else []
+    return errors, notes
+
+
+def _quote_error(point: Point) -> float:
+    """Of a quote of weight 1: as it was stated, unless the residuals or a simulation's noise show it to be larger."""
+    problem = point.problem
+    spare = problem.counted - len(point.values)
+    seen = np.linalg.norm(point.residuals[: len(problem.quotes)]) / np.sqrt(spare) if spare > 0 else 0
+    return max(float(seen), problem.settings.quote_error, point.noise)
+
+
+def _loose(point: Point, combination: PerUnknown, strength: float) -> str:
+    lead = combination[np.abs(combination).argmax()]
+    moves = _TRIAL_MOVE * combination / lead * point.problem.axes.slope(point.coordinates)
+    named = [
+        (point.problem.pricer.keys[i], moves[i]) for i in np.flatnonzero(np.abs(combination / lead) > _NAMED_SHARE)
+    ]
+    change = f"only {_TRIAL_MOVE * strength / abs(lead):.2g} points" if strength else "nothing"
+    if len(named) == 1:
+        return f"{named[0][0]} is loose: moving it by {named[0][1]:.2g} changes the prices by {change}"
+    together = " and ".join(f"{key} by {move:+.2g}" for key, move in named)
+    return f"not separately identified: moving {together} is a loose combination, which changes the prices by {change}"

@@ -1,0 +1,95 @@
+"""The numbers to fit, and the coordinates in which they are searched for."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from diffcb import keys
+from diffcb.calibration.settings import Settings
+from diffcb.deal import Deal
+from diffcb.errors import InputError
+from diffcb.fields import Bounds
+
+VOLATILITIES = (0.01, 3.0)
+MOST_UNKNOWNS = 64
+SIZE_OF_ZERO = 0.1
+"""Stands in for the size of a number that starts at zero."""
+
+_REACH = 1e4  # how many times its starting size an unbounded number may become
+_COUNTED_AGAINST_CLOSES = ("conversion_ratio", "conversion_price", "trigger")
+
+PerUnknown = Float[np.ndarray, " unknowns"]
+
+
+class Axes(NamedTuple):
+    """A value is anchor + scale × sinh(coordinate).
+
+    That is logarithmic far from the anchor, so a step is a factor, and linear near it, so a bound can be reached.
+    """
+
+    anchor: PerUnknown
+    scale: PerUnknown
+    low: PerUnknown
+    high: PerUnknown
+    start: PerUnknown
+
+    def value(self, coordinate: np.ndarray) -> np.ndarray:
+        return np.clip(self.anchor + self.scale * np.sinh(coordinate), self.low, self.high)
+
+    def slope(self, coordinate: np.ndarray) -> np.ndarray:
+        return self.scale * np.cosh(coordinate)
+
+    def coordinate(self, value: np.ndarray) -> np.ndarray:
+        return np.arcsinh((value - self.anchor) / self.scale)
+
+    @property
+    def box(self) -> tuple[PerUnknown, PerUnknown]:
+        return self.coordinate(self.low), self.coordinate(self.high)
+
+
+def scalar_keys(deal: Deal, fit: Sequence[str]) -> tuple[str, ...]:
+    """The keys to fit, with a list given entry by entry."""
+    found = []
+    for key in fit:
+        value, spec = keys.number_at(deal, key)
+        if np.ndim(value) > 1 or not np.size(value):
+            raise InputError(key, "is not a number or a list of numbers")
+        if deal.market.closes and spec.name in _COUNTED_AGAINST_CLOSES:
+            raise InputError(key, "cannot be fitted while market.closes are counted against it")
+        found += [f"{key}.{index}" for index in range(len(value))] if np.ndim(value) else [key]
+    if len(found) > MOST_UNKNOWNS:
+        raise InputError("fit", f"has {len(found)} unknowns, beyond the limit of {MOST_UNKNOWNS}")
+    return tuple(found)
+
+
+def axes_of(deal: Deal, settings: Settings) -> Axes:
+    axes = []
+    for key in settings.fit:
+        value, spec = keys.number_at(deal, key)
+        is_volatility = keys.path_of(key) == ("market", "volatility")
+        wanted = settings.bounds.get(key, VOLATILITIES if is_volatility else None)
+        for start in np.ravel(value).tolist():
+            anchor, scale, low, high, start = _axis(start, spec.bounds, wanted)
+            if low >= high:
+                raise InputError(
+                    key, f"its bounds leave none of its values, {spec.bounds.low:g} to {spec.bounds.high:g}"
+                )
+            # A volatility is scanned at the same values, whatever its start.
+            axes.append((anchor, 0.1 if is_volatility else scale, low, high, start))
+    return Axes(*np.array(axes).T)
+
+
+def _axis(start: float, bounds: Bounds, wanted: tuple[float, float] | None) -> tuple[Any, ...]:
+    is_signed = bounds.low < 0
+    anchor = 0.0 if is_signed else bounds.low
+    size = abs(start - anchor) or SIZE_OF_ZERO
+    low, high = wanted or (anchor - _REACH * max(size, 1), anchor + _REACH * max(size, 1))
+    low = max(low, bounds.low + bounds.open_low * size / _REACH)
+    high = min(high, bounds.high - bounds.open_high * size / _REACH)
+    scale = max(size, 0.01) if is_signed else size / 10
+    if math.isfinite(bounds.high):
+        scale = max(scale, 1e-5 * min(high - low, 20))
+    return anchor, scale, low, high, min(max(start, low), high)

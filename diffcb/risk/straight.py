@@ -1,0 +1,44 @@
+"""The issuer's straight bonds, as deals that the engines can value."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from diffcb.contract.calendar import Sizes, calendar_of, years
+from diffcb.contract.market import StraightBond
+from diffcb.deal import KEYS, Deal, contract_of
+from diffcb.risk.blocks import Sorted, sort_deals
+from diffcb.values import is_traced
+
+
+def straight_deal(deal: Deal, bond: StraightBond) -> Deal:
+    """The deal with this bond in the convertible's place. Its face and ratio stay, for credit models to read."""
+    terms = {"maturity": bond.maturity, "coupon": bond.coupon, "frequency": bond.frequency}
+    terms |= {"face": deal.bond.face, "conversion_ratio": deal.bond.shares_per_bond}
+    return Deal.from_dict({**{key: vars(deal)[key] for key in KEYS}, "bond": terms})
+
+
+def sort_straight(straights: Sequence[Deal], convertibles: Sequence[Deal]) -> Sorted:
+    """Batches of bonds without rights, whose credit models still see the maturity of each one's convertible."""
+    found = sort_deals(straights, straight=True)
+    lives = np.array([years(deal.bond.maturity, deal.valuation_date) for deal in convertibles])
+    batches = [
+        batch._replace(case=eqx.tree_at(lambda case: case.maturity, batch.case, lives[batch.rows]))
+        for batch in found.batches
+    ]
+    return found._replace(batches=batches)
+
+
+def price_at_yield(straight: Deal, rate: Any) -> Any:
+    """The dirty price at a continuously compounded yield."""
+    calendar = calendar_of([contract_of(straight)], Sizes.of(straight.bond, straight.market))
+    coupons, life = calendar.coupons, calendar.maturity[0]
+    times, fractions = coupons.end[0], coupons.fraction[0]
+    if coupons.is_continuous[0]:
+        nodes, weights = np.polynomial.legendre.leggauss(32)
+        times, fractions = life * (1 + nodes) / 2, life * weights / 2
+    exp = jnp.exp if is_traced(rate) else np.exp
+    return 100 * (exp(-rate * life) + straight.bond.coupon * (fractions * exp(-rate * times)).sum())
