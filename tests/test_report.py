@@ -81,6 +81,12 @@ def test_the_hazard_chart_draws_the_models_formula(deal):
     assert "<svg" in figure._repr_svg_()
 
 
+def test_the_regions_chart_names_what_can_happen(deal):
+    names = [text.get_text() for text in report.regions_chart(deal).legends[0].get_texts()]
+    assert {"Hold", "Call", "Put"} <= set(names)
+    assert "Default" not in names
+
+
 def test_a_chart_that_a_model_cannot_give_is_refused_by_name(deal):
     with pytest.raises(diffcb.InputError, match="no hazard"):
         report.hazard_chart(diffcb.replace(deal, {"credit": {"model": "goldman_sachs", "spread": 0.02}}))

@@ -108,7 +108,7 @@ def _measured(table: Spool, names: Sequence[str], width: int) -> list[_Column]:
 def _blocks(
     first: _Column, others: list[_Column], width: int, passed: Collection[str], *, keep_all: bool
 ) -> list[list[_Column]]:
-    """The columns of each table to print. What a command or an option added to those of a price is always shown."""
+    """The columns of each table to print. Only those of a plain price, and those passed through, may be left out."""
     room = width - first.width
 
     def rank(column: _Column) -> int:
@@ -129,7 +129,8 @@ def _blocks(
 
     if keep_all:
         return packed(others)
-    optional = {*PRICES, *GREEKS, *OTHERS, *passed} - {"dirty_price", "standard_error"}
+    is_price_table = any(column.name == "bond_floor" for column in others)
+    optional = {*passed, *((*PRICES, *GREEKS, *OTHERS) if is_price_table else ())} - {"dirty_price", "standard_error"}
     chosen = [column for column in others if column.name not in optional]
     count = len(packed(chosen))
     for candidate in sorted((column for column in others if column.name in optional), key=rank):

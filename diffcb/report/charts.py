@@ -10,9 +10,10 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
 from diffcb.deal import Deal
+from diffcb.engines.lattice.regions import REGIONS, exercise_regions
 from diffcb.errors import InputError
 from diffcb.io.printable import printable
-from diffcb.report.curves import Curves, conversion_price, curves_of, hazards_of, regions_of, stock_range
+from diffcb.report.curves import Curves, conversion_price, curves_of, hazards_of, stock_range
 from diffcb.report.style import BLUE, GREEN, INK, MUTED, ORANGE, RED, TEXT_SIZE, Chart, chart, legend, mark_today
 
 _STOCK, _POINTS, _YEARS = "Stock price", "Percent of face", "Years from today"
@@ -86,21 +87,21 @@ def grid_chart(deal: Deal | Curves) -> Chart:
 
 def regions_chart(deal: Deal) -> Chart:
     """What happens to the bond at each time and stock price."""
-    names, times, stock, region = regions_of(deal)
+    times, stock, region = exercise_regions(deal)
     strike = conversion_price(deal)
     spot = float(deal.market.spot) if deal.credit.state_is_stock and deal.market.spot is not None else None
     top = min(1.25 * stock_range(deal, spot or strike)[1], stock.max())
     figure, (axes,) = chart("Exercise regions", (_YEARS, _STOCK), size=(10, 4))
-    colours = ListedColormap([_REGION_COLOURS[name] for name in names])
+    colours = ListedColormap([_REGION_COLOURS[name] for name in REGIONS])
     # A right on a single date would be a hairline, so each time is drawn a little wider than it is.
     across = np.linspace(0, times[-1], 241)
     picture = region[np.minimum(np.searchsorted(times, across), len(times) - 1)]
     for row, time in zip(region, times, strict=True):
         nearest = picture[np.abs(across - time).argmin()]
         nearest[nearest == 0] = row[nearest == 0]
-    axes.pcolormesh(across, stock, picture.T, cmap=colours, vmin=-0.5, vmax=len(names) - 0.5, rasterized=True)
+    axes.pcolormesh(across, stock, picture.T, cmap=colours, vmin=-0.5, vmax=len(REGIONS) - 0.5, rasterized=True)
     seen = np.unique(picture[:, stock <= top])
-    handles: list[Any] = [Patch(color=_REGION_COLOURS[names[i]], label=names[i].capitalize()) for i in seen]
+    handles: list[Any] = [Patch(color=_REGION_COLOURS[REGIONS[i]], label=REGIONS[i].capitalize()) for i in seen]
     handles.append(axes.axhline(strike, color=MUTED, linewidth=0.8, linestyle=":", label="Conversion price"))
     if spot:
         handles.append(mark_today(axes, 0, spot))

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import polars as pl
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from diffcb import keys, registry
+from diffcb import keys
 from diffcb.api import price_book
 from diffcb.credit.base import HazardModel
 from diffcb.deal import Deal
 from diffcb.engines.case import Case
+from diffcb.engines.lattice.engine import Lattice
 from diffcb.errors import InputError
 from diffcb.rates.base import ShortRateModel
 from diffcb.risk.blocks import block_of
@@ -50,7 +51,7 @@ def curves_of(deal: Deal, *, ladder: bool = True, grid: bool = True, **options: 
     except InputError:  # A plugin with a state of its own, which has no key that is known here.
         state = volatility = np.nan
     else:
-        is_quick = _is_on_lattice(deal) and not isinstance(deal.rates, ShortRateModel)
+        is_quick = isinstance(deal.engine, Lattice) and not isinstance(deal.rates, ShortRateModel)
         top = stock_range(deal, state)[1] / state if is_stock else 2
         steps = np.linspace(0, 1, 81 if is_quick else 21)[1:] ** 1.25
         moves += [("ladder", move - 1, volatility) for move in np.unique([*(top * steps), 1]) if ladder]
@@ -108,22 +109,3 @@ def _intensities(case: Case, stocks: Array, edges: Array) -> tuple[Array, Array]
 
     by_stock = jax.vmap(at, (None, 0))(span / 2, stocks)
     return by_stock, jax.vmap(at, (0, None))(edges[1:] - span / 2, case.market.spot)
-
-
-class Regions(NamedTuple):
-    names: tuple[str, ...]
-    times: Float[np.ndarray, " times"]
-    stock: Float[np.ndarray, " nodes"]
-    region: Int[np.ndarray, "times nodes"]  # an index into `names`
-
-
-def regions_of(deal: Deal) -> Regions:
-    """Always from the lattice, which alone has a decision at every stock price."""
-    from diffcb.engines.lattice.regions import REGIONS, exercise_regions
-
-    on_lattice = deal if _is_on_lattice(deal) else keys.replace(deal, {"engine": {"model": "lattice"}})
-    return Regions(REGIONS, *map(np.asarray, exercise_regions(on_lattice)))
-
-
-def _is_on_lattice(deal: Deal) -> bool:
-    return registry.name_of("engine", type(deal.engine)) == "lattice"

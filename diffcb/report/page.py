@@ -73,7 +73,7 @@ def _deal_page(row: Row, options: dict[str, Any]) -> str | None:
     drawings = [
         _drawn("Price against the stock", "All else is held as it is today.", charts.price_chart, curves),
         _drawn("Delta and gamma", "Both are in parity. The dot is today.", charts.greeks_chart, curves),
-        _drawn("Exercise regions", "What happens to a bond that is still alive.", charts.regions_chart, deal),
+        _drawn("Exercise regions", "A holder who is called may still convert.", charts.regions_chart, deal),
         _drawn("Hazard", "The rate at which default arrives.", charts.hazard_chart, deal),
         _drawn("Price by stock and volatility", "Dirty prices. Today's is in bold.", charts.grid_chart, curves),
     ]
