@@ -1,13 +1,14 @@
 """The Python twins of the commands."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import polars as pl
 
 from diffcb.book.pricing import Pricing
 from diffcb.book.run import WHERE, Job, run
+from diffcb.book.scenarios import Scenarios, with_totals
 from diffcb.deal import Deal
 from diffcb.errors import InputError
 from diffcb.io.frames import like_source
@@ -23,8 +24,14 @@ def stream(source: Any, job: Job, **options: Any) -> Iterator[pl.DataFrame]:
 
 
 def table_of(source: Any, job: Job, **options: Any) -> pl.DataFrame:
-    table = pl.concat(list(stream(source, job, **options)), how="diagonal_relaxed")
-    return like_source(table.drop(WHERE), source)
+    return _joined(stream(source, job, **options), source)
+
+
+def _joined(pieces: Iterable[pl.DataFrame], source: Any) -> pl.DataFrame:
+    tables = list(pieces)
+    if not tables:
+        raise InputError("", "there are no deals to value")
+    return like_source(pl.concat(tables, how="diagonal_relaxed").drop(WHERE), source)
 
 
 def price_book(
@@ -36,6 +43,15 @@ def price_book(
     `set={"rates.rate": 0.03}`, `default={...}`, and so on.
     """
     return table_of(source, Pricing(greeks, (wrt,) if isinstance(wrt, str) else tuple(wrt), desk), **options)
+
+
+def scenarios(source: Any, shifts: Mapping[str, Any], **options: Any) -> pl.DataFrame:
+    """The table of `diffcb scenarios`: a line for each deal and each combination of shifts.
+
+    `shifts` is like `{"spot": ["-10%", "10%"], "volatility": [0, 0.05]}`. The rest is as in `price_book`.
+    """
+    job = Scenarios.of(shifts)
+    return _joined(with_totals(stream(source, job, **{"chunk_rows": job.chunk_rows, **options})), source)
 
 
 def value(deal: Deal, *, greeks: bool = True, wrt: Sequence[str] = (), desk: bool = False) -> dict[str, Any]:

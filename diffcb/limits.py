@@ -6,4 +6,5 @@ LIST_ITEMS = 2_000
 NODES = 20_000
 STEPS = 100_000
 LATTICE_CELLS = 20_000_000_000  # nodes × steps × layers for one bond
+SCENARIOS = 100_000
 COUNT_STATES = 2_048

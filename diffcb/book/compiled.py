@@ -1,18 +1,152 @@
-"""Compiles a function of blocks once for each shape."""
+"""Compiles a function of blocks once for each shape, and keeps the machine code on disk for the next run.
 
+JAX's own cache is keyed by the traced program, and tracing takes longer than valuing a book. This one is keyed by the
+package's source, so it serves built-in models. A plugin's code can change unseen, so it is traced every time.
+"""
+
+import collections
+import contextlib
 import functools
+import hashlib
+import os
+import pickle
+import platform
+import re
+import tempfile
+import threading
+import time
 from collections.abc import Callable, Hashable
+from pathlib import Path
 from typing import Any
 
 import jax
+import platformdirs
+from jax.experimental import serialize_executable
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from diffcb.risk.blocks import Block
 
+_MOST_BYTES = 2**30
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+if jax.__version_info__ < (0, 11):
+    _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False  # The older emitters compile in half the time.
+_STARTED = time.time()
+_executables: dict[Hashable, Any] = {}
+_locks: dict[Hashable, threading.Lock] = collections.defaultdict(threading.Lock)
+
+
+def call(function: Callable, devices: tuple[Any, ...], block: Block, setting: Hashable, *arrays: Any) -> Any:
+    """`function(block, setting, *arrays)`, with an equal share of the bonds on each device."""
+    leaves, structure = jax.tree.flatten((block, *arrays))
+    types = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
+    key = (function, devices, structure, setting, types, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+    with _locks[key]:
+        if key not in _executables:
+            path = _path(key) if _is_built_in(function, block) else None
+            _executables[key] = _loaded(path, key) or _stored(path, key, _compiled(key, leaves))
+    return _executables[key](*leaves)
+
+
+def _compiled(key: tuple, leaves: list) -> Any:
+    function, devices, structure, setting, *_ = key
+
+    def flat(*leaves: Any) -> Any:
+        block, *arrays = jax.tree.unflatten(structure, leaves)
+        return function(block, setting, *arrays)
+
+    mesh, by_bond = Mesh(devices, ("bonds",)), PartitionSpec("bonds")
+    if len(devices) > 1:
+        flat = jax.shard_map(flat, mesh=mesh, in_specs=by_bond, out_specs=by_bond, check_vma=False)  # type: ignore[assignment]
+    sharding = NamedSharding(mesh, by_bond) if len(devices) > 1 else jax.sharding.SingleDeviceSharding(devices[0])
+    options = _CPU_OPTIONS if devices[0].platform == "cpu" else {}
+    return jax.jit(flat, in_shardings=sharding, out_shardings=sharding).lower(*leaves).compile(options)  # type: ignore[arg-type]
+
 
 @functools.cache
-def _jitted(function: Callable) -> Callable:
-    return jax.jit(function, static_argnums=1, compiler_options={"xla_cpu_prefer_vector_width": 512})
+def folder() -> Path | None:
+    """The user's private cache, or `DIFFCB_CACHE`, which turns it off if it is empty."""
+    chosen = os.environ.get("DIFFCB_CACHE", platformdirs.user_cache_dir("diffcb"))
+    try:
+        Path(chosen).mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = Path(chosen).stat()
+    except OSError:
+        return None
+    # What it holds is run as code, so nobody else may be able to write there.
+    is_private = not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
+    return Path(chosen) if chosen and is_private else None
 
 
-def call(function: Callable, block: Block, setting: Hashable, *arrays: Any) -> Any:
-    return _jitted(function)(block, setting, *arrays)
+def _is_built_in(function: Callable, block: Block) -> bool:
+    models = [type(held.model) for held in block.case.models.values()]
+    return all(thing.__module__.startswith("diffcb.") for thing in (function, type(block.engine), *models))
+
+
+def _sources() -> list[Path]:
+    return sorted(Path(__file__).parents[1].rglob("*.py"))
+
+
+@functools.cache
+def _fingerprint() -> bytes:
+    """Everything but the arguments that the machine code depends on."""
+    import equinox
+
+    processor = platform.node()
+    with contextlib.suppress(OSError), Path("/proc/cpuinfo").open() as lines:
+        processor = next((line for line in lines if line.startswith(("flags", "Features"))), processor)
+    settings = sorted((name, value) for name, value in os.environ.items() if name.startswith(("XLA_", "JAX_")))
+    versions = (jax.__version__, jax.lib.__version__, equinox.__version__, platform.python_version())
+    digest = hashlib.sha256(repr((versions, platform.machine(), processor, settings)).encode())
+    for source in _sources():
+        digest.update(source.read_bytes())
+    return digest.digest()
+
+
+def _path(key: tuple) -> Path | None:
+    function, devices, structure, setting, *rest = key
+    where = [(device.device_kind, device.id) for device in devices]
+    text = repr((function.__module__, function.__qualname__, where, setting, rest, structure))
+    cache = folder()
+    # A setting that is known only by its address, such as an optimiser, means nothing to another process.
+    if cache is None or " at 0x" in repr(setting):
+        return None
+    return cache / f"{hashlib.sha256(_fingerprint() + re.sub(' at 0x[0-9a-f]+', '', text).encode()).hexdigest()}.xla"
+
+
+def _identity(key: tuple) -> tuple:
+    """The static arguments themselves, since two of them may print alike."""
+    _, _, structure, setting, *_ = key
+    return structure, setting
+
+
+def _loaded(path: Path | None, key: tuple) -> Any:
+    if path is None:
+        return None
+    try:
+        identity, serialized = pickle.loads(path.read_bytes())
+        if identity != _identity(key):
+            return None
+        path.touch()
+        return serialize_executable.deserialize_and_load(
+            *serialized, backend=key[1][0].client, execution_devices=key[1]
+        )
+    except Exception:  # Missing, cut short or foreign: compile it again.
+        return None
+
+
+def _stored(path: Path | None, key: tuple, executable: Any) -> Any:
+    with contextlib.suppress(Exception):  # A cache that cannot be written costs only time.
+        if path is not None and all(source.stat().st_mtime < _STARTED for source in _sources()):
+            content = pickle.dumps((_identity(key), serialize_executable.serialize(executable)))
+            _make_room(path.parent)
+            with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".xla", delete=False) as file:
+                file.write(content)
+            Path(file.name).replace(path)
+    return executable
+
+
+def _make_room(cache: Path) -> None:
+    used = 0
+    for entry in sorted(cache.glob("*.xla"), key=lambda entry: -entry.stat().st_mtime):
+        used += entry.stat().st_size
+        if used > _MOST_BYTES:
+            entry.unlink()

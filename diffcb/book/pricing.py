@@ -42,7 +42,13 @@ class Pricing:
     desk: bool = False
 
     def __call__(self, deals: Sequence[Deal]) -> pl.DataFrame:
-        names = [*PRICES, *GREEKS, *OTHERS, *(YIELDS + ENDING_COLUMNS if self.desk else ()), *(f"d_{key}" for key in self.wrt)]
+        names = [
+            *PRICES,
+            *GREEKS,
+            *OTHERS,
+            *(YIELDS + ENDING_COLUMNS if self.desk else ()),
+            *(f"d_{key}" for key in self.wrt),
+        ]
         results = Results(len(deals), names)
         batches, errors, notes = sort_deals(deals)
         results.errors.update({row: str(error) for row, error in errors.items()})

@@ -134,8 +134,11 @@ class Sizes(NamedTuple):
     @classmethod
     def of(cls, bond: Bond, market: Market) -> "Sizes":
         keys = vars(bond)
-        lists = (keys["calls"], keys["puts"], keys["resets"], market.dividends)
-        return cls(_padded(getattr(keys["coupon"], "size", 1), 8), *[_padded(len(items), 2) for items in lists])
+        clauses = _padded(max(len(keys["calls"]), len(keys["puts"])), 2)
+        dividends = _padded(len(market.dividends), 32) if market.dividends else 1
+        return cls(
+            _padded(getattr(keys["coupon"], "size", 1), 8), clauses, clauses, _padded(len(keys["resets"]), 2), dividends
+        )
 
 
 def _padded(length: int, least: int) -> int:

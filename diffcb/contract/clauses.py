@@ -17,7 +17,7 @@ class Clause(Table):
     date: Time | None = field(None, static=True)
     start: Time | None = field(None, static=True)
     end: Time | None = field(None, static=True)
-    trigger: float | None = field(None, above=0)
+    trigger: float | None = field(None, above=0, at_most=100, hint=MULTIPLE)
     days: int | None = field(None, at_least=1, at_most=1000, static=True)
     window: int | None = field(None, at_least=1, at_most=1000, static=True)
     closes_per_year: float = field(252, at_least=1, at_most=10_000, static=True)

@@ -75,6 +75,12 @@ class Engine(Table):
     def bond_floor(self, case: Case, plan: Any, shape: Any) -> Float[Array, " bonds"]:
         """The value without conversion, calls or puts."""
 
+    def ladder(
+        self, case: Case, plan: Any, shape: Any, spots: Float[Array, "bonds rungs"]
+    ) -> tuple[Float[Array, "bonds rungs"], Bool[Array, "bonds rungs"]]:
+        """Prices at other spots from one solve, and which of them are as good as a solve of their own."""
+        return jnp.zeros_like(spots), jnp.zeros(spots.shape, bool)
+
     def value_and_derivatives(
         self, moved: Callable[[Float[Array, " inputs"]], Case], inputs: int, plan: Any, shape: Any, wanted: Wanted
     ) -> tuple[Valuation, Float[Array, "inputs bonds"]]:

@@ -100,7 +100,9 @@ def _solve_jvp(from_top: bool, primals: tuple, tangents: tuple) -> tuple[Rows, R
         return w - jnp.where(free_pivots == 0, 0, operator(w))
 
     def forwards(_: Callable, b: Rows) -> Rows:
-        return _sweep(_substitute, from_top, _sweep(_eliminate_free, not from_top, b, inward, free_pivots), outward, free_pivots)
+        return _sweep(
+            _substitute, from_top, _sweep(_eliminate_free, not from_top, b, inward, free_pivots), outward, free_pivots
+        )
 
     def backwards(_: Callable, b: Rows) -> Rows:
         b = _sweep(_recur, not from_top, b, earlier(outward * free_pivots))

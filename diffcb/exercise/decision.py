@@ -110,7 +110,9 @@ def decide(
     for call in calls:
         # A dead call is moved near, since rounding against `FAR` would swallow the holder's answer.
         is_live = call.amount < FAR / 2
-        answer, then_rise, then_converted, then_put = holder_answers(jnp.where(is_live, call.amount, hold), zero + call.slope)
+        answer, then_rise, then_converted, then_put = holder_answers(
+            jnp.where(is_live, call.amount, hold), zero + call.slope
+        )
         saving, chance = weigh(value - answer, rise - then_rise, issuer_chance)
         share = jnp.where(is_live, call.share, 0)
         value, chance = value - share * saving, share * chance

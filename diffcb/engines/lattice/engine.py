@@ -12,7 +12,7 @@ from diffcb.engines.base import Engine, Valuation, Wanted
 from diffcb.engines.case import Case
 from diffcb.engines.lattice import floor, readout, riders
 from diffcb.engines.lattice.march import march
-from diffcb.engines.lattice.plan import Plan, Shape, counts_closes, plan_of, shapes_of
+from diffcb.engines.lattice.plan import Plan, Shape, plan_of, shapes_of
 from diffcb.engines.lattice.problem import Problem
 from diffcb.errors import InputError
 from diffcb.fields import field
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from diffcb.deal import Deal
 
 _BLOCK, _BLOCK_CELLS = 128, 128 * 100 * 2
+_LADDER_REACH = 0.15  # of the way from the spot to the grid's end
 _LARGE_GRID_ERROR = 0.1
 _COARSE = (
     "the grid is coarse for this bond, so the price may be off by more than a cent; raise engine.nodes and engine.steps"
@@ -63,10 +64,10 @@ class Lattice(Engine):
     def value(self, case: Case, plan: Plan, shape: Shape, wanted: Wanted) -> Valuation:
         problems = [Problem(case, plan, shape, refinement) for refinement in (1, 2)]
         coarse, fine = (_at_spot(problem, plan, wanted) for problem in problems)
-        held, tomorrow, endings = jax.tree.map(lambda rough, better: better + (better - rough) / 3, coarse, fine)
+        held, tomorrow, endings = jax.tree.map(_extrapolated, coarse, fine)
 
-        problem, layer = problems[1], plan.first_layer
-        (price, slope, curvature), decision = readout.decided_at_spot(problem, layer, 0, held)
+        problem, layer, spot = problems[1], plan.first_layer, readout.spot_of(problems[1])
+        (price, slope, curvature), decision = readout.decided_at_spot(problem, layer, 0, spot, held)
         outputs = {"grid_error": decision.held * jnp.abs(fine[0][0] - coarse[0][0]) / 3}
         if endings is not None:
             endings = riders.endings_after(decision, endings[:, None, None, None])[:, 0, 0, 0]
@@ -78,11 +79,29 @@ class Lattice(Engine):
             node = plan.fine.tomorrow
             paid = jnp.where(jnp.arange(2 * shape.steps)[:, None] < node, problem.schedule.coupon, 0).sum(axis=0)
             paid += problem.schedule.flow[0] * jnp.take_along_axis(problem.schedule.times, node[None], axis=0)[0]
-            fixed = lax.stop_gradient(readout.decided_at_spot(problem, layer, node, tomorrow))
+            fixed = lax.stop_gradient(readout.decided_at_spot(problem, layer, node, spot, tomorrow))
             tomorrow = fixed[0][0] + paid
         return Valuation(
             price, slope, curvature, tomorrow, outputs, {_COARSE: outputs["grid_error"] > _LARGE_GRID_ERROR}
         )
+
+    def ladder(
+        self, case: Case, plan: Plan, shape: Shape, spots: Float[Array, "bonds rungs"]
+    ) -> tuple[Float[Array, "bonds rungs"], Bool[Array, "bonds rungs"]]:
+        if not case.credit.state_is_stock:
+            return super().ladder(case, plan, shape, spots)
+        problems, layer = [Problem(case, plan, shape, refinement) for refinement in (1, 2)], plan.first_layer
+        solved = [march(problem, Wanted()).today.values for problem in problems]
+
+        def price(spot: Array) -> Array:
+            held = (
+                readout.held_at_spot(p, layer, values, spot, True) for p, values in zip(problems, solved, strict=True)
+            )
+            return readout.decided_at_spot(problems[1], layer, 0, spot, _extrapolated(*held))[0][0]
+
+        own = case.market.spot[:, None]
+        low, high = (_LADDER_REACH * jnp.log(problems[1].states[end, 0, 0, :, None] / own) for end in (0, -1))
+        return jax.vmap(price, 1, 1)(spots), (low <= jnp.log(spots / own)) & (jnp.log(spots / own) <= high)
 
     def bond_floor(self, case: Case, plan: Plan, shape: Shape) -> Float[Array, " bonds"]:
         if floor.needs_grid(case):
@@ -90,14 +109,18 @@ class Lattice(Engine):
         return jax.vmap(floor.by_discounting)(case, plan.fine.timeline)
 
 
+def _extrapolated(coarse: Array, fine: Array) -> Array:
+    return fine + (fine - coarse) / 3
+
+
 def _at_spot(problem: Problem, plan: Plan, wanted: Wanted) -> tuple[Any, Any, Any]:
     """One grid's values of holding on today and tomorrow, and its endings."""
     layer, (today, tomorrow, _) = plan.first_layer, march(problem, wanted)
-    endings = None
+    endings, spot = None, readout.spot_of(problem)
     if today.endings is not None:
-        line, spot = readout.line_of(problem, layer, True), readout.spot_of(problem)
+        line = readout.line_of(problem, layer, True)
         endings = jax.vmap(lambda v: readout.interpolate(line, readout.on_line(problem, layer, v), spot)[0])(
             today.endings
         )
-    later = None if tomorrow is None else readout.held_at_spot(problem, layer, tomorrow, False)
-    return readout.held_at_spot(problem, layer, today.values, True), later, endings
+    later = None if tomorrow is None else readout.held_at_spot(problem, layer, tomorrow, spot, False)
+    return readout.held_at_spot(problem, layer, today.values, spot, True), later, endings

@@ -57,7 +57,9 @@ def states_of(case: Case, plan: Plan, shape: Shape, refinement: int) -> tuple[Fl
 
     calls, slots, call = case.bond.calls, timeline.at_nodes.calls, plan.anchor_call
     trigger, price = triggers_of(calls, slots, volatility, 1)[call], calls.price[slots.source[call]]
-    called_at = jnp.maximum(jnp.maximum(trigger, case.exercise.call_threshold(price)), lax.stop_gradient(price))
+    called_at = jnp.maximum(
+        jnp.maximum(trigger, case.exercise.call_threshold(price)), lax.stop_gradient(price + schedule.accrued_end.max())
+    )
     redeemed_at = lax.stop_gradient(jnp.log(per_parity * (schedule.final_payment + 1e-3)))
     anchor = jnp.log(jnp.maximum(called_at, 1e-3) * per_parity)
     # A call far beyond reach gives way to the final payment, gradually, so that the price has no step.
@@ -66,7 +68,7 @@ def states_of(case: Case, plan: Plan, shape: Shape, refinement: int) -> tuple[Fl
 
     centre, scale = jnp.clip(anchor, spot - _LEEWAY * width, spot + _LEEWAY * width), _CORE * width
     # Above a call that forces conversion the value is known, so the grid need only cover the time until it starts.
-    highest = jnp.maximum(spot, jnp.log(per_parity * jnp.maximum(called_at, price + schedule.accrued_end.max() + 1e-3)))
+    highest = jnp.maximum(spot, jnp.log(per_parity * (called_at + 1e-3)))
     height = highest - centre + width * (0.1 + _REACH * jnp.sqrt(plan.forced_from / life))
     depth, height = (
         _REACH * width,

@@ -38,16 +38,16 @@ class Marched(NamedTuple):
 
 
 def march(problem: Problem, wanted: Wanted, observe: Callable[[Step, Carried], Any] | None = None) -> Marched:
-    """`observe` sees each node's values before its decision, except today's. Its results are stacked."""
+    """`observe` sees each node's values after its decision, except today's. Its results are stacked."""
     last, has_calls = len(problem.schedule.coupon) - 1, problem.shape.has_dated_calls
 
     @jax.checkpoint
     def back(carry: tuple[Carried, Values | None], step: Step) -> tuple[tuple[Carried, Values | None], Any]:
         carried, tomorrow = carry
-        seen = None if observe is None else observe(step, carried)
         # Most nodes are quiet for every bond of a block.
         is_busy = problem.setting.decides[step + 1].any() & (step < last)
         carried = lax.cond(is_busy, lambda held: _decided(problem, step, held, has_calls), lambda held: held, carried)
+        seen = None if observe is None else observe(step, carried)
         if tomorrow is not None:
             is_now = problem.times.tomorrow == step + 1
             now = lax.stop_gradient(carried.values)

@@ -17,7 +17,7 @@ from diffcb.engines.lattice.steps import events_of, node_times, steps_needed
 from diffcb.engines.notice import NoticeTimes, notice_times
 from diffcb.errors import InputError
 
-NODES, STEPS, FACTOR_NODES = 40, 28, 12
+NODES, STEPS, FACTOR_NODES = 40, 30, 12
 """The coarse grid's default numbers of intervals. The fine grid has twice as many."""
 
 _MOST_PUT_TRIGGERS = 4
@@ -145,7 +145,7 @@ def _sizes(calendar: Calendar, memories: tuple[Memory, ...], nodes: int | None, 
         rest = iter(_sizes(calendar.take(~is_long), memories, nodes, steps) if not is_long.all() else ())
         return [refusal if too_long else next(rest) for too_long in is_long]
 
-    needed = steps_needed(calendar, events_of(calendar, memories)).sum(axis=1)
+    needed = steps_needed(events_of(calendar, memories)).sum(axis=1)
     # Each discrete decision leaves a new kink, which takes two steps, and nodes closer than it spreads in between.
     wanted_steps = _rounded_up(np.maximum(needed + moments, 1.5 * calendar.maturity), STEPS)
     wanted_nodes = _rounded_up(np.maximum(6 * np.sqrt(moments), 1.5 * wanted_steps**0.8), NODES)

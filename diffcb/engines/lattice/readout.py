@@ -92,9 +92,9 @@ def interpolate(line: Line, values: Float[Array, "nodes bonds"], spot: Float[Arr
     return jnp.stack([value, slope / unit, curvature / unit**2])
 
 
-def held_at_spot(problem: Problem, layer: Int[Array, " bonds"], values: Values, is_today: bool) -> Jet:
+def held_at_spot(problem: Problem, layer: Int[Array, " bonds"], values: Values, spot: Array, is_today: bool) -> Jet:
     """The value of holding on. Beyond the call boundary it is merely high enough for the call to be made."""
-    line, spot = line_of(problem, layer, is_today), spot_of(problem)
+    line = line_of(problem, layer, is_today)
     jet = interpolate(line, jnp.where(line.is_boundary, line.level, on_line(problem, layer, values)), spot)
     is_called = (line.is_boundary & (line.states <= spot)).any(axis=0)
     return jnp.where(is_called, jnp.stack([lax.stop_gradient(2 * jet[0]), 0 * spot, 0 * spot]), jet)
@@ -104,12 +104,12 @@ def spot_of(problem: Problem) -> Float[Array, " bonds"]:
     return jax.vmap(lambda case: case.state_today()[0])(problem.case)
 
 
-def decided_at_spot(problem: Problem, layer: Array, node: Step, hold: Jet) -> tuple[Jet, Decision]:
+def decided_at_spot(problem: Problem, layer: Array, node: Step, spot: Array, hold: Jet) -> tuple[Jet, Decision]:
     """The decision at today's state is made at the point itself, so that a called or converted bond is exact."""
     shape = problem.shape
 
-    def one(case: Case, setting: Setting, layer: Array, node: Step, hold: Array) -> tuple[Array, Decision]:
-        rights, spot = jax.tree.map(lambda array: array[node], setting.schedule.at_nodes), case.state_today()[0]
+    def one(case: Case, setting: Setting, layer: Array, node: Step, spot: Array, hold: Array) -> tuple[Array, Decision]:
+        rights = jax.tree.map(lambda array: array[node], setting.schedule.at_nodes)
         policy = case.exercise
         chances = (policy.holder_chance, policy.issuer_chance) if shape.is_discrete else (sharply, sharply)
 
@@ -146,4 +146,4 @@ def decided_at_spot(problem: Problem, layer: Array, node: Step, hold: Jet) -> tu
         (value, slope), (_, curvature), made = jax.jvp(with_slope, (jnp.zeros(()),), (jnp.ones(()),), has_aux=True)
         return jnp.stack([value, slope, curvature]), made
 
-    return problem.across(one)(layer, node, hold)
+    return problem.across(one)(layer, node, spot, hold)

@@ -27,7 +27,7 @@ def events_of(calendar: Calendar, memories: tuple[Memory, ...]) -> Float[np.ndar
     return calendar.events(*others)
 
 
-def steps_needed(calendar: Calendar, events: Float[np.ndarray, "bonds events"]) -> Int[np.ndarray, "bonds intervals"]:
+def steps_needed(events: Float[np.ndarray, "bonds events"]) -> Int[np.ndarray, "bonds intervals"]:
     """The fewest coarse steps for each interval between events."""
     roots = np.sqrt(events)
     share = np.diff(roots, axis=1) / roots[:, -1:]
@@ -35,19 +35,20 @@ def steps_needed(calendar: Calendar, events: Float[np.ndarray, "bonds events"]) 
     # An event soon after today leaves a kink that has little time to smooth out, so look at its nearness too.
     growth = np.log(np.maximum(events[:, 1:], ONE_DAY) / np.maximum(events[:, :-1], ONE_DAY))
     needed = np.maximum(needed, np.minimum(np.ceil(2.5 * growth - 1e-9), _FIRST_INTERVAL_STEPS).astype(np.int64))
-    # Under a call with no trigger, each coupon throws the boundary back, and one step cannot follow it.
-    calls, middles = calendar.calls, (events[:, 1:] + events[:, :-1]) / 2
-    is_hard = (calls.covers(middles) & ~calls.is_triggered[..., None]).any(axis=1) & (np.diff(events, axis=1) > 0.2)
-    return np.where(share > 0, np.maximum(needed, 1 + is_hard), 0)
+    return np.where(share > 0, np.maximum(needed, 1), 0)
 
 
 def node_times(
     calendar: Calendar, events: Float[np.ndarray, "bonds events"], steps: int
 ) -> Float[np.ndarray, "bonds 2*steps+1"]:
     """The fine grid's times. Every other one is the coarse grid's, which has `steps` steps."""
-    needed, roots = steps_needed(calendar, events), np.sqrt(events)
+    needed, roots = steps_needed(events), np.sqrt(events)
     spare = steps - needed.sum(axis=1, keepdims=True)
-    weight = np.cumsum(np.diff(roots, axis=1) / roots[:, -1:] + needed / needed.sum(axis=1, keepdims=True), axis=1)
+    # Under a call with no trigger each coupon throws the boundary back, so spare steps go there first.
+    calls, middles = calendar.calls, (events[:, 1:] + events[:, :-1]) / 2
+    is_hard = (calls.covers(middles) & ~calls.is_triggered[..., None]).any(axis=1)
+    weight = np.diff(roots, axis=1) / roots[:, -1:] + needed / needed.sum(axis=1, keepdims=True)
+    weight = np.cumsum(weight + 4 * is_hard * np.diff(events, axis=1) / events[:, -1:], axis=1)
     last_node = 2 * (np.cumsum(needed, axis=1) + np.rint(spare * weight / weight[:, -1:]).astype(np.int64))
     counts = np.diff(last_node, axis=1, prepend=0)
     interval = np.repeat(np.tile(np.arange(counts.shape[1]), len(counts)), counts.ravel()).reshape(-1, 2 * steps)

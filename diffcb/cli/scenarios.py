@@ -1,0 +1,23 @@
+from typing import Annotated
+
+import typer
+
+from diffcb.cli.common import Common, Files, deliver, pairs, with_common_options
+from diffcb.errors import InputError
+
+_HELP = "Amounts to add to a key, or percentages such as -10%. Repeat it for a grid of keys."
+
+
+@with_common_options
+def scenarios(
+    files: Files, common: Common, shift: Annotated[list[str], typer.Option(metavar="KEY=A,B,...", help=_HELP)]
+) -> None:
+    """Revalue deals and books over a grid of shifts, with profit and loss."""
+    from diffcb.api import stream
+    from diffcb.book.scenarios import Scenarios, with_totals
+
+    shifts = pairs("--shift", shift)
+    if len(shifts) < len(shift):
+        raise InputError("--shift", "names a key twice; join its shifts with commas")
+    job = Scenarios.of(shifts)
+    deliver(with_totals(stream(files, job, chunk_rows=job.chunk_rows, **common.options())), common)

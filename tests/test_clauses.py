@@ -1,0 +1,98 @@
+"""Exercise policies, and clauses with a memory, on the lattice."""
+
+import math
+
+import numpy as np
+import pytest
+from deals import black, deal, keys, valued
+from scipy.integrate import quad
+
+import diffcb
+from diffcb.engines.lattice.layers import BETWEEN, MET, Memory, machine_of
+
+# Without dividends or coupons the holder never converts early, so this bond is a European claim until it is put.
+BASE = keys(bond={"maturity": 2, "coupon": 0}, market={"spot": 80}, credit={"model": "none"})
+
+
+def test_a_latched_put_is_worth_the_open_put_from_the_first_touch():
+    put = {"date": 2, "price": 120}
+    latched = diffcb.price(deal(BASE, bond={"puts": [put | {"trigger": 0.7, "latch": True}]}))
+    drift, distance = 0.04 - 0.045, math.log(80 / 70)
+
+    def gain(t):
+        density = (
+            distance / (0.3 * math.sqrt(2 * math.pi * t**3)) * math.exp(-((distance + drift * t) ** 2) / (0.18 * t))
+        )
+        forward, deviation = 70 * math.exp(0.04 * (2 - t)), 0.3 * math.sqrt(2 - t)
+        return density * (black(forward, 120, deviation) - black(forward, 100, deviation))
+
+    expected = math.exp(-0.08) * (black(80 * math.exp(0.08), 100, 0.3 * 2**0.5) + quad(gain, 0, 2)[0])
+    assert latched == pytest.approx(expected, abs=0.005)
+
+
+def test_a_release_lies_between_a_plain_trigger_and_a_latch_and_matches_simulation():
+    put = {"date": 2, "price": 120, "trigger": 0.7}
+    near, middle, far = valued(
+        [keys(BASE, bond={"puts": [put | {"release": level}]}) for level in (0.7, 0.9, 50)], greeks=False
+    )["dirty_price"]
+    plain, latched = (diffcb.price(deal(BASE, bond={"puts": [put | rule]})) for rule in ({}, {"latch": True}))
+    assert (near, far) == pytest.approx((plain, latched), abs=0.02)
+
+    random, steps = np.random.default_rng(1), 200
+    nudge = 0.5826 * 0.3 * math.sqrt(2 / steps)  # Broadie, Glasserman and Kou's correction for watching at intervals
+    level, is_on = np.full(400_000, math.log(80)), np.zeros(400_000, bool)
+    for _ in range(steps):
+        level += -0.005 * 2 / steps + 0.3 * math.sqrt(2 / steps) * random.standard_normal(len(level))
+        is_on = (is_on & (level < math.log(90) - nudge)) | (level <= math.log(70) + nudge)
+    gain = 20 * is_on.mean()
+    assert middle == pytest.approx(math.exp(-0.08) * (black(80 * math.exp(0.08), 100, 0.3 * 2**0.5) + gain), abs=0.05)
+
+
+@pytest.mark.parametrize(("days", "window"), [(1, 1), (4, 4), (2, 5), (5, 10)])
+def test_a_count_machine_is_on_just_when_the_count_is_met(days, window):
+    machine, state = machine_of(Memory("calls", 0, days, window, latches=False, releases=False)), 0
+    closes = np.random.default_rng(0).random(500) < 0.55
+    for today, is_met in enumerate(closes):
+        state = machine.following[state, MET if is_met else BETWEEN]
+        assert machine.is_on[state] == (closes[: today + 1][-window:].sum() >= days)
+
+
+def test_past_closes_that_meet_the_count_open_the_call_today():
+    terms = {"calls": [{"price": 100, "trigger": 1.3, "days": 15, "window": 30}]}
+    met, fresh = valued(
+        [keys(bond=terms, market={"spot": 132, "closes": closes}) for closes in ([132] * 15, [])]
+    ).to_dicts()
+    assert met["dirty_price"] == pytest.approx(132)
+    assert fresh["dirty_price"] > 132.5
+    assert "equivalent trigger" in fresh["notes"]
+
+
+def test_a_long_window_cannot_be_counted_exactly():
+    terms = {"calls": [{"price": 100, "trigger": 1.3, "days": 15, "window": 30}]}
+    with pytest.raises(diffcb.InputError, match=r"engine\.counts: .* use the lsm engine"):
+        diffcb.price(deal(bond=terms, engine={"counts": "exact"}))
+
+
+def test_resets_are_named_in_the_notes():
+    resets = [{"date": 1}], [{"trigger": 0.8, "days": 15}]
+    dated, free = valued([keys(bond={"resets": some}) for some in resets])["notes"]
+    assert "resets are not valued" in dated
+    assert "free choice" in free
+
+
+def test_a_delayed_call_is_a_trigger():
+    delayed = deal(bond={"calls": [{"price": 104}]}, exercise={"model": "delayed_call", "cushion": 0.25})
+    assert diffcb.value(delayed, greeks=False)["dirty_price"] == pytest.approx(
+        diffcb.value(deal(bond={"calls": [{"price": 104, "trigger": 1.3}]}))["dirty_price"], abs=1e-9
+    )
+
+
+def test_smoothed_choices_tend_to_optimal_ones():
+    terms = {"maturity": 3, "calls": [{"start": 1, "price": 104}], "puts": [{"date": 2, "price": 100}]}
+    optimal = diffcb.price(deal(bond=terms, exercise={"per_year": 4}))
+    policies = [{"model": "smoothed", "width": width, "per_year": 4} for width in (3, 0.5, 0.01)]
+    gaps = (
+        valued([keys(bond=terms, exercise=policy) for policy in policies], greeks=False)["dirty_price"] - float(optimal)
+    ).abs()
+    assert gaps[0] > gaps[1] > gaps[2]
+    assert gaps[2] < 1e-3

@@ -1,0 +1,117 @@
+import datetime
+
+import numpy as np
+import pytest
+import QuantLib as ql
+from deals import PLAIN, deal, keys
+from hypothesis import given
+from hypothesis import strategies as st
+
+import diffcb
+from diffcb.contract.calendar import Sizes, calendar_of
+from diffcb.contract.counts import closes_still_needed, mean_overshoot
+from diffcb.deal import contract_of
+from diffcb.risk.blocks import block_of
+
+DAY_COUNTS = {
+    "ACT/ACT": ql.ActualActual(ql.ActualActual.ISMA),
+    "30/360": ql.Thirty360(ql.Thirty360.BondBasis),
+    "30E/360": ql.Thirty360(ql.Thirty360.European),
+    "ACT/365": ql.Actual365Fixed(),
+    "ACT/360": ql.Actual360(),
+}
+
+
+def coupons_of(one):
+    return calendar_of([contract_of(one)], Sizes.of(one.bond, one.market)).coupons
+
+
+@given(
+    st.dates(datetime.date(2024, 1, 1), datetime.date(2025, 12, 31)),
+    st.dates(datetime.date(2026, 1, 1), datetime.date(2036, 12, 31)),
+    st.sampled_from([1, 2, 4, 12]),
+    st.sampled_from(list(DAY_COUNTS)),
+)
+def test_coupon_dates_and_accrued_interest_agree_with_quantlib(today, maturity, frequency, day_count):
+    one = deal(valuation_date=today, bond={"maturity": maturity, "frequency": frequency, "day_count": day_count})
+    now, end = ql.Date.from_date(today), ql.Date.from_date(maturity)
+    rules = (ql.NullCalendar(), ql.Unadjusted, ql.Unadjusted, ql.DateGeneration.Backward, False)
+    dates = list(ql.Schedule(now - 800, end, ql.Period(12 // frequency, ql.Months), *rules))
+    last, following = max(date for date in dates if date <= now), [date for date in dates if date > now]
+
+    assert coupons_of(one).end[0] * 365 == pytest.approx([date - now for date in following])
+    expected = 3 * DAY_COUNTS[day_count].yearFraction(last, now, last, following[0])
+    assert block_of(one).accrued()[0] == pytest.approx(expected, abs=1e-12)
+
+
+def test_the_issue_date_shortens_the_first_period_and_counts_the_steps():
+    terms = {"issue_date": "2025-04-01", "maturity": "2028-01-01", "coupon": [0.01, 0.02]}
+    coupons = coupons_of(deal(valuation_date="2025-05-01", bond=terms))
+    assert coupons.fraction[0] == pytest.approx([91 / 181 / 2, 0.5, 0.5, 0.5, 0.5, 0.5])
+    assert coupons.step[0].tolist() == [0, 0, 1, 1, 1, 1]
+
+
+@pytest.mark.parametrize(("days", "window"), [(1, 1), (5, 5), (2, 5), (10, 20), (15, 30), (20, 30), (30, 30)])
+def test_the_overshoot_formula_matches_random_walks(days, window):
+    random = np.random.default_rng(days)
+    walks = random.uniform(-6, -3, (8000, 1)) + random.standard_normal((8000, 500)).cumsum(axis=1)
+    seen = np.pad(walks >= 0, ((0, 0), (window, 0))).cumsum(axis=1)
+    is_met = seen[:, window:] - seen[:, :-window] >= days
+    simulated = walks[np.arange(len(walks)), is_met.argmax(axis=1)][is_met.any(axis=1)].mean()
+    assert mean_overshoot(np.array(days), np.array(window)) == pytest.approx(simulated, rel=0.05)
+
+
+def test_old_closes_drop_out_of_the_window():
+    assert closes_still_needed((), 3, 5) == 3
+    assert closes_still_needed((False, True, True), 3, 5) == 1
+    assert closes_still_needed((True, True, False, False, False), 3, 5) == 3
+
+
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        ({"bond": {"cupon": 0.01}}, "bond.cupon: unknown key; the nearest is 'coupon'"),
+        ({"bond": {"coupon": 4}}, "bond.coupon: must be below 0.5, got 4; it is a decimal"),
+        ({"bond": {"coupon": [0.01, 0.02]}}, "bond.issue_date: is required"),
+        ({"bond": {"maturity": 0}}, "bond.maturity: 0.0 is not after today"),
+        ({"bond": {"maturity": 2030}}, "bond.maturity: 2030 years from today is beyond the limit"),
+        ({"bond": {"maturity": "2030-01-01"}}, "valuation_date: is required"),
+        ({"bond": {"conversion_price": 50}}, "bond.conversion_price: 50 disagrees"),
+        ({"bond": {"calls": [{"start": 1}]}}, "bond.calls.0.price: is required"),
+        ({"bond": {"calls": [{"price": 100, "start": 3, "end": 2}]}}, "bond.calls.0.end: 2.0 is before start"),
+        ({"bond": {"calls": [{"price": 100, "trigger": 130}]}}, "bond.calls.0.trigger: must be at most 100"),
+        ({"bond": {"puts": [{"price": 100, "days": 30}]}}, "bond.puts.0.days: needs a trigger"),
+        ({"bond": {"puts": [{"price": 100, "notice_days": 30}]}}, "bond.puts.0.notice_days: unknown key"),
+        ({"market": {"volatility": 35}}, "market.volatility: must be at most 5"),
+        ({"market": {"spot": float("nan")}}, "market.spot: expected a finite number"),
+        ({"market": {"spot": True}}, "market.spot: expected a number"),
+        ({"market": {"spot": None}}, "market.spot: is required"),
+        ({"rates": {"model": "curve", "times": [2, 1], "zero_rates": [0, 0]}}, "rates.times: must rise"),
+        ({"credit": {"model": "powr"}}, "credit.model: no model 'powr' is installed; the nearest is 'power'"),
+        ({"engine": {"nodes": 10**9}}, "engine.nodes: must be at most"),
+        ({"exercise": {"per_year": 10_000}, "bond": {"maturity": 90}}, "exercise.per_year: the decisions"),
+    ],
+)
+def test_bad_input_names_the_key_and_the_cause(tables, message):
+    with pytest.raises(diffcb.InputError) as raised:
+        block_of(deal(**tables))
+    assert str(raised.value).startswith(message)
+
+
+def test_modules_and_dicts_build_the_same_deal():
+    built = diffcb.Deal(
+        bond=diffcb.Bond(**PLAIN["bond"], calls=[diffcb.Call(price=101, start=2)]),
+        market=diffcb.Market(**PLAIN["market"]),
+        rates=diffcb.model("rates", "flat", rate=0.04),
+        credit=diffcb.model("credit", "constant", hazard=0.02, recovery=0.4),
+    )
+    assert built == diffcb.Deal.from_dict(keys(bond={"calls": [{"price": 101, "start": 2}]}))
+    assert built == diffcb.Deal.from_dict(built.to_dict())
+
+
+def test_replace_changes_keys_and_checks_them():
+    one = deal(bond={"calls": [{"price": 100}]})
+    changed = diffcb.replace(one, {"call_price": 103, "conversion_price": 50, "credit.hazard": 0.1})
+    assert (changed.bond.calls[0].price, changed.bond.shares_per_bond, changed.credit.hazard) == (103, 2, 0.1)
+    with pytest.raises(diffcb.InputError, match=r"credit\.hazard: must be at least 0"):
+        diffcb.replace(one, {"credit.hazard": -1})
