@@ -51,6 +51,7 @@ def barrier_bond(
     times = jnp.append(jnp.asarray(coupon_times, float), maturity)
     amounts = jnp.append(jnp.broadcast_to(jnp.asarray(coupons, float), len(times) - 1), 100)
     distance, variance = jnp.maximum(jnp.log(spot / level), 0), jnp.square(volatility)
+    rate = jnp.asarray(rate)
     drift, deviation = rate - dividend_yield - variance / 2, jnp.sqrt(variance * times)
 
     def touched(discount_rate: ArrayLike) -> Array:

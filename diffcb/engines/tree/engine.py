@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 _DEFAULT_STEPS = {1: 1000, 2: 250}
 _MOST_STEPS_IN_TWO_FACTORS = 2000
 _MOST_CLAUSES_AT_A_NODE = 16
+_MOST_COUPONS_BY_STEPS = 20_000_000
 # The longest trees that are plain by default. A split spread's derivatives are biased on a plain tree of any length.
 _MOST_PLAIN_STEPS, _MOST_PLAIN_SPLIT_STEPS = 200, 20
 
@@ -93,6 +94,9 @@ class Tree(Engine):
             if max(calls, puts) > _MOST_CLAUSES_AT_A_NODE:
                 cause = f"{max(calls, puts)} are live at one node of the tree; the limit is {_MOST_CLAUSES_AT_A_NODE}"
                 return InputError("bond.calls" if calls > puts else "bond.puts", cause)
+            if coupons * steps > _MOST_COUPONS_BY_STEPS:
+                cause = f"must be at most {_MOST_COUPONS_BY_STEPS // coupons} for a bond with {coupons} coupons"
+                return InputError("engine.steps", cause)
             padded = 64 if coupons <= 64 else 1 << coupons.bit_length()
             return Shape(steps, factors, smooth, padded, calls, puts, *features)
 

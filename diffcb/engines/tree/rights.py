@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from diffcb.credit.base import Scene, SplitSpreadModel
@@ -108,9 +109,15 @@ def decided(
 
     decision = choose(blur=blur if shape.smooth and is_last else None)
     if isinstance(credit, SplitSpreadModel):
-        # The tracked value jumps where a decision changes, and a derivative sees a jump only if it is spread out.
         tracked += forced * (credit.tracked_at("conversion", hold) - tracked)  # type: ignore[operator]
-        tracked = (choose(blur=blur) if shape.smooth else decision).tracked(credit, tracked)
+        sharp = decision.tracked(credit, tracked)
+        if shape.smooth:
+            # The tracked value jumps where a decision changes, and a derivative sees a jump only if it is spread out.
+            # Spreading it at every step would move a free boundary, so only single dates spread the value itself.
+            spread = choose(blur=blur).tracked(credit, tracked)
+            tracked = spread + jnp.where(plan.is_single_date[node], 0, lax.stop_gradient(sharp - spread))
+        else:
+            tracked = sharp
     value, defaulted = at_barrier(frame, scene, decision.value, rights.convertible)
     alive, converted = 1 - defaulted, decision.converted + forced * decision.held
     endings = Endings(alive * converted, alive * decision.called, alive * decision.put, defaulted)

@@ -2,10 +2,13 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from diffcb.contract.calendar import ONE_DAY
+from diffcb.credit.base import SplitSpreadModel
 from diffcb.engines.base import Valuation
 from diffcb.engines.case import Case, depends_on
 from diffcb.engines.tree import layers
@@ -18,6 +21,17 @@ _BENT = "the stock's drift is so large for one step that the tree misses its mea
 
 
 def valuation_of(case: Case, plan: Plan, shape: Shape, scheme: str, greeks: bool) -> Valuation:
+    if not (shape.smooth and isinstance(case.credit, SplitSpreadModel)):
+        return _valuation_of(case, plan, shape, scheme, greeks)
+    # A split spread's price ripples as a free boundary passes the nodes. Neighbouring nodes share the ripple, so the
+    # derivative in the spot is taken from them, with the nodes held still.
+    spot = lax.stop_gradient(case.market.spot)
+    move = case.market.spot - spot
+    still: Any = _valuation_of(eqx.tree_at(lambda one: one.market.spot, case, spot), plan, shape, scheme, greeks=True)
+    return still._replace(price=still.price + move * (still.slope + move * still.curvature / 2))
+
+
+def _valuation_of(case: Case, plan: Plan, shape: Shape, scheme: str, greeks: bool) -> Valuation:
     frame = frame_of(case, plan, shape.steps, scheme)
     rollback, row = Rollback(frame, plan, shape), frame.layer_shape[0] // 2
     # Two steps on, a binomial tree is back at today's stock and rate.
