@@ -1,6 +1,7 @@
 """Fits the value of holding on at every node, going back along paths that are used for nothing else.
 
-A path's target is what it goes on to earn, less the gains of the hedges, and fading into the fitted values further ahead.
+A path's target is what it goes on to earn, less the gains of the hedges, and fading into the fitted values further
+ahead.
 """
 
 from collections.abc import Callable
@@ -25,6 +26,7 @@ _MEMORY = 0.25
 regressors describe, and fade before their noise builds up."""
 
 _MOST_BLUR = 0.3
+"""An exercise boundary may lie anywhere, so nowhere is the value taken to be smoother than this."""
 
 _SCATTER = 0.3
 """Paths start this many years' deviations about today's state, so that the early fits have a slope."""
@@ -63,7 +65,8 @@ def each_node(course: Course, visit: Callable, state: Any, inputs: Callable, *, 
 
 def start_of(course: Course, paths: int) -> Point:
     zero, model = jnp.zeros(paths), course.case.factor_model
-    return Point(course.spot + zero, zero if course.shape.resets else None, model and model.start() + zero)
+    factor = None if model is None else zero + model.start()
+    return Point(course.spot + zero, zero if course.shape.resets else None, factor)
 
 
 def fit_policy(course: Course, replicates: int) -> Fit:
@@ -73,7 +76,7 @@ def fit_policy(course: Course, replicates: int) -> Fit:
 
     def visit(later: tuple[Fit, Paths, Paths], inputs: tuple[Array, Record]) -> tuple[tuple[Fit, Paths, Paths], Fit]:
         (later_fit, later_value, later_earned), (index, record) = later, inputs
-        node, record = course.node(index), jax.tree.map(lambda array: array.astype(float), record)
+        node, record = course.node(index), _stored(record, float)
         point, marks = record.point, record.marks
 
         move, foreseen = advance(course, node, point, list(record.shocks)), Holding(later_fit, point)
@@ -119,11 +122,13 @@ def _simulate(course: Course, draws: Draws) -> Record:
         node: Node = course.node(index)
         point, memories, draw = clauses.observe(node, *state, uniforms, is_sharp=True)
         move = advance(course, node, point, list(shocks.astype(float)))
-        shares = clauses.open_shares(node, memories, point.level, is_sharp=True), clauses.on_shares(memories)
         record = Record(
-            *jax.tree.map(lambda array: array.astype(jnp.float32), (point, shocks, draw)),
-            jax.tree.map(lambda array: array.astype(jnp.float16), clauses.marks_of(node, memories)),
-            *jax.tree.map(lambda share: jnp.asarray(share) > 0.5, shares),
+            point=_stored(point, jnp.float32),
+            shocks=shocks,
+            draw=_stored(draw, jnp.float32),
+            marks=_stored(clauses.marks_of(node, memories), jnp.float16),
+            open_shares=_stored(clauses.open_shares(node, memories, point.level, is_sharp=True), bool),
+            on_shares=_stored(clauses.on_shares(memories), bool),
         )
         return (after_dividend(course, node, move.end), memories), record
 
@@ -137,10 +142,14 @@ def _simulate(course: Course, draws: Draws) -> Record:
     return each_node(course, visit, state, lambda segment: (draws.shocks(segment), draws.uniforms(segment, resets)))[1]
 
 
+def _stored(tree: Any, dtype: Any) -> Any:
+    return jax.tree.map(lambda array: jnp.asarray(array).astype(dtype), tree)
+
+
 def _centres(course: Course) -> tuple[Float[Array, "nodes centres"], Float[Array, "nodes centres"]]:
     """The levels at which the value is about to have a kink or a jump, and the years until it does."""
     nodes, plan = course.nodes, course.plan
-    found = [(log_of(course.schedule.final_payment), nodes.t[-1] - nodes.t)]
+    found: list[tuple[Array, Any]] = [(log_of(course.schedule.final_payment), nodes.t[-1] - nodes.t)]
     for call, lane, kind in zip(nodes.calls, plan.calls, course.shape.calls, strict=True):
         found.append((jnp.maximum(log_of(call.price), call.gate.at)[lane.next_node], lane.wait))
         if kind.has_state:

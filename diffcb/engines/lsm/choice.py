@@ -53,7 +53,7 @@ def choose(
     if not is_mixed:
         # A call that forces conversion pays the same whatever the estimate, so rounding must not put it off.
         for call in offers[1]:
-            is_forced = (call.amount <= conversion.amount) & (call.share * conversion.share > 0.999)
+            is_forced = (call.amount <= conversion.amount) & (jnp.multiply(call.share, conversion.share) > 0.999)
             hold = jnp.where(is_forced, jnp.maximum(hold, conversion.amount + width + _MARGIN), hold)
     hold = jnp.where(node.is_last, final_payment(course, node, point), hold)
 

@@ -1,10 +1,12 @@
 """What each path remembers of its triggers, and its resets.
 
-A call's or a put's trigger is smoothed by letting a path stand for a bundle of paths whose triggers are spread evenly over a
-narrow band. A right is on for a share of the bundle, and exercise uses that share up. So a path that lingers in the band is
-exercised once in part, not a little more on every date. A reset moves the path itself, so its trigger stays sharp.
+A call's or a put's trigger is smoothed by letting a path stand for a bundle of paths whose triggers are spread evenly
+over a narrow band. A right is on for a share of the bundle, and exercise uses that share up. So a path that lingers in
+the band is exercised once in part, not a little more on every date. A reset moves the path itself, so its trigger stays
+sharp.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -29,13 +31,13 @@ class Count(NamedTuple):
 class Memory(NamedTuple):
     """Of a lane of calls or puts. Shares are of the whole bundle, from the end that meets the trigger first."""
 
-    count: Count | None
+    closes: Count | None
     on: Paths | None
     used: Paths
 
 
 class ResetMemory(NamedTuple):
-    count: Count | None
+    closes: Count | None
     age: Paths | None  # closes since the count restarted
 
 
@@ -77,7 +79,7 @@ def memories_today(course: Course, paths: int) -> Memories:
 
 
 def observe(
-    node: Node, point: Point, memories: Memories, uniforms: Float[Array, "resets paths"], is_sharp: bool = False
+    node: Node, point: Point, memories: Memories, uniforms: Iterable[Paths], is_sharp: bool = False
 ) -> tuple[Point, Memories, Draw | None]:
     """Count the close, and then make any reset."""
     calls, puts = (
@@ -99,6 +101,7 @@ def observe(
 
 
 def with_lift(point: Point, lift: Paths) -> Point:
+    assert point.lift is not None
     return Point(point.level + (lift - point.lift), lift, point.factor)
 
 
@@ -114,7 +117,7 @@ def _counted(watch: Watch, count: Count, met: Paths, still_counts: ArrayLike = T
 
 
 def _watched(right: Right, memory: Memory, level: Paths, direction: int, is_sharp: bool) -> Memory:
-    watch, count, used = right.watch, memory.count, jnp.where(right.watch.is_new, 0, memory.used)
+    watch, count, used = right.watch, memory.closes, jnp.where(right.watch.is_new, 0, memory.used)
     if memory.on is None:
         return Memory(None, None, used)
     met = _passed(right.trigger, level, direction, is_sharp)
@@ -128,10 +131,10 @@ def _watched(right: Right, memory: Memory, level: Paths, direction: int, is_shar
 
 def _reset_due(reset: Resetting, memory: ResetMemory, close: Paths) -> tuple[ResetMemory, Array]:
     watch, met = reset.watch, close <= reset.trigger + _ROUNDING
-    if memory.count is None or memory.age is None:
+    if memory.closes is None or memory.age is None:
         return memory, watch.is_live & met
     age = memory.age + watch.looks
-    count = _counted(watch, memory.count, met.astype(close.dtype), age > watch.window)
+    count = _counted(watch, memory.closes, met.astype(close.dtype), age > watch.window)
     is_due = watch.is_live & (count.total >= watch.days)
     return ResetMemory(count._replace(total=jnp.where(is_due, 0, count.total)), jnp.where(is_due, 0, age)), is_due
 
@@ -185,9 +188,11 @@ def marks_of(node: Node, memories: Memories) -> Marks:
         for right, memory in zip(rights, kind, strict=True):
             if memory.on is not None:
                 mark(f"{name} on", _of_rest(memory.on, memory.used))
-                if memory.count is not None:
-                    mark(f"{name} count", jnp.maximum(jnp.minimum(memory.count.total / right.watch.days, 1), memory.on))
+                if memory.closes is not None:
+                    mark(
+                        f"{name} count", jnp.maximum(jnp.minimum(memory.closes.total / right.watch.days, 1), memory.on)
+                    )
     for reset, other in zip(node.resets, memories.resets, strict=True):
-        if other.count is not None:
-            mark("reset count", jnp.minimum(other.count.total / reset.watch.days, 1))
+        if other.closes is not None:
+            mark("reset count", jnp.minimum(other.closes.total / reset.watch.days, 1))
     return marks

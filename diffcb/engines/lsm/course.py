@@ -5,6 +5,7 @@ Levels are logs of parity.
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -82,13 +83,13 @@ class Node(NamedTuple):
     discounts: Float[Array, " grid"] | None  # to maturity, from each value of the factor
 
 
-class Course(NamedTuple):
-    """Its `nodes` have a leading axis of nodes. It is closed over, not passed through JAX."""
+class Course(eqx.Module):
+    """Its `nodes` have a leading axis of nodes."""
 
     case: Case
     plan: Plan
-    shape: Shape
-    smoothing: float
+    shape: Shape = eqx.field(static=True)
+    smoothing: float = eqx.field(static=True)
     schedule: Schedule
     nodes: Node
     grid: Float[Array, " grid"] | None
@@ -144,7 +145,7 @@ def log_of(parity: Array) -> Array:
     return jnp.log(jnp.clip(parity, 1 / FAR, FAR))
 
 
-def _each_node(steps: Array, last: Any) -> Array:
+def _each_node(steps: Any, last: Any) -> Array:
     return jnp.append(steps, jnp.asarray(last, steps.dtype))
 
 

@@ -1,8 +1,8 @@
 """Normal shocks from scrambled Sobol points, laid out by a Brownian bridge.
 
-Steps come in segments. The leading coordinates of a point fix each segment's sum, and later ones fill the segment in when
-it is reached, so a whole path is never held. Each replicate is the same net under its own random digital shift, which makes
-replicates independent and unbiased.
+Steps come in segments. The leading coordinates of a point fix each segment's sum, and later ones fill the segment in
+when it is reached, so a whole path is never held. Each replicate is the same net under its own random digital shift,
+which makes replicates independent and unbiased.
 """
 
 import functools

@@ -10,6 +10,7 @@ from diffcb.credit.base import SplitSpreadModel
 from diffcb.engines.base import Engine, Valuation, Wanted
 from diffcb.engines.case import Case
 from diffcb.engines.lattice.engine import Lattice
+from diffcb.engines.lsm.course import course_of
 from diffcb.engines.lsm.plan import Plan, Shape, plan_of, shape_of
 from diffcb.engines.lsm.readout import valuation_of
 from diffcb.engines.lsm.times import DECISIONS_A_YEAR, MOST_ADDED
@@ -74,7 +75,10 @@ class LeastSquaresMonteCarlo(Engine):
         return jax.tree.map(lambda *arrays: np.stack(arrays), *plans), _FLOOR.plan(calendar.straight(), floor)
 
     def value(self, case: Case, plan: tuple[Plan, Any], shape: Shape, wanted: Wanted) -> Valuation:
-        return lax.map(lambda one: valuation_of(*one, shape, wanted, self.paths, self.smoothing), (case, plan[0]))
+        def one(bond: tuple[Case, Plan]) -> Valuation:
+            return valuation_of(course_of(*bond, shape, self.smoothing), wanted, self.paths)
+
+        return lax.map(one, (case, plan[0]))
 
     def bond_floor(self, case: Case, plan: tuple[Plan, Any], shape: Shape) -> Float[Array, " bonds"]:
         floor: Any = shape.floor

@@ -57,7 +57,7 @@ class Holding:
         gain = estimate.slope * (jnp.exp(deviation * shock - deviation**2 / 2) - 1)
         gain += estimate.bend * deviation**2 / 2 * (shock**2 - 1)
         model = course.case.factor_model
-        if model is not None and move.start.factor is not None:
+        if model is not None and move.start.factor is not None and factor_shock is not None:
             gain += self.factor_slope() * model.diffusion(move.start.factor) * jnp.sqrt(node.span) * factor_shock
         return gain
 

@@ -104,7 +104,7 @@ def value_of_holding(
 def _choose(
     course: Course, node: Node, point: Point, memories: Memories, holding: Holding, marks: Marks
 ) -> tuple[Choice, Memories]:
-    """The part of each bundle that has met a trigger and the part that has not decide apart, each on its own estimate."""
+    """The part of a bundle that has met a trigger and the part that has not each decide on their own estimate."""
     if not node.calls:
         return choose(course, node, point, holding.estimate(marks).value, [], []), memories
     calls, puts = clauses.open_shares(node, memories, point.level)

@@ -1,4 +1,4 @@
-"""One bond's clauses in lanes. A lane holds clauses that follow one another, so a path needs one state for each lane."""
+"""One bond's clauses in lanes. A lane's clauses follow one another, so a path needs one state for each lane."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

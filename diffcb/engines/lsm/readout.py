@@ -1,5 +1,7 @@
 """One bond's valuation: the fit, the forward pass, today's decision, and the derivatives in the stock and in time."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -7,16 +9,14 @@ from jaxtyping import Array, ArrayLike, Float
 
 from diffcb.contract.calendar import ONE_DAY
 from diffcb.engines.base import ENDINGS, Valuation, Wanted
-from diffcb.engines.case import Case
 from diffcb.engines.lsm import clauses
 from diffcb.engines.lsm.backward import fit_policy, start_of
 from diffcb.engines.lsm.choice import decision_of, offers_at
-from diffcb.engines.lsm.course import Course, course_of
+from diffcb.engines.lsm.course import Course
 from diffcb.engines.lsm.draws import replicates_of
 from diffcb.engines.lsm.fitted import Fit, Holding
 from diffcb.engines.lsm.forward import Fates, value_of_holding
 from diffcb.engines.lsm.motion import barrier_of, local_at
-from diffcb.engines.lsm.plan import Plan, Shape
 from diffcb.exercise.decision import Decision
 
 _FIT_PATHS = (2**11, 2**15)
@@ -27,10 +27,10 @@ _BUMP, _MOST_BUMP = 0.15, 0.05
 """Gamma's step in the log of the stock: in deviations over the bond's life, and at most."""
 
 
-def valuation_of(case: Case, plan: Plan, shape: Shape, wanted: Wanted, paths: int, smoothing: float) -> Valuation:
+def valuation_of(course: Course, wanted: Wanted, paths: int) -> Valuation:
     replicates, points = replicates_of(paths)
-    course, frozen = (course_of(each, plan, shape, smoothing) for each in (case, lax.stop_gradient(case)))
-    fit_paths = max(min(paths // 4, _FIT_PATHS[1], _FIT_RECORDS // shape.nodes), _FIT_PATHS[0])
+    frozen = lax.stop_gradient(course)
+    fit_paths = max(min(paths // 4, _FIT_PATHS[1], _FIT_RECORDS // course.shape.nodes), _FIT_PATHS[0])
     fits = fit_policy(frozen, fit_paths // points)
 
     def held(offset: Array) -> tuple[Array, tuple[Array, Fates | None]]:
@@ -42,11 +42,11 @@ def valuation_of(case: Case, plan: Plan, shape: Shape, wanted: Wanted, paths: in
         hold, slope, (means, fates) = jax.jvp(held, (zero,), (zero + 1,), has_aux=True)
     else:
         hold, (means, fates) = held(zero)
+    hold += _unseen_bend(replicates, course.spot, frozen, fits)
     decision = _today(course, hold)
-    today, marks = _fit_today(frozen, fits)
     outputs = {
         "standard_error": decision.held * means.std(ddof=1) / replicates**0.5,
-        "backward_price": _today(frozen, today.estimate(marks).value[0] - _luck_today(frozen, fits)).value,
+        "backward_price": _backward_price(frozen, fits),
     }
     if fates is not None:
         outputs |= _endings(decision, fates)
@@ -72,20 +72,13 @@ def _memories(course: Course) -> clauses.Memories:
     return clauses.memories_today(course, 1)
 
 
-def _observed_today(course: Course) -> tuple:
+def _backward_price(course: Course, fits: Fit) -> Array:
     node, uniforms = course.node(course.plan.today), jnp.zeros((len(course.shape.resets), 1))
     point, memories, draw = clauses.observe(node, start_of(course, 1), _memories(course), uniforms)
-    return point, clauses.marks_of(node, memories), draw
-
-
-def _fit_today(course: Course, fits: Fit) -> tuple[Holding, clauses.Marks]:
-    point, marks, _ = _observed_today(course)
-    return Holding(jax.tree.map(lambda array: array[course.plan.today], fits), point), marks
-
-
-def _luck_today(course: Course, fits: Fit) -> ArrayLike:
-    (holding, marks), draw = _fit_today(course, fits), _observed_today(course)[2]
-    return 0.0 if draw is None else holding.luck(draw, marks)[0]
+    holding = Holding(jax.tree.map(lambda array: array[course.plan.today], fits), point)
+    marks = clauses.marks_of(node, memories)
+    hold = holding.estimate(marks).value - (0 if draw is None else holding.luck(draw, marks))
+    return _today(course, hold[0]).value
 
 
 def _endings(decision: Decision, fates: Fates) -> dict[str, Array]:
@@ -94,15 +87,47 @@ def _endings(decision: Decision, fates: Fates) -> dict[str, Array]:
     return {**chances, "expected_life": decision.held * fates.life}
 
 
-def _greeks(course: Course, fits: Fit, replicates: int, hold: Array, slope: Array) -> tuple[Array, Array, Array]:
-    """The price's two derivatives in the stock, and the price tomorrow. `slope` is that of `hold` in the log stock.
+def _bend(course: Course, fits: Fit, replicates: int, hold: Array) -> Array:
+    """The stock² × the second derivative of `hold` in it.
 
-    A second derivative along a path is zero but for spikes, so curvature is a difference over the same paths.
+    Along a path that derivative misses every kink, so this is a difference over the same paths.
     """
-    spot, offsets = course.case.market.spot, _offsets(course)
+    offsets = _offsets(course)
     moved = lax.map(lambda offset: value_of_holding(course, fits, replicates, offset)[0].mean(), offsets)
     moves = jnp.expm1(offsets)
-    bend = 2 * jnp.diff((moved - hold) / moves)[0] / jnp.diff(moves)[0]
+    return 2 * jnp.diff((moved - hold) / moves)[0] / jnp.diff(moves)[0]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _unseen_bend(replicates: int, level: Array, course: Course, fits: Fit) -> Array:
+    """Zero, with no slope. Differentiating twice finds what the paths' own second derivative lacks of `_bend`."""
+    return jnp.zeros_like(level)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _unseen_slope(replicates: int, level: Array, course: Course, fits: Fit) -> Array:
+    return jnp.zeros_like(level)
+
+
+@_unseen_bend.defjvp
+def _(replicates: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return _unseen_bend(replicates, *primals), _unseen_slope(replicates, *primals) * tangents[0]
+
+
+@_unseen_slope.defjvp
+def _(replicates: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (course, fits), one = lax.stop_gradient(primals[1:]), (jnp.ones(()),)
+
+    def with_slope(offset: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda offset: value_of_holding(course, fits, replicates, offset)[0].mean(), (offset,), one)
+
+    (hold, slope), (_, second) = jax.jvp(with_slope, (jnp.zeros(()),), one)
+    return jnp.zeros_like(hold), (_bend(course, fits, replicates, hold) - (second - slope)) * tangents[0]
+
+
+def _greeks(course: Course, fits: Fit, replicates: int, hold: Array, slope: Array) -> tuple[Array, Array, Array]:
+    """The price's two derivatives in the stock, and the price tomorrow. `slope` is that of `hold` in the log stock."""
+    spot, bend = course.case.market.spot, _bend(course, fits, replicates, hold)
 
     def price(move: Array) -> Array:
         return _today(course, hold + move * (slope + move * bend / 2), jnp.log1p(move)).value
@@ -136,13 +161,13 @@ def _drift_in_time(course: Course, fits: Fit, hold: Array, slope: Array, bend: A
     recovered = local.intensity * case.credit.default_value(local.scene, hold, conversion)
     drift = local.discounting * hold - recovered - local.growth * slope - volatility**2 / 2 * bend
     if (model := case.factor_model) is not None and start.factor is not None:
-        # Today's paths are too close together to show more than the slope, so a later fit gives the second derivatives.
-        def factor_slope(index: Array, level: Array, factor: Array) -> Array:
-            point = start._replace(level=level[None], factor=factor[None])
-            return Holding(jax.tree.map(lambda array: array[index], fits), point).factor_slope()[0]
 
-        first, diffusion = factor_slope(course.plan.today, course.spot, start.factor[0]), model.diffusion(start.factor)
-        cross, second = jax.grad(factor_slope, (1, 2))(course.plan.today, course.spot, start.factor[0])
+        def factor_slope(level: Array, factor: Array) -> Array:
+            point = start._replace(level=level[None], factor=factor[None])
+            return Holding(jax.tree.map(lambda array: array[course.plan.today], fits), point).factor_slope()[0]
+
+        first, diffusion = factor_slope(course.spot, start.factor[0]), model.diffusion(start.factor)
+        cross, second = jax.grad(factor_slope, (0, 1))(course.spot, start.factor[0])
         drift -= model.drift(start.factor) * first + diffusion * (model.correlation * volatility * cross)
         drift -= diffusion**2 / 2 * second
     return drift.reshape(())

@@ -1,7 +1,8 @@
 """The regression: cubic splines in the log of parity, one for each regressor that multiplies them.
 
-What is fitted is (value − parity) / (100 + parity), which is bounded and about equally noisy everywhere. Penalties make an
-empty stretch continue its neighbours, and make a regressor that is constant or collinear fall back on the pooled fit.
+What is fitted is (value − parity) / (100 + parity), which is bounded and about equally noisy everywhere. Penalties make
+an empty stretch continue its neighbours, and make a regressor that is constant or collinear fall back on the pooled
+fit.
 """
 
 from collections.abc import Sequence
@@ -15,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from diffcb.engines.lsm.motion import Paths
 
-CELLS = 24
+CELLS = 25
 _SIZE = CELLS + 3
 _CUTOFF = 0.4
 # Each penalty weighs as much as this many paths.
@@ -67,7 +68,7 @@ def _take(table: Array, cell: Array) -> Array:
 
 def _place(knots: Array, level: Paths) -> tuple[Array, Paths, Paths]:
     """Each path's cell, its share of the way across, and the cell's width. Beyond the knots the fit is flat."""
-    cell = sum((level >= knots[index]).astype(jnp.int32) for index in range(1, CELLS))
+    cell = (level >= knots[1:-1, None]).sum(axis=0, dtype=jnp.int32)
     width = _take(jnp.diff(knots), cell)  # type: ignore[arg-type]
     return cell, jnp.clip((level - _take(knots, cell)) / width, 0, 1), width  # type: ignore[arg-type, return-value]
 
@@ -78,22 +79,23 @@ def knots_between(
     """Knots that crowd within `scales` of each centre, and thin out in proportion to the distance beyond."""
 
     def rank(level: Array) -> Array:
-        return (weights * jnp.arcsinh((level[..., None] - centres) / scales)).sum(axis=-1)
+        away = (level[..., None] - centres) / scales
+        return (weights * jnp.sign(away) * jnp.log(jnp.abs(away) + jnp.sqrt(away**2 + 1))).sum(axis=-1)
 
     wanted = jnp.linspace(rank(low), rank(high), CELLS + 1)
 
     def halve(index: Array, knots: Array) -> Array:
         return knots + jnp.sign(wanted - rank(knots)) * (high - low) * 0.5 ** (index + 2.0)
 
-    knots = lax.fori_loop(0, 20, halve, jnp.full(CELLS + 1, (low + high) / 2))
-    return knots + 1e-5 * (high - low) * jnp.arange(CELLS + 1)
+    knots = lax.fori_loop(0, 14, halve, jnp.full(CELLS + 1, (low + high) / 2))
+    return knots + 2e-4 * (high - low) * (jnp.arange(CELLS + 1) - CELLS / 2)
 
 
 def regress(knots: Array, blur: Array, level: Paths, regressors: Sequence[ArrayLike], values: Paths) -> Spline:
     """The first regressor is 1. Near each knot, detail much finer than `blur` is taken for noise."""
     cell, way, _ = _place(knots, level)
     parity, count = jnp.exp(level), len(regressors)
-    is_within = (knots[0] <= level + 1e-3) & (level <= knots[-1] + 1e-3)
+    is_within = (knots[0] <= level) & (level <= knots[-1])
     columns = [is_within * regressor * jnp.ones_like(way) for regressor in regressors]
     rows, others = np.triu_indices(count)
     products = [columns[row] * columns[other] for row, other in zip(rows, others, strict=True)]
@@ -112,9 +114,31 @@ def regress(knots: Array, blur: Array, level: Paths, regressors: Sequence[ArrayL
     right = jnp.zeros((_SIZE, count)).at[index].add(jnp.einsum("cap,cip->cai", basis, moments[:, len(rows) :, :4]))
 
     ripples = _ripples(knots, blur, basis, moments[:, 0, 0])[:, :, None, None] * np.eye(count)
-    gram = (gram + ripples + _penalties(centres, count)).transpose(0, 2, 1, 3).reshape(_SIZE * count, -1)
-    solution = jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(gram), right.ravel()).reshape(_SIZE, count)
+    solution = _solve_banded(gram + ripples + _penalties(centres, count), right)
     return Spline(knots, jnp.einsum("cap,cai->ipc", basis, solution[index]))
+
+
+def _solve_banded(gram: Float[Array, "size size regressors regressors"], right: Array) -> Array:
+    """By blocks of four B-splines, which touch only their neighbours.
+
+    A dense solve is large enough for LAPACK to start threads, which on a busy machine cost more than all the rest.
+    """
+    blocks, width = np.arange(_SIZE // 4), 4 * right.shape[1]
+    gram = gram.transpose(0, 2, 1, 3).reshape(len(blocks), width, len(blocks), width)
+    uppers = gram[blocks, :, (blocks + 1) % len(blocks)]
+
+    def eliminate(taken: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        diagonal, upper, side = row
+        factor = jax.scipy.linalg.cho_factor(diagonal - taken[:, :-1])
+        solved = jax.scipy.linalg.cho_solve(factor, jnp.column_stack([upper, side - taken[:, -1]]))
+        return upper.T @ solved, solved
+
+    def substitute(later: Array, solved: Array) -> tuple[Array, Array]:
+        return (solved[:, -1] - solved[:, :-1] @ later,) * 2
+
+    rows = (gram[blocks, :, blocks], uppers, right.reshape(-1, width))
+    solved = lax.scan(eliminate, jnp.zeros((width, width + 1)), rows)[1]
+    return lax.scan(substitute, jnp.zeros(width), solved, reverse=True)[1].reshape(right.shape)
 
 
 def _basis(knots: Array) -> tuple[Float[Array, "cells 4 4"], Float[Array, " size"]]:
