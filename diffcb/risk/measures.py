@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from diffcb.contract.calendar import ONE_DAY
 from diffcb.engines.base import Valuation, Wanted
 from diffcb.engines.case import Case
 from diffcb.risk import inputs
@@ -83,4 +84,7 @@ def stock_measures(case: Case, valuation: Valuation, convertible: Bool[Array, ""
         delta = slope / parity_slope
         columns |= {"delta": delta, "gamma": (curvature - delta * parity_curvature) / parity_slope**2}
         columns |= {"hedge_shares": delta * case.bond.conversion_ratio, "theta": valuation.tomorrow - price}  # type: ignore[operator]
+        if not credit.state_is_stock:  # Theta holds the stock still, which such a state does not.
+            later = credit.quoted_stock(case.scene(jnp.minimum(ONE_DAY, case.maturity), today.state), valuation.tomorrow)  # type: ignore[arg-type]
+            columns["theta"] -= delta * today.parity(later - stock)
     return columns

@@ -41,6 +41,11 @@ class Lattice(Engine):
         for kind, clauses in (("call", calendar.calls), ("put", calendar.puts)):
             is_counted = ((clauses.days > 0) & clauses.is_live).any(axis=1) & (self.counts == "approximate")
             notes[f"the {kind}'s count of days in a window is approximated by an equivalent trigger"] = is_counted
+        if not example.credit.state_is_stock:
+            is_live = np.concatenate([calendar.calls.is_live, calendar.puts.is_live], axis=1)
+            is_triggered = np.concatenate([calendar.calls.is_triggered, calendar.puts.is_triggered], axis=1)
+            notes["the implied stock values other debt as if no call or put ended the bond"] = is_live.any(axis=1)
+            notes["triggers watch an approximation to the share price"] = (is_live & is_triggered).any(axis=1)
         if not example.exercise.is_sharp:
             note = "the exercise policy mixes only choices on single dates; give exercise.per_year to mix them all"
             notes[note] = calendar.decisions_per_year == 0
