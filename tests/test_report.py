@@ -35,6 +35,7 @@ def book_page(tmp_path_factory):
     """Three bonds that differ in their stock, one of them named in markup, and a bad row."""
     folder = tmp_path_factory.mktemp("report")
     terms = {"maturity": 2, "conversion_price": 100, "volatility": 0.3, "rates.rate": 0.03, "convertible_price": 110}
+    terms |= {"engine.model": "tree", "engine.steps": 20}  # which compiles quickly
     book = pl.DataFrame({"id": ["b", MARKUP, "a", "bad"], "spot": [95, 1100, 8, -1]})
     book.with_columns(**{key: pl.lit(value) for key, value in terms.items()}).write_csv(folder / "book.csv")
     result = CliRunner().invoke(app, ["report", str(folder / "book.csv"), "--output", str(folder / "page.html")])
