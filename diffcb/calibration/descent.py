@@ -3,8 +3,7 @@
 A descent is a generator. It yields the coordinates that it wants tried, and is sent their points.
 """
 
-import functools
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,7 +18,7 @@ from diffcb.calibration.problem import REACHED, Point, points_at
 from diffcb.calibration.unknowns import PerUnknown
 
 _MOST_REJECTIONS = 3  # in a row, once a fit is good enough: what is left is the engine's own error
-_MOST_IDLE_STEPS, _MOST_IDLE_SEARCHES = 200, 4  # without progress: momentum needs patience, and a line search none
+_MOST_IDLE_STEPS, _MOST_IDLE_SEARCHES = 200, 6  # without progress: momentum needs patience, and a line search none
 _FIRST_REACH = 16.0
 _OUT_OF_BOUNDS = 1e10
 
@@ -116,50 +115,80 @@ def with_optax(point: Point, most_iterations: int, optimiser: Any = None) -> Des
     """By default L-BFGS. The loss is half the sum of the squared residuals."""
     import optax
 
-    problem, box = point.problem, point.problem.axes.box
-    optimiser = optax.with_extra_args_support(optimiser or optax.lbfgs())
-    seen = {point.coordinates.tobytes(): point}
-
-    def loss_and_gradient(point: Point) -> tuple[Array, Array]:
-        if point.fault:
-            return jnp.asarray(_OUT_OF_BOUNDS), jnp.zeros(len(point.coordinates))
-        residuals, jacobian = linearised(point)
-        return jnp.asarray(residuals @ residuals / 2), jnp.asarray(residuals @ jacobian)
-
-    def searched(at: Array) -> tuple[Array, Array]:
-        """A line search cannot wait for the next batch, so its trials are priced on their own."""
-        inside = np.clip(np.asarray(at, float), *box)
-        if inside.tobytes() not in seen:
-            with jax.disable_jit(False):
-                [seen[inside.tobytes()]] = points_at([(problem, inside)])
-        value, gradient = loss_and_gradient(seen[inside.tobytes()])
-        return value, gradient * (inside == np.asarray(at, float))
-
-    loss = jax.custom_vjp(lambda at: searched(at)[0])
-    loss.defvjp(searched, lambda gradient, weight: (weight * gradient,))
-    update = functools.partial(optimiser.update, value_fn=lambda at: loss(at))
-
-    state, best, idle = optimiser.init(jnp.asarray(point.coordinates)), point, 0
-    has_searched = False
+    optimiser, loss = optimiser or optax.lbfgs(), _Loss(point)
+    state = optimiser.init(jnp.asarray(point.coordinates))
+    searches = _searches_lines(optimiser, state, point)
+    best, idle, patience = point, 0, _MOST_IDLE_SEARCHES if searches else _MOST_IDLE_STEPS
     for iteration in range(most_iterations + 1):
-        is_done = is_within(best, REACHED / 10, 1e-3) or (idle >= _MOST_REJECTIONS and has_converged(best))
-        if (
-            is_done
-            or idle >= (_MOST_IDLE_SEARCHES if has_searched else _MOST_IDLE_STEPS)
-            or iteration == most_iterations
-        ):
+        is_done = is_within(best, REACHED / 10, 1e-3) or (idle >= patience / 4 and has_converged(best))
+        if is_done or idle >= patience or iteration == most_iterations:
             break
-        value, gradient = loss_and_gradient(point)
-        with jax.disable_jit():  # A line search's loop must run in Python, to call back for prices.
-            move, state = update(gradient, state, jnp.asarray(point.coordinates), value=value, grad=gradient)
-        has_searched = len(seen) > 1 or has_searched
-        for shortening in 4.0 ** -np.arange(8):
-            wanted = np.clip(np.asarray(point.coordinates + shortening * jnp.nan_to_num(move), float), *box)
-            [trial] = [seen[wanted.tobytes()]] if wanted.tobytes() in seen else (yield [wanted])
+        arguments = (optimiser, state, point.coordinates, *_loss_and_gradient(point))
+        if searches:
+            with jax.disable_jit():  # Its loop must run in Python, to call back for prices.
+                move, state = _update(*arguments, loss.function())
+        else:
+            move, state = _compiled_update(*arguments)
+        for shortening in 4.0 ** -np.arange(8):  # until the model has a price
+            wanted = loss.inside(point.coordinates + shortening * np.nan_to_num(move))
+            [trial] = [loss.seen[wanted.tobytes()]] if wanted.tobytes() in loss.seen else (yield [wanted])
             if not trial.fault:
                 point = trial
                 break
-        seen.clear()
-        seen[point.coordinates.tobytes()] = point
-        best, idle = min(best, point, key=size_of), 0 if size_of(point) < (1 - 1e-5) * size_of(best) else idle + 1
+        loss = _Loss(point)
+        idle = 0 if size_of(point) < (1 - 1e-5) * size_of(best) else idle + 1
+        best = min(best, point, key=size_of)
     return Descended(best, iteration)
+
+
+def _update(optimiser: Any, state: Any, at: Any, value: Any, gradient: Any, function: Any = None) -> Any:
+    import optax
+
+    at, value, gradient = map(jnp.asarray, (at, value, gradient))
+    update = optax.with_extra_args_support(optimiser).update
+    return update(gradient, state, at, value=value, grad=gradient, value_fn=function)
+
+
+_compiled_update = jax.jit(_update, static_argnums=0)
+
+
+def _searches_lines(optimiser: Any, state: Any, point: Point) -> bool:
+    """Whether the optimiser evaluates the loss for itself. Tracing a step tells."""
+    calls = []
+
+    def spy(at: Array) -> Array:
+        calls.append(None)
+        return at.sum()
+
+    jax.eval_shape(lambda: _update(optimiser, state, point.coordinates, *_loss_and_gradient(point), spy))
+    return bool(calls)
+
+
+def _loss_and_gradient(point: Point) -> tuple[Any, PerUnknown]:
+    if point.fault:
+        return np.float64(_OUT_OF_BOUNDS), np.zeros(len(point.coordinates))
+    residuals, jacobian = linearised(point)
+    return residuals @ residuals / 2, residuals @ jacobian
+
+
+class _Loss:
+    """The loss for a line search, which cannot wait for the next batch, so that its trials are priced on their own."""
+
+    def __init__(self, point: Point) -> None:
+        self.problem, self.seen = point.problem, {point.coordinates.tobytes(): point}
+
+    def inside(self, at: Any) -> PerUnknown:
+        return np.clip(np.asarray(at, float), *self.problem.axes.box)
+
+    def function(self) -> Callable[[Array], Array]:
+        loss = jax.custom_vjp(lambda at: self._with_gradient(at)[0])
+        loss.defvjp(self._with_gradient, lambda gradient, weight: (weight * gradient,))
+        return lambda at: loss(at)  # Optax inspects the signature.
+
+    def _with_gradient(self, at: Array) -> tuple[Array, Array]:
+        inside = self.inside(at)
+        if inside.tobytes() not in self.seen:
+            with jax.disable_jit(False):
+                [self.seen[inside.tobytes()]] = points_at([(self.problem, inside)])
+        value, gradient = _loss_and_gradient(self.seen[inside.tobytes()])
+        return jnp.asarray(value), jnp.asarray(gradient * (inside == np.asarray(at, float)))

@@ -25,7 +25,7 @@ class Fit:
 
     deal: Deal = dataclasses.field(repr=False)  # with the fitted values in it
     values: dict[str, Any]
-    standard_errors: dict[str, float | None]  # None where the quotes do not fix the value at all
+    standard_errors: dict[str, float | None]  # None at a bound, and where the quotes do not fix the value at all
     residuals: dict[str, float]  # model less market in points, for `convertible`, `stock`, `bonds.0` and so on
     max_residual: float | None  # the largest in size, of the quotes whose weight is above zero
     dirty_price: float

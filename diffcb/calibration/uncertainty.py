@@ -8,27 +8,28 @@ from diffcb.calibration.unknowns import PerUnknown
 _LOOSE = 0.25
 """A combination is loose if its standard error is more than this share of the values in it."""
 
-_TRIAL_MOVE, _NAMED_SHARE, _MOST_COMBINATIONS = 0.1, 0.1, 3
+_TRIAL_MOVE, _NAMED_SHARE, _MOST_COMBINATIONS = 0.1, 0.03, 3
 
 
 def uncertainty(point: Point) -> tuple[PerUnknown, list[str]]:
-    """Each unknown's standard error, which is NaN if the quotes say nothing of it, and notes on what is loose."""
-    problem, count = point.problem, len(point.values)
-    padded = np.vstack([point.jacobian, np.zeros((max(count - len(point.jacobian), 0), count))])
-    _, strengths, combinations = np.linalg.svd(padded, full_matrices=False)
-    is_free = strengths <= 1e-8 * max(strengths[0], 1e-3)
-    spreads = _quote_error(point) / np.where(is_free, np.inf, strengths)
-    sizes = problem.axes.slope(point.coordinates)
-    errors = sizes * np.sqrt(spreads**2 @ combinations**2)
-    errors[is_free @ combinations**2 > 1e-8] = np.nan
+    """Each unknown's standard error, and notes. It is NaN at a bound, and where the quotes say nothing of the value."""
+    problem, pinned = point.problem, np.flatnonzero(point.is_pinned)
+    bounded = [f"{problem.pricer.keys[index]} is held at its bound of {point.values[index]:.6g}" for index in pinned]
+    if point.is_pinned.all():
+        return np.full(len(pinned), np.nan), bounded
+    _, found, free = np.linalg.svd(point.jacobian[:, ~point.is_pinned])
+    strengths, combinations = np.zeros(len(free)), np.zeros((len(free), len(point.values)))
+    strengths[: len(found)], combinations[:, ~point.is_pinned] = found, free
+    is_unseen = strengths <= 1e-8 * max(strengths[0], 1e-3)
+    spreads = _quote_error(point) / np.where(is_unseen, np.inf, strengths)
+    errors = problem.axes.slope(point.coordinates) * np.sqrt(spreads**2 @ combinations**2)
+    errors[point.is_pinned | (is_unseen @ combinations**2 > 1e-8)] = np.nan
 
-    loose = np.flatnonzero(is_free | (spreads > _LOOSE))[::-1]
-    notes = [_loose(point, combinations[index], 0 if is_free[index] else strengths[index]) for index in loose]
+    loose = np.flatnonzero(is_unseen | (spreads > _LOOSE))[::-1]
+    notes = [_loose(point, combinations[index], 0 if is_unseen[index] else strengths[index]) for index in loose]
     if len(notes) > _MOST_COMBINATIONS:
         notes[_MOST_COMBINATIONS:] = [f"{len(notes) - _MOST_COMBINATIONS} more combinations are loose"]
-    for key, value, is_pinned in zip(problem.pricer.keys, point.values, point.is_pinned, strict=True):
-        notes += [f"{key} is held at its bound of {value:.6g}"] if is_pinned else []
-    return errors, notes
+    return errors, notes + bounded
 
 
 def _quote_error(point: Point) -> float:
