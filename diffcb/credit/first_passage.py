@@ -18,11 +18,9 @@ from diffcb.rates.base import RateModel, ShortRateModel, around, check_pillars
 
 _NO_FIRM = (
     "credit.barrier: no firm value and volatility fit the stock, whose value is too small beside a barrier "
-    "this far above the discounted debt; lower barrier or raise barrier_rate"
+    "this high; lower barrier or raise barrier_rate"
 )
-_HELD = (
-    "the barrier is above the discounted debt, so at low stock prices the firm fits the stock but not its volatility"
-)
+_HELD = "the barrier is so high that at low stock prices the firm may fit the stock but not its volatility"
 _NO_RATE_RISK = "the firm's equity is valued without the volatility of rates, for which this rate model has no formula"
 
 
@@ -110,8 +108,9 @@ class FirstPassage(Capital, HazardModel):
         barrier, rates = jnp.asarray(self.barrier), today.rates
         is_random = isinstance(rates, ShortRateModel)
         has_formula = type(rates).bond_volatility_integrals is not RateModel.bond_volatility_integrals
+        now, last = self.boundary(today, barrier.max())
         return {
-            _HELD: jnp.max(jnp.stack(self.boundary(today, barrier.max()))) > 1e-9,
+            _HELD: (last > 1e-9) | (now > jnp.maximum(last + 1e-9, -0.05)),
             EVEN_DRIFT: self.drifts_unevenly(today) | (is_random and self.barrier_rate is not None),
             _NO_RATE_RISK: (is_random and not has_formula) & ((barrier != 1).any() | (self.barrier_rate is not None)),
         }

@@ -12,8 +12,8 @@ from diffcb.credit.black_cox import Boundary, Numbers, equity
 STEEPEST = 2.0
 """The most that equity may gain when the firm gains 1.
 
-Only a barrier above the discounted debt takes that slope past 1. As the stock falls the slope rises, and soon after
-it passes 2 no firm fits any more. Holding it there continues the solution down to a stock of zero, without a jump.
+Only a barrier that is above the discounted debt, or falls against it, takes that slope past 1. As the stock falls the
+slope rises, and soon after it passes 2 no firm fits. Holding it there continues the solution down to a stock of zero.
 """
 
 _MOST_ITERATIONS = 400
@@ -114,13 +114,16 @@ def _solved(observed: Observed) -> tuple[Numbers, Numbers]:
     def iterate(state: tuple) -> tuple:
         count, is_done, (inner, outer) = state
         (gap, miss), ((a, b), (c, d)) = _jacobian(observed, (inner.at, outer.at))
-        miss, slope = miss - c * gap / a, d - c * b / a  # as they would be with no gap
-        is_sure = jnp.abs(gap) < jnp.clip(0.01 * jnp.abs(miss), tolerance, 0.01)
+        step, lean = gap / a, b / a
+        miss, slope = miss - c * step, d - c * lean  # as they would be with no gap
+        doubt = jnp.abs(gap) + jnp.abs(c * step)
+        is_sure = (doubt < 0.01 * jnp.minimum(jnp.abs(miss), 1)) | (jnp.abs(gap) < tolerance)
         moves = is_sure | ((count < _BOLD_ITERATIONS) & (jnp.abs(gap) < 0.5))
         moved = outer.stepped(miss, slope, is_sure, tolerance)
-        restarted = _Search.between(furthest - 50, inner.at - (gap + b * (moved.at - outer.at)) / a, furthest)
+        restarted = _Search.between(furthest - 50, inner.at - step - lean * (moved.at - outer.at), furthest)
         following = _either(moves, (restarted, moved), (inner.stepped(gap, a, True, 0), outer))
-        return count + 1, is_done | (is_sure & (jnp.abs(miss) < tolerance)), _either(is_done, (inner, outer), following)
+        is_found = is_sure & (jnp.minimum(jnp.abs(miss), outer.high - outer.low) < tolerance)
+        return count + 1, is_done | is_found, _either(is_done, (inner, outer), following)
 
     inner = _Search.between(furthest - 50, distance, furthest)
     outer = _Search.between(volatility - jnp.log(2 * STEEPEST) - end, volatility, jnp.log(2 * observed.volatility))

@@ -1,18 +1,21 @@
 """A costly function of time and the stock, computed at a few points and interpolated by cubics between them."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from diffcb.credit.base import Scene
-from diffcb.credit.capital import discount_left, years_left
+from diffcb.credit.capital import discount_left
+
+_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Axes(NamedTuple):
-    """Rows are even in the root of the time left. Columns cover all forward stock prices, densest at today's."""
+    """Rows are even in time. Columns cover all forward stock prices, densest at today's."""
 
     centre: Float[Array, ""]
     scale: Float[Array, ""]
@@ -24,23 +27,23 @@ class Axes(NamedTuple):
         return lax.stop_gradient(cls(jnp.log(today.state / today.discount), 2 * deviation))
 
     def points(self, today: Scene, scene_at: Callable[[Array, Array], Scene], rows: int, columns: int) -> Scene:
-        scene = scene_at(today.maturity * (1 - jnp.linspace(0, 1, rows)[:, None] ** 2), today.state)
+        scene = scene_at(today.maturity * jnp.linspace(0, 1, rows)[:, None], today.state)
         sine = (2 * jnp.arange(columns) + 1) / columns - 1
         return scene._replace(state=scene.discount * jnp.exp(self.centre + self.scale * sine * lax.rsqrt(1 - sine**2)))
 
     def read(self, table: Float[Array, "rows columns"], scene: Scene) -> Array:
         """The value in a scene, of a function that is `table` at `points`."""
         rows, columns = table.shape
-        first, weights = _cubic(lax.stop_gradient(jnp.sqrt(years_left(scene) / scene.maturity)) * (rows - 1), rows)
-        row = sum(weight[..., None] * table[first + k] for k, weight in enumerate(weights))
+        first, weights = _cubic(lax.stop_gradient(scene.t / scene.maturity) * (rows - 1), rows)
+        # As a product, the row is computed once. As a sum of four rows, it would be again for every node.
+        places = jnp.arange(rows) - first[..., None]
+        row = sum(jnp.where(places == k, weight[..., None], 0) for k, weight in enumerate(weights)) @ table
 
         gap = jnp.log(jnp.maximum(scene.state, 1e-30)) - jnp.log(discount_left(scene)) - self.centre
         first, weights = _cubic((gap * lax.rsqrt(gap**2 + self.scale**2) + 1) * (columns / 2) - 0.5, columns)
         starts = columns * jnp.arange(jnp.size(scene.t)).reshape(jnp.shape(scene.t))
-        return sum(
-            weight * jnp.ravel(row).at[starts + first + k].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            for k, weight in enumerate(weights)
-        )  # type: ignore[return-value]
+        near = [jnp.ravel(row).at[starts + first + k].get(**_IN_BOUNDS) for k in range(4)]
+        return functools.reduce(jnp.add, map(jnp.multiply, weights, near))
 
 
 def _cubic(position: Array, count: int) -> tuple[Int[Array, "..."], list[Array]]:
