@@ -50,6 +50,8 @@ def _search(problem: Problem) -> Search:
                 )
             if _is_good(best):
                 break
+    if not best.fault and best.worst_miss > _POOR_FIT:
+        notes.append(f"the best fit still misses a quote by over {_POOR_FIT} points")
     return _failure(best, iterations) or Solved(best, iterations, notes)
 
 

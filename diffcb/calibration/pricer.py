@@ -154,14 +154,14 @@ class Pricer:
                 for key in keys:
                     inputs.read(batch.case, key)
             except InputError as error:
-                self.errors.update(dict.fromkeys(batch.rows.tolist(), error))
+                self.errors.update(dict.fromkeys(batch.rows.tolist(), error.with_traceback(None)))
         straights = sort_straight(self.instruments[count:], [deals[owner] for owner in owners[count:]])
         self.errors = {owners[count + row]: error for row, error in straights.errors.items()} | refused | self.errors
         self._batches = [*batches, *(batch._replace(rows=batch.rows + count) for batch in straights.batches)]
         self._batch_of, self._place_of = np.full((2, len(owners)), -1)
         for index, batch in enumerate(self._batches):
             self._batch_of[batch.rows], self._place_of[batch.rows] = index, np.arange(len(batch.rows))
-        self._whole = functools.cache(lambda index: self._batches[index].block())
+        self._planned: dict[int, Block] = {}
 
     def __call__(
         self,
@@ -213,5 +213,7 @@ class Pricer:
             home = self._batches[index]
             engine: Any = _Narrow(home.engine) if is_narrow else home.engine
             batch = _Repeated(*home._replace(rows=lines, engine=engine))
-            batch.whole, batch.picks = self._whole(index), self._place_of[instruments[lines]]
+            if index not in self._planned:
+                self._planned[index] = home.block()
+            batch.whole, batch.picks = self._planned[index], self._place_of[instruments[lines]]
             yield batch

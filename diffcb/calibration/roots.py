@@ -170,8 +170,6 @@ def _choice(curves: _Curves, row: int, problem: Problem) -> tuple[float, list[st
     if others:
         listed = ", ".join(f"{values[other]:.4g}" for other, _ in sorted(others, key=lambda found: found[0]))
         notes.append(f"several values of {key} reach the quote: this is the nearest to the start, besides {listed}")
-    if run[0] == 0 and run[-1] == len(values) - 1:
-        return InputError(key, f"does not move the price of {curves.quotes[row].key}, so every value fits it")
     if coordinates[run[-1]] - coordinates[run[0]] > 0.2:
         notes.append(f"any {key} from {values[run[0]]:.4g} to {values[run[-1]]:.4g} reaches the quote")
     return coordinates[root], notes

@@ -51,7 +51,7 @@ def fit_deals(deals: Sequence[Deal], settings: Settings) -> Outcomes:
                 raise InputError(", ".join(settings.fit), "a list's length differs from that in the first deal")
             groups[unknowns].append(row)
         except InputError as error:
-            found[row] = error
+            found[row] = error.with_traceback(None)  # A traceback would keep the whole chunk alive.
 
     points: dict[int, Point] = {}
     for unknowns, rows in groups.items():
@@ -74,7 +74,7 @@ def _solve(pricer: Pricer, settings: Settings) -> tuple[list[Solved], dict[int, 
         try:
             problem = Problem(pricer, places, axes_of(pricer.deals[places[0]], settings), settings)
         except InputError as error:
-            errors |= dict.fromkeys(places, error)
+            errors |= dict.fromkeys(places, error.with_traceback(None))
             continue
         is_root = len(pricer.keys) == 1 and problem.should_reach and settings.optimiser is None
         (bracketed if is_root else others).append(problem)
@@ -111,7 +111,7 @@ def _reports(solved: Sequence[Solved], settings: Settings) -> Iterator[tuple[int
                     raise error_of(priced.faults)
                 deal = keys.replace(pricer.deals[place], values)
             except InputError as error:
-                yield place, error
+                yield place, error.with_traceback(None)
                 continue
             fit = Fit(
                 deal=deal,
