@@ -189,6 +189,7 @@ def test_a_late_date_settles_the_order_for_earlier_pieces(saved, monkeypatch):
         ('b,5,100,"9,5",0.3,0.04', "market.spot: .*--decimal comma"),
         ("b,5,100,inf,0.3,0.04", "market.spot: expected a finite"),
         ("b,2030-02-30,100,9,0.3,0.04", "bond.maturity: expected a date"),
+        ("b,0000-01-01,100,9,0.3,0.04", "bond.maturity: expected a date"),
         ("b,5,100,9,0.3", "has 5 cells where the header has 6"),
         ("b,5,1,000,9,0.3,0.04", "has 7 cells where the header has 6"),
         ('"b,5,100,9,0.3,0.04', "closing quote"),

@@ -74,7 +74,9 @@ class Cells:
             return _divided(_unless(~numbers.is_finite(), numbers), column.meaning.divisor)
         if kind == "time":
             # Polars would take 15-01-30 for a day of the year 15.
-            return _unless(cells.str.len_bytes() != 10, cells).str.to_date("%Y-%m-%d", strict=False, cache=False)
+            return _unless(~cells.str.contains("^[12][0-9]{3}-"), cells).str.to_date(
+                "%Y-%m-%d", strict=False, cache=False
+            )
         if self.mark == "comma" and column.is_passed:  # The output has points, so these numbers get them too.
             cells = cells.str.replace(r"^(-?\d+),(\d+)$", "${1}.${2}")
         odd = spelling.ERROR_CELL if kind == "text" else spelling.EMPTY_CELL + r"|[^\x00-\x7f]"

@@ -77,6 +77,7 @@ def _cause(error: Exception) -> str:
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     table = dict(pairs)
+    "".join(table).encode()  # An escape can spell half a character, which no message could then quote.
     if len(table) < len(pairs):
         seen: set[str] = set()
         for key, _ in pairs:

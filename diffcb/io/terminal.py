@@ -36,6 +36,7 @@ class _Column(NamedTuple):
 def table_lines(table: Spool, width: int, passed: Collection[str] = ()) -> Iterator[str]:
     """`passed` names the columns that were passed through, which get room last."""
     names = [name for name in table.schema if name in table.filled and name not in _BENEATH]
+    passed = {f"input_{name}" if f"input_{name}" in table.schema else name for name in passed}
     if table.rows == 1:
         yield from _upright(next(piece for piece in table if len(piece)), names, width)
     elif names:

@@ -63,6 +63,8 @@ def _chosen(book: Any, name: str, mapped: ColumnMap, reading: Reading) -> str:
         if title := (by_number | {title.strip().lower(): title for title in titles}).get(wanted):
             return title
         raise InputError(name, f"has no sheet {shown(reading.sheet)}; its sheets are {', '.join(map(shown, titles))}")
+    if not titles:
+        raise InputError(name, "has no sheets")
     if len(titles) == 1:
         return titles[0]
     tops = (_top(_cells(book.load_sheet(t, header_row=None, n_rows=TITLE_ROWS, dtypes="string"))) for t in titles)
