@@ -127,9 +127,9 @@ def test_a_step_across_two_barrier_levels_has_the_mean_hazard():
     hazard = jax.jit(lambda deal, t, span: deal.credit.hazard_in(today._replace(t=t, span=span)))
     before, after = hazard(deal, 2 - 1e-5, 0.0), hazard(deal, 2 + 1e-5, 0.0)
     assert after == pytest.approx(-math.log1p(-0.00377293), rel=1e-5)
-    assert before == pytest.approx(hazard(lasting, 2 + 1e-5, 0.0), rel=1e-4)
+    assert before == pytest.approx(float(hazard(lasting, 2 + 1e-5, 0.0)), rel=1e-4)
     assert before < after
-    assert hazard(deal, 2 + 1e-5, 4e-5) == pytest.approx(0.25 * before + 0.75 * after, rel=1e-4)
+    assert hazard(deal, 2 + 1e-5, 4e-5) == pytest.approx(float(0.25 * before + 0.75 * after), rel=1e-4)
 
 
 def test_dilution_and_a_low_barrier_on_the_tree():
@@ -189,7 +189,7 @@ class TestFirstPassageOnTheLattice:
         move = 1e-5 * point * (np.arange(3) == key)
         (_, derivative), (up, _), (down, _) = (self.priced(point + k * move, move, 0.4) for k in (0, 1, -1))
         assert abs(derivative) > 1e-6
-        assert derivative == pytest.approx((up - down) / 2, rel=3e-3)
+        assert derivative == pytest.approx(float(up - down) / 2, rel=3e-3)
 
     def test_the_tree_converges_to_it_and_recovery_still_matters(self):
         point, recoveries = np.array([980_000, 1, 0.671]), (0.0, 0.4, 0.9)
