@@ -131,8 +131,7 @@ def test_goldman_sachs_is_quantlibs_binomial_convertible():
 @pytest.mark.parametrize("credit", ["tsiveriotis_fernandes", "goldman_sachs"])
 def test_a_split_spreads_derivatives_agree_with_bumped_prices(engine, credit):
     keys, start = ("spot", "volatility", "rates.rate", "credit.spread"), np.array([90, 0.3, 0.04, 0.04])
-    fine = {"engine.steps": 4000} if engine == "tree" else {}
-    base = deal(engine, credit=credit, changes={"dividend_yield": 0.02} | fine, coupon=0.04, puts=CALLABLE["puts"])
+    base = deal(engine, credit=credit, changes={"dividend_yield": 0.02}, coupon=0.04, puts=CALLABLE["puts"])
 
     @jax.jit
     def along(point, direction):

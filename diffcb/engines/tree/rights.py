@@ -16,6 +16,7 @@ from diffcb.exercise.base import ExercisePolicy
 from diffcb.exercise.decision import Chance, Offer, decide
 
 _ROUNDING = 1e-12
+_PART_OF_CELL = 0.25
 
 
 class Values(NamedTuple):
@@ -114,7 +115,9 @@ def decided(
         if shape.smooth:
             # The tracked value jumps where a decision changes, and a derivative sees a jump only if it is spread out.
             # Spreading it at every step would move a free boundary, so only single dates spread the value itself.
-            spread = choose(blur=blur).tracked(credit, tracked)
+            # Between them a gain is far from linear across a cell, and the many steps average out a narrower spread.
+            part = jnp.where(plan.is_single_date[node], 1, _PART_OF_CELL)
+            spread = choose(blur=lambda gain: part * blur(gain)).tracked(credit, tracked)
             tracked = spread + jnp.where(plan.is_single_date[node], 0, lax.stop_gradient(sharp - spread))
         else:
             tracked = sharp
