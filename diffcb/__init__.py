@@ -31,6 +31,7 @@ _HOMES = {
     "ShortRateModel": "rates.base",
     "StraightBond": "contract.market",
     "ZeroCurve": "rates.base",
+    "barrier_bond": "credit.barrier",
     "calibrate": "calibration.api",
     "calibrate_book": "calibration.api",
     "field": "fields",

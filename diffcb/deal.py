@@ -156,6 +156,10 @@ def _history(bond: Bond, market: Market, today: datetime.date | None) -> History
             raise InputError("market.closes", "cannot be counted against a traced trigger; build the deal outside jit")
         start, closes = years(clause.start, today, -1e9), market.closes
         counted = [close for age, close in enumerate(closes[::-1]) if -age / clause.closes_per_year >= start - 1e-9]
+        release = getattr(clause, "release", None)
+        if release is not None:  # Whatever was met before the last release's own window is forgotten.
+            is_released = [clause.direction * (close / level - release / trigger) <= 0 for close in counted]
+            counted = counted[: [*is_released, True].index(True) + (clause.window or clause.days or 1)]
         return tuple(bool(clause.direction * (close / level - 1) >= -1e-12) for close in counted[::-1])
 
     return {

@@ -35,7 +35,7 @@ def test_a_release_lies_between_a_plain_trigger_and_a_latch_and_matches_simulati
     near, middle, far = valued(
         [keys(BASE, bond={"puts": [put | {"release": level}]}) for level in (0.7, 0.9, 50)], greeks=False
     )["dirty_price"]
-    plain, latched = (diffcb.price(deal(BASE, bond={"puts": [put | rule]})) for rule in ({}, {"latch": True}))
+    plain, latched = (float(diffcb.price(deal(BASE, bond={"puts": [put | rule]}))) for rule in ({}, {"latch": True}))
     assert (near, far) == pytest.approx((plain, latched), abs=0.02)
 
     random, steps = np.random.default_rng(1), 200

@@ -108,14 +108,14 @@ def test_wrt_gives_the_plain_derivative_in_any_number():
     row = diffcb.value(one, greeks=False, wrt=list(steps))
     for key, step in steps.items():
         value = diffcb.keys.number_at(one, key)[0]
-        down, up = (diffcb.price(diffcb.replace(one, {key: value + k * step})) for k in (-1, 1))
+        down, up = (float(diffcb.price(diffcb.replace(one, {key: value + k * step}))) for k in (-1, 1))
         assert row[f"d_{key}"] == pytest.approx((up - down) / (2 * step), rel=0.02), key
 
 
 def test_price_works_under_jit_grad_and_vmap():
     one = deal(bond=RIGHTS)
     row = diffcb.value(one)
-    gradient = jax.jit(eqx.filter_grad(diffcb.price))(one)
+    gradient = jax.jit(jax.grad(diffcb.price))(one)
     found = (
         gradient.market.spot,
         gradient.market.volatility / 100,

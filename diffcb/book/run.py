@@ -98,10 +98,14 @@ def run_chunk(rows: Sequence[Row], job: Job, hardware: Hardware) -> pl.DataFrame
 
     taken = {"id", "status", *table.columns}
     extras = dict.fromkeys(name for row in rows for name in row.extras)
+
+    def free(name: str, is_own: bool = True) -> str:
+        return free(f"input_{name}", False) if name in taken or (name in extras and not is_own) else name
+
     return table.select(
         given("id", [row.id for row in rows]),
         pl.when(pl.col("error").is_null()).then(pl.lit("ok")).otherwise(pl.lit("error")).alias("status"),
         pl.exclude(ROW),
-        *(given(f"input_{name}" if name in taken else name, [row.extras.get(name) for row in rows]) for name in extras),
+        *(given(free(name), [row.extras.get(name) for row in rows]) for name in extras),
         given(WHERE, [row.where for row in rows]),
     )

@@ -30,14 +30,20 @@ def with_equivalent_triggers(calendar: Calendar) -> Calendar:
 def _equivalent(clauses: ClauseTimes) -> ClauseTimes:
     counts = (clauses.days > 0) & clauses.is_live
     days, window = np.maximum(clauses.days, 1), np.maximum(clauses.window, 1)
-    needed = days.copy()
+    needed, history, remembers = days.copy(), clauses.history.copy(), clauses.latches | clauses.releases
     for place in zip(*np.nonzero(counts & clauses.history.astype(bool)), strict=True):
-        needed[place] = closes_still_needed(clauses.history[place], days[place], window[place])
+        past, rule = history[place], (days[place], window[place])
+        is_kept = remembers[place] and any(closes_still_needed(past[: n + 1], *rule) == 0 for n in range(len(past)))
+        needed[place], history[place] = 0 if is_kept else closes_still_needed(past, *rule), (is_kept,)
     soonest = needed / clauses.closes_per_year
-    delayed = np.maximum(clauses.watch_from + days / 2 / clauses.closes_per_year, soonest)
-    overshoot = mean_overshoot(days, window) / np.sqrt(clauses.closes_per_year)
+    delayed = np.maximum(np.where(needed > 0, clauses.watch_from + days / 2 / clauses.closes_per_year, 0), soonest)
+    # On one date the count is a quantile of the window, from which the stock stands this far on average.
+    from_quantile = np.sqrt(2 / np.pi) * (np.sqrt(days) - np.sqrt(window - days + 1))
+    deviations = np.where(clauses.is_dated & ~remembers, from_quantile, mean_overshoot(days, window))
+    overshoot = deviations / np.sqrt(clauses.closes_per_year)
     moved = _between(clauses, np.where(counts, np.maximum(clauses.start, delayed), clauses.start), clauses.end)
-    moved = moved._replace(overshoot=np.where(counts, overshoot, 0), days=0 * days, window=0 * days)
+    moved = moved._replace(overshoot=np.where(counts, overshoot, 0), days=0 * days, window=0 * days, history=history)
+    moved = moved._replace(watch_from=np.where(counts, delayed, clauses.watch_from))
 
     # A count that is more than half way may end soon at the plain trigger, which the moved one would miss.
     is_near = counts & (needed < days / 2) & (clauses.start <= soonest) & (soonest <= clauses.end)

@@ -55,12 +55,11 @@ def positive_share(gain: Array, width: Array) -> Array:
     return jnp.where(is_wide, jnp.clip(0.5 + gain / jnp.where(is_wide, width, 1), 0, 1), gain > 0)
 
 
-def exercise(gain: Array, chance: Chance, blur: Blur | None) -> tuple[Array, Array]:
+def exercise(gain: Array, chance: Chance, width: Array | None) -> tuple[Array, Array]:
     """The expected gain and the chance of exercise, averaged over each cell so that a kink leaves no sawtooth."""
-    if blur is None:
+    if width is None:
         taken = chance(gain)
         return taken * gain, taken
-    width = lax.stop_gradient(blur(gain))
     share = positive_share(gain, width)
     good, bad = jnp.maximum(gain, gain / 2 + width / 4), jnp.minimum(gain, gain / 2 - width / 4)
     wisely, unwisely, upside = chance(good), chance(bad), _mean_upside(gain, width)
@@ -94,7 +93,9 @@ def decide(
     zero = jnp.zeros_like(hold)
 
     def weigh(gain: Array, rise: Array, chance: Chance) -> tuple[Array, Array]:
-        return exercise(gain, chance, blur if slope is None else lambda _: jnp.abs(rise))
+        if slope is not None:
+            return exercise(gain, chance, jnp.abs(rise))
+        return exercise(gain, chance, None if blur is None else lax.stop_gradient(blur(gain)))
 
     def holder_answers(value: Array, rise: Array) -> tuple[Array, Array, Array, Array]:
         chances = []

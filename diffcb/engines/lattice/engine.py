@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from diffcb import limits
 from diffcb.contract.calendar import Calendar
+from diffcb.credit.base import SplitSpreadModel
 from diffcb.engines.base import Engine, Valuation, Wanted
 from diffcb.engines.case import Case
 from diffcb.engines.lattice import floor, readout, riders
@@ -53,8 +54,14 @@ class Lattice(Engine):
 
     def shapes(self, calendar: Calendar, example: "Deal") -> list[Shape | InputError]:
         has_factor = isinstance(example.rates, ShortRateModel) or example.credit.discount_factor_model() is not None
+        # A split spread's tracked part jumps at a free boundary, which leaves an error of first order.
         return shapes_of(
-            calendar, nodes=self.nodes, steps=self.steps, exact_counts=self.counts == "exact", has_factor=has_factor
+            calendar,
+            nodes=self.nodes,
+            steps=self.steps,
+            exact_counts=self.counts == "exact",
+            has_factor=has_factor,
+            fineness=1 + (isinstance(example.credit, SplitSpreadModel) and not has_factor),
         )
 
     def plan(self, calendar: Calendar, shape: Shape) -> Plan:

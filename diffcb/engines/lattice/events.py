@@ -14,15 +14,15 @@ from diffcb.exercise.decision import Chance, Decision, Offer, decide, positive_s
 
 
 def across_cell(values: Values) -> Values:
-    """How much values rise across each node's cell. The width of a cell's kink carries no gradient."""
+    """How much values rise across each node's cell."""
     if jnp.ndim(values) < 4 or len(values) == 1:
         return jnp.zeros(())
-    inner = lax.stop_gradient(values[2:] - values[:-2]) / 2
+    inner = (values[2:] - values[:-2]) / 2
     return lax.pad(inner, jnp.zeros((), inner.dtype), [(1, 1, 0)] + [(0, 0, 0)] * (inner.ndim - 1))
 
 
 def share_past(parity: Values, level: Array, direction: int) -> Values:
-    return positive_share(direction * (parity - level), across_cell(parity))
+    return positive_share(direction * (parity - level), lax.stop_gradient(across_cell(parity)))
 
 
 def sharply(gain: Array) -> Array:
@@ -59,7 +59,8 @@ def decision_on_grid(
         puts=offers(rights.puts, -1),
         holder_chance=chances[0],
         issuer_chance=chances[1],
-        slope=across_cell(hold),
+        # A kink on a date is smoothed over a fixed width. Within a step the width is part of where the boundary is.
+        slope=across_cell(lax.stop_gradient(hold) if is_instant else hold),
     )
 
 

@@ -72,7 +72,11 @@ def states_of(case: Case, plan: Plan, shape: Shape, refinement: int) -> tuple[Fl
     height = highest - centre + width * (0.1 + _REACH * jnp.sqrt(plan.forced_from / life))
     depth, height = (
         _REACH * width,
-        jnp.where((plan.forced_from < life) & (not case.credit.dilutes()), jnp.clip(height, 0.2 * width, _REACH * width), _REACH * width),
+        jnp.where(
+            (plan.forced_from < life) & (not case.credit.dilutes()),
+            jnp.clip(height, 0.2 * width, _REACH * width),
+            _REACH * width,
+        ),
     )
     if barrier is not None:  # Default costs so much that even a remote barrier counts.
         furthest = depth + 1.5 * width + volatility**2 * life / 2

@@ -80,7 +80,7 @@ def _at_maturity(problem: Problem, wanted: Wanted) -> Carried:
         )
         return paid.mean(axis=0) if jnp.ndim(paid) == 4 else paid
 
-    cell = events.across_cell(problem.states)
+    cell = lax.stop_gradient(events.across_cell(problem.states))
     # The chance of being repaid in full is what one more point promised would be worth.
     values, repaid = jax.jvp(lambda extra: problem.across(payment)(cell, extra), (0.0,), (1.0,))
     values, credit = jnp.broadcast_to(values, problem.size), problem.case.credit

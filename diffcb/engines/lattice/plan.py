@@ -74,9 +74,9 @@ def counts_closes(calendar: Calendar) -> Bool[np.ndarray, " bonds"]:
 
 
 def shapes_of(
-    calendar: Calendar, *, nodes: int | None, steps: int | None, exact_counts: bool, has_factor: bool
+    calendar: Calendar, *, nodes: int | None, steps: int | None, exact_counts: bool, has_factor: bool, fineness: int
 ) -> list[Shape | InputError]:
-    """`nodes` and `steps` are the user's wishes for the fine grid."""
+    """`nodes` and `steps` are the user's wishes for the fine grid, and `fineness` multiplies the defaults."""
     moves = counts_closes(calendar) & (not exact_counts)
     calendar = as_valued(calendar, bool(moves.any()))
     memories = memories_of(calendar)
@@ -99,7 +99,7 @@ def shapes_of(
     for row in range(len(moves)):
         alike[memories.get(row, ())].append(row)
     for memory, rows in alike.items():
-        sizes.update(zip(rows, _sizes(calendar.take(rows), memory, nodes, steps), strict=True))
+        sizes.update(zip(rows, _sizes(calendar.take(rows), memory, nodes, steps, fineness), strict=True))
 
     shapes: list[Shape | InputError] = []
     factor_nodes = 2 * round(FACTOR_NODES / 2 * max(nodes / NODES / 2, 1) ** 0.75) if nodes else FACTOR_NODES
@@ -124,7 +124,9 @@ def _padded(slots: np.ndarray) -> list[int]:
     return (2 ** np.ceil(np.log2(np.maximum(slots, 1)))).astype(int).tolist()
 
 
-def _sizes(calendar: Calendar, memories: tuple[Memory, ...], nodes: int | None, steps: int | None) -> list:
+def _sizes(
+    calendar: Calendar, memories: tuple[Memory, ...], nodes: int | None, steps: int | None, fineness: int
+) -> list:
     """Each bond's coarse nodes and steps, rounded up to a few sizes so that a book compiles a few shapes."""
     bonds = len(calendar.maturity)
     if any(LONGEST_WINDOW < memory.window != memory.days for memory in memories):
@@ -142,13 +144,13 @@ def _sizes(calendar: Calendar, memories: tuple[Memory, ...], nodes: int | None, 
     if moments.max() > limits.STEPS / 2:
         is_long = moments > limits.STEPS / 2
         refusal = InputError("exercise.per_year", f"the decisions or closes need more than {limits.STEPS:,} steps")
-        rest = iter(_sizes(calendar.take(~is_long), memories, nodes, steps) if not is_long.all() else ())
+        rest = iter(_sizes(calendar.take(~is_long), memories, nodes, steps, fineness) if not is_long.all() else ())
         return [refusal if too_long else next(rest) for too_long in is_long]
 
     needed = steps_needed(events_of(calendar, memories)).sum(axis=1)
     # Each discrete decision leaves a new kink, which takes two steps, and nodes closer than it spreads in between.
-    wanted_steps = _rounded_up(np.maximum(needed + moments, 1.5 * calendar.maturity), STEPS)
-    wanted_nodes = _rounded_up(np.maximum(6 * np.sqrt(moments), 1.5 * wanted_steps**0.8), NODES)
+    wanted_steps = _rounded_up(np.maximum(needed + moments, 1.5 * calendar.maturity), fineness * STEPS)
+    wanted_nodes = _rounded_up(np.maximum(6 * np.sqrt(moments), 1.5 * wanted_steps**0.8), fineness * NODES)
     if steps is not None:
         wanted_steps = np.maximum(math.ceil(steps / 2), needed)
     if nodes is not None:
