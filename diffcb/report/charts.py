@@ -87,9 +87,11 @@ def grid_chart(deal: Deal | Curves) -> Chart:
 
 def regions_chart(deal: Deal) -> Chart:
     """What happens to the bond at each time and stock price."""
+    if not deal.credit.state_is_stock:
+        raise InputError("", "this credit model decides by a state of its own, not by the stock price")
     times, stock, region = exercise_regions(deal)
     strike = conversion_price(deal)
-    spot = float(deal.market.spot) if deal.credit.state_is_stock and deal.market.spot is not None else None
+    spot = float(deal.market.spot) if deal.market.spot is not None else None
     top = min(1.25 * stock_range(deal, spot or strike)[1], stock.max())
     figure, (axes,) = chart("Exercise regions", (_YEARS, _STOCK), size=(10, 4))
     colours = ListedColormap([_REGION_COLOURS[name] for name in REGIONS])
