@@ -1,4 +1,4 @@
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import numpy as np
@@ -33,6 +33,9 @@ class LeastSquaresMonteCarlo(Engine):
     paths: int = field(32_768, at_least=256, at_most=2**24, static=True)
     seed: int = field(0, at_least=0, below=2**53, static=True)
     smoothing: float = field(0.5, at_least=0, at_most=4, static=True)
+
+    # XLA's older emitters compile a little sooner, but run a step of the paths several times slower.
+    cpu_options: ClassVar[dict[str, Any]] = {"xla_cpu_use_fusion_emitters": True}
 
     def objection(self, example: "Deal") -> InputError | None:
         if isinstance(example.credit, SplitSpreadModel):

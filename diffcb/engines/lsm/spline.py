@@ -107,15 +107,13 @@ def regress(knots: Array, blur: Array, level: Paths, regressors: Sequence[ArrayL
     pair = np.zeros((count, count), dtype=int)
     pair[rows, others] = pair[others, rows] = np.arange(len(rows))
     basis, centres = _basis(knots)
-    hankel = moments[:, : len(rows), np.add.outer(np.arange(4), np.arange(4))]
-    blocks = jnp.einsum("cap,cbq,cipq->cabi", basis, basis, hankel)
-    index = np.arange(CELLS)[:, None] + np.arange(4)
-    gram = jnp.zeros((_SIZE, _SIZE, len(rows))).at[index[:, :, None], index[:, None, :]].add(blocks)[:, :, pair]
-    right = jnp.zeros((_SIZE, count)).at[index].add(jnp.einsum("cap,cip->cai", basis, moments[:, len(rows) :, :4]))
+    hankel = jnp.stack([moments[:, : len(rows), power : power + 4] for power in range(4)], axis=2)
+    gram = jnp.einsum("cap,cbq,cipq->iab", basis, basis, hankel)[pair].transpose(2, 3, 0, 1)
+    sides = jnp.einsum("cap,cip->ai", basis, moments[:, len(rows) :, :4])
 
     ripples = _ripples(knots, blur, basis, moments[:, 0, 0])[:, :, None, None] * np.eye(count)
-    solution = _solve_banded(gram + ripples + _penalties(centres, count), right)
-    return Spline(knots, jnp.einsum("cap,cai->ipc", basis, solution[index]))
+    solution = _solve_banded(gram + ripples + _penalties(centres, count), sides)
+    return Spline(knots, jnp.einsum("cap,ai->ipc", basis, solution))
 
 
 def _solve_banded(gram: Float[Array, "size size regressors regressors"], right: Array) -> Array:
@@ -141,8 +139,8 @@ def _solve_banded(gram: Float[Array, "size size regressors regressors"], right: 
     return lax.scan(substitute, jnp.zeros(width), solved, reverse=True)[1].reshape(right.shape)
 
 
-def _basis(knots: Array) -> tuple[Float[Array, "cells 4 4"], Float[Array, " size"]]:
-    """The four B-splines over each cell, as cubics, by de Boor's recursion; and where each B-spline is centred."""
+def _basis(knots: Array) -> tuple[Float[Array, "cells size 4"], Float[Array, " size"]]:
+    """The B-splines over each cell, as cubics, by de Boor's recursion; and where each B-spline is centred."""
     beyond, widths = jnp.arange(1.0, 4), jnp.diff(knots)
     every = jnp.concatenate([knots[0] - widths[0] * beyond[::-1], knots, knots[-1] + widths[-1] * beyond])
     near = (every[np.arange(CELLS)[:, None] + np.arange(8)] - knots[:-1, None]) / widths[:, None]
@@ -151,13 +149,14 @@ def _basis(knots: Array) -> tuple[Float[Array, "cells 4 4"], Float[Array, " size
         left, right = near[:, 4 - degree : 4, None], near[:, 4 : 4 + degree, None]
         rising = (jnp.roll(basis, 1, axis=2) - left * basis) / (right - left)
         basis = jnp.pad(rising, ((0, 0), (1, 0), (0, 0))) + jnp.pad(basis - rising, ((0, 0), (0, 1), (0, 0)))
-    return basis, (every[1:-3] + every[2:-2] + every[3:-1]) / 3
+    places = np.eye(_SIZE)[np.arange(CELLS)[:, None] + np.arange(4)]
+    return jnp.einsum("cka,ckp->cap", places, basis), (every[1:-3] + every[2:-2] + every[3:-1]) / 3
 
 
 def _ripples(knots: Array, blur: Array, basis: Array, paths: Float[Array, " cells"]) -> Float[Array, "size size"]:
     """A penalty on the fourth derivative, which halves a wave of 2π × `_CUTOFF` × `blur` and spares longer ones."""
-    widths, index = jnp.diff(knots), np.arange(CELLS)[:, None]
-    thirds = jnp.zeros((CELLS, _SIZE)).at[index, index + np.arange(4)].set(6 * basis[:, :, 3] / widths[:, None] ** 3)
+    widths = jnp.diff(knots)
+    thirds = 6 * basis[:, :, 3] / widths[:, None] ** 3
     width = (widths[1:] + widths[:-1]) / 2
     reach = jnp.minimum(_CUTOFF * blur[1:-1], 4 * width)
     fourths = jnp.diff(thirds, axis=0) * (reach**4 / width)[:, None]
