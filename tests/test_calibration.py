@@ -65,6 +65,15 @@ def test_a_hazard_curve_is_the_forward_spreads_of_zero_coupon_yields():
     assert fit.standard_errors["credit.hazards.0"] == pytest.approx(0.05 / (100 * math.exp(-0.05)), rel=1e-4)
 
 
+def test_a_fitted_hazard_is_differentiable_in_other_inputs():
+    def hazard(rate):
+        given = deal(market={"bonds": [{"maturity": 2, "yield": 0.06}]}, credit={"recovery": 0}, engine=TREE)
+        return calibrate(replace(given, {"rates.rate": rate}), "credit.hazard").values["credit.hazard"]
+
+    # With no recovery the hazard is the yield less the riskless rate.
+    assert jax.jvp(hazard, (0.04,), (1.0,)) == pytest.approx((0.02, -1), abs=1e-6)
+
+
 def test_a_book_gives_each_row_a_root_or_the_prices_that_can_be_reached():
     book = [keys(CALLABLE, market={"convertible_price": price}) for price in (110, 50, 118, 400)]
     table = calibrate_book([*book, CALLABLE, keys(CALLABLE, market={"spot": -1})], "market.volatility")

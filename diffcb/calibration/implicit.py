@@ -57,8 +57,10 @@ def _response(points: list[Point]) -> Response:
 def differentiable_values(fit: Point, traced: Problem) -> Float[Array, " unknowns"]:
     """The fitted values, with their first derivatives in whatever numbers of the problem are traced."""
     points, coefficients = _response(points_at([(fit.problem, at) for at in _stencil(fit)]))
-    trials = np.repeat([point.values for point in points], len(traced.instruments), axis=0)
-    prices = traced.pricer.traced(np.tile(traced.instruments, len(points)), trials).reshape(len(points), -1, 3)
+    prices: Any = [point.prices.values for point in points]
+    if traced.pricer.is_traced:
+        trials = np.repeat([point.values for point in points], len(traced.instruments), axis=0)
+        prices = traced.pricer.traced(np.tile(traced.instruments, len(points)), trials).reshape(len(points), -1, 3)
     residuals = jnp.stack([traced.residuals(point.values, each) for point, each in zip(points, prices, strict=True)])
     return fit.values + jnp.einsum("upr,pr->u", coefficients, residuals - lax.stop_gradient(residuals))
 

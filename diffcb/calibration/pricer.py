@@ -22,6 +22,7 @@ from diffcb.risk import inputs
 from diffcb.risk.blocks import Batch, Block, sort_deals
 from diffcb.risk.price import NOT_FINITE, faults
 from diffcb.risk.straight import sort_straight, straight_deal
+from diffcb.values import is_traced
 
 DIRTY, CLEAN, STOCK = range(3)
 """What may be quoted: the last axis of `Prices.values`."""
@@ -58,10 +59,14 @@ class Prices(NamedTuple):
         return Prices(*(array[lines] for array in self))
 
 
+def _moves_straight_bonds(key: str) -> bool:
+    path = path_of(key) or (key,)
+    return path[0] != "bond" or path in _ISSUER_WIDE
+
+
 def quoted(block: Block, request: Request, trial: Float[Array, "bonds keys"]) -> Quoted:
     def applies(key: str) -> bool:
-        path = path_of(key) or (key,)
-        return not request.is_straight or path[0] != "bond" or path in _ISSUER_WIDE
+        return not request.is_straight or _moves_straight_bonds(key)
 
     case, count = block.case, len(request.wrt)
     for index, key in enumerate(request.keys):
@@ -87,14 +92,20 @@ def quoted(block: Block, request: Request, trial: Float[Array, "bonds keys"]) ->
             valuation = block.value(case)
         price = valuation.price
 
-    def quotable(moves: Array) -> Float[Array, "bonds 3"]:
+    def quotable(moves: Array) -> tuple[Float[Array, "bonds 3"], ...]:
         changed, dirty = moved(moves), price + moves @ slopes
-        stock = jax.vmap(lambda one, worth: one.credit.quoted_stock(one.today(), worth))(changed, dirty)
-        return jnp.stack([dirty, dirty - block.accrued(changed), stock], axis=1)
+        stock = changed.market.spot
+        if not case.credit.state_is_stock:
+            stock = jax.vmap(lambda one, worth: one.credit.quoted_stock(one.today(), worth))(changed, dirty)
+        return (jnp.stack([dirty, dirty - block.accrued(changed), stock], axis=1),) * 2
 
+    if count:
+        by_key, values = jax.jacfwd(quotable, has_aux=True)(still)
+    else:
+        by_key, values = jnp.zeros((len(trial), 3, 0)), quotable(still)[0]
     return Quoted(
-        quotable(still),
-        jax.jacfwd(quotable)(still) if count else jnp.zeros((len(trial), 3, 0)),
+        values,
+        by_key,
         None if valuation is None else valuation.outputs.get("standard_error"),
         ({} if valuation is None else valuation.notes) | jax.vmap(lambda one: one.credit.notes(one.today()))(case),
         faults(case),
@@ -194,6 +205,11 @@ class Pricer:
                     prices.notes[line] += (message,)
         return prices
 
+    @property
+    def is_traced(self) -> bool:
+        """Whether any number that a price depends on is being differentiated. The quotes are not among them."""
+        return any(map(is_traced, jax.tree.leaves([batch.case for batch in self._batches])))
+
     def traced(self, instruments: Int[np.ndarray, " lines"], trial: np.ndarray) -> Float[Array, "lines 3"]:
         """The values alone, as a JAX function of the deals' numbers."""
         values = jnp.zeros((len(instruments), 3))
@@ -203,7 +219,11 @@ class Pricer:
         return values
 
     def _request(self, instrument: int, wrt: tuple[str, ...]) -> Request:
-        return Request(self.keys, wrt, bool(instrument >= len(self.deals)))
+        is_straight = bool(instrument >= len(self.deals))
+        # A firm's bond needs the whole engine anyway, so it shares the function that its convertible compiles.
+        if not self.instruments[instrument].credit.state_is_stock and all(map(_moves_straight_bonds, self.keys)):
+            is_straight = False
+        return Request(self.keys, wrt, is_straight)
 
     def _split(self, instruments: Int[np.ndarray, " lines"], is_narrow: bool) -> Iterator[_Repeated]:
         """Batches whose rows are lines."""
