@@ -154,7 +154,7 @@ _compiled_update = jax.jit(_update, static_argnums=0)
 
 def _searches_lines(optimiser: Any, state: Any, point: Point) -> bool:
     """Whether the optimiser evaluates the loss for itself. Tracing a step tells."""
-    calls = []
+    calls: list[None] = []
 
     def spy(at: Array) -> Array:
         calls.append(None)
