@@ -1,0 +1,9 @@
+<{kind}>
+  {dates}
+  <Styles><Style>{style}</Style></Styles>
+  <Prices><Price>{price}</Price></Prices>
+  <PriceTypes><PriceType>Clean</PriceType></PriceTypes>
+  <IncludeAccruals><IncludeAccrual>true</IncludeAccrual></IncludeAccruals>
+  <Soft><Soft>{is_soft}</Soft></Soft>
+  <TriggerRatios><TriggerRatio>{trigger}</TriggerRatio></TriggerRatios>
+</{kind}>

@@ -1,0 +1,20 @@
+<Conventions>
+  <Zero>
+    <Id>ZERO</Id>
+    <TenorBased>true</TenorBased>
+    <DayCounter>A365</DayCounter>
+    <Compounding>Continuous</Compounding>
+    <TenorCalendar>NullCalendar</TenorCalendar>
+  </Zero>
+  <CDS>
+    <Id>CDS</Id>
+    <SettlementDays>0</SettlementDays>
+    <Calendar>NullCalendar</Calendar>
+    <Frequency>Quarterly</Frequency>
+    <PaymentConvention>Unadjusted</PaymentConvention>
+    <Rule>Forward</Rule>
+    <DayCounter>A365</DayCounter>
+    <SettlesAccrual>true</SettlesAccrual>
+    <PaysAtDefaultTime>true</PaysAtDefaultTime>
+  </CDS>
+</Conventions>

@@ -1,0 +1,35 @@
+<Portfolio>
+  <Trade id="bond">
+    <TradeType>ConvertibleBond</TradeType>
+    <Envelope><CounterParty>NONE</CounterParty></Envelope>
+    <ConvertibleBondData>
+      <BondData>
+        <IssuerId>ISSUER</IssuerId>
+        <CreditCurveId>ISSUER</CreditCurveId>
+        <SecurityId>BOND</SecurityId>
+        <ReferenceCurveId>RATE</ReferenceCurveId>
+        <SettlementDays>0</SettlementDays>
+        <Calendar>NullCalendar</Calendar>
+        <IssueDate>{issue}</IssueDate>
+        <BondNotional>1</BondNotional>
+        <LegData>
+          <LegType>Fixed</LegType>
+          <Payer>false</Payer>
+          <Currency>USD</Currency>
+          <Notionals><Notional>100</Notional></Notionals>
+          <DayCounter>A365</DayCounter>
+          <PaymentConvention>Unadjusted</PaymentConvention>
+          <FixedLegData><Rates><Rate>{coupon}</Rate></Rates></FixedLegData>
+          {coupon_dates}
+        </LegData>
+      </BondData>
+      {clauses}
+      <ConversionData>
+        {conversion_dates}
+        <Styles><Style>American</Style></Styles>
+        <ConversionRatios><ConversionRatio>{ratio}</ConversionRatio></ConversionRatios>
+        <Underlying><Type>Equity</Type><Name>STOCK</Name></Underlying>
+      </ConversionData>
+    </ConvertibleBondData>
+  </Trade>
+</Portfolio>
