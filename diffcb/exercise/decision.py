@@ -49,6 +49,11 @@ class Decision(NamedTuple):
         )
 
 
+def sharply(gain: Array) -> Array:
+    """The chance of one who takes any gain and no loss."""
+    return (gain > 0).astype(gain.dtype)
+
+
 def positive_share(gain: Array, width: Array) -> Array:
     """The share of a cell in which a gain is positive, if it varies linearly by `width` across the cell."""
     is_wide = width > 1e-12
@@ -61,6 +66,8 @@ def exercise(gain: Array, chance: Chance, width: Array | None) -> tuple[Array, A
         taken = chance(gain)
         return taken * gain, taken
     share = positive_share(gain, width)
+    if chance is sharply:
+        return _mean_upside(gain, width), share
     good, bad = jnp.maximum(gain, gain / 2 + width / 4), jnp.minimum(gain, gain / 2 - width / 4)
     wisely, unwisely, upside = chance(good), chance(bad), _mean_upside(gain, width)
     return wisely * upside + unwisely * (gain - upside), share * wisely + (1 - share) * unwisely

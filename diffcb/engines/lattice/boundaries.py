@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
@@ -111,4 +110,4 @@ def value_at_boundary(forced: Forced, conversion: Values, values: Values, level:
 
 def pinned(operator: Operator, is_pinned: Mask | None) -> Operator:
     """An operator under which pinned nodes keep their right-hand side."""
-    return operator if is_pinned is None else jax.tree.map(lambda part: jnp.where(is_pinned, 0, part), operator)
+    return operator if is_pinned is None else operator.times(jnp.where(is_pinned, 0.0, 1.0))

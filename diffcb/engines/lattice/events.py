@@ -10,7 +10,8 @@ from diffcb.contract.schedule import Offers, Rights, ex_dividend
 from diffcb.engines.lattice.boundaries import reaches
 from diffcb.engines.lattice.layers import BETWEEN, MET, RELEASED, layered
 from diffcb.engines.lattice.problem import Gauges, Problem, Step, Values
-from diffcb.exercise.decision import Chance, Decision, Offer, decide, positive_share
+from diffcb.exercise.base import ExercisePolicy
+from diffcb.exercise.decision import Chance, Decision, Offer, decide, positive_share, sharply
 
 
 def across_cell(values: Values) -> Values:
@@ -25,15 +26,16 @@ def share_past(parity: Values, level: Array, direction: int) -> Values:
     return positive_share(direction * (parity - level), lax.stop_gradient(across_cell(parity)))
 
 
-def sharply(gain: Array) -> Array:
-    return (gain > 0).astype(gain.dtype)
-
-
 def chances_of(problem: Problem) -> tuple[Chance, Chance]:
     """The policy's two chances, for arrays with bonds last."""
-    holder = jax.vmap(lambda case, gain: case.exercise.holder_chance(gain), (0, -1), -1)
-    issuer = jax.vmap(lambda case, gain: case.exercise.issuer_chance(gain), (0, -1), -1)
-    return (lambda gain: holder(problem.case, gain)), (lambda gain: issuer(problem.case, gain))
+
+    def mapped(name: str) -> Chance:
+        if getattr(type(problem.case.exercise), name) is getattr(ExercisePolicy, name):
+            return sharply
+        across = jax.vmap(lambda case, gain: getattr(case.exercise, name)(gain), (0, -1), -1)
+        return lambda gain: across(problem.case, gain)
+
+    return mapped("holder_chance"), mapped("issuer_chance")
 
 
 def decision_on_grid(

@@ -10,11 +10,10 @@ from jaxtyping import Array, Bool, Float, Int
 from diffcb.contract.schedule import FAR
 from diffcb.engines.case import Case
 from diffcb.engines.lattice.boundaries import forced_conversion, forced_level, reaches
-from diffcb.engines.lattice.events import sharply
 from diffcb.engines.lattice.layers import layered
 from diffcb.engines.lattice.problem import Problem, Setting, Step, Values
 from diffcb.engines.notice import called_value
-from diffcb.exercise.decision import Decision, Offer, decide
+from diffcb.exercise.decision import Decision, Offer, decide, sharply
 
 _STENCIL = 6
 

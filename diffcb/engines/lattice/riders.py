@@ -9,11 +9,11 @@ from jaxtyping import Array, Float
 from diffcb.credit.base import SplitSpreadModel
 from diffcb.engines.base import ENDINGS
 from diffcb.engines.lattice.boundaries import pinned
-from diffcb.engines.lattice.events import decision_on_grid, sharply
+from diffcb.engines.lattice.events import decision_on_grid
 from diffcb.engines.lattice.problem import Problem, Step, Values
 from diffcb.engines.lattice.step import STAGE, Frame, Stepped, across_layers
 from diffcb.engines.tridiagonal import Operator, solver
-from diffcb.exercise.decision import Decision
+from diffcb.exercise.decision import Decision, sharply
 
 ENDING_NAMES = (*(f"probability_{ending}" for ending in ENDINGS), "expected_life")
 Endings = Float[Array, "endings nodes layers factor bonds"]
