@@ -19,7 +19,7 @@ from diffcb.calibration.unknowns import PerUnknown
 
 _MOST_REJECTIONS = 3  # in a row, once a fit is good enough: what is left is the engine's own error
 _MOST_IDLE_STEPS, _MOST_IDLE_SEARCHES = 200, 6  # without progress: momentum needs patience, and a line search none
-_FIRST_REACH = 16.0
+_FIRST_REACH = 100.0
 _OUT_OF_BOUNDS = 1e10
 
 

@@ -89,7 +89,8 @@ def _axis(start: float, bounds: Bounds, wanted: tuple[float, float] | None) -> t
     low, high = wanted or (anchor - _REACH * max(size, 1), anchor + _REACH * max(size, 1))
     low = max(low, bounds.low + bounds.open_low * size / _REACH)
     high = min(high, bounds.high - bounds.open_high * size / _REACH)
-    scale = max(size, 0.01) if is_signed else size / 10
+    # Numbers that may be zero often add up, as hazards do, and logarithms would bend the valleys between them.
+    scale = max(size, 0.01) if is_signed else size / 10 if bounds.open_low else size
     if math.isfinite(bounds.high):
         scale = max(scale, 1e-5 * min(high - low, 20))
     return anchor, scale, low, high, min(max(start, low), high)
