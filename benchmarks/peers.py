@@ -54,7 +54,7 @@ def run_diffcb(cases, bonds, grid=None, greeks=False):
 
 def against_financepy(python, cases, limit, bonds):
     ladder = range(5, 125, 5)
-    prices, seconds = run_peer(python, "FinancePy with Greeks", cases, [(steps, 2) for steps in ladder])
+    prices, _ = run_peer(python, "FinancePy", cases, [(steps, 1) for steps in ladder])
     is_close = np.abs(prices - limit) <= TOLERANCE
     errors, ours = run_diffcb(cases, bonds, greeks=True)
     gap = np.abs(limit - [case["dirty_price"] for case in cases]).max()
@@ -64,6 +64,7 @@ def against_financepy(python, cases, limit, bonds):
         print(f"  FinancePy is not within {TOLERANCE} of its limit by {ladder[-1]} steps a year")
         return
     fewest = is_close.all(axis=1).argmax()
+    _, seconds = run_peer(python, "FinancePy with Greeks", cases, [(steps, 2) for steps in ladder[: fewest + 1]])
     for label, theirs in (
         (f"{ladder[fewest]} steps a year, the fewest that keep all within {TOLERANCE}", seconds[fewest].mean()),
         ("each bond's own fewest steps, in hindsight", seconds[is_close.argmax(axis=0), range(len(cases))].mean()),
