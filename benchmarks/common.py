@@ -28,7 +28,7 @@ def best_time(work, repeats=3):
 
 
 def quantlib_pricer(deal, steps=1000):
-    """QuantLib's binomial engine on the nearest bond that it has: a call date every 30 days, and a spread for the hazard.
+    """QuantLib's binomial engine on the nearest bond it has: a call date every 30 days, and a spread for the hazard.
 
     Returns a function that prices it, and the quotes for spot, volatility, rate and spread.
     """

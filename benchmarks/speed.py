@@ -113,14 +113,10 @@ def main():
 
         small, large = (write_book(Path(folder, f"{size}.csv"), size) for size in (rows, 10 * rows))
         (few, few_memory), (many, many_memory) = price(small, 1, 3), price(large, 1)
-        added, added_on_two = (many - few) / (9 * rows), (price(large, 2)[0] - price(small, 2)[0]) / (9 * rows)
+        added, on_two = (many - few) / (9 * rows), (price(large, 2)[0] - price(small, 2)[0]) / (9 * rows)
         print(f"Each added row of a CSV               {added * 1e6:8.1f} µs a row   {baseline / added:6.0f}× QuantLib")
-        print(
-            f"Each added row, on two cores          {added_on_two * 1e6:8.1f} µs a row   {added / added_on_two:6.2f}× one core"
-        )
-        print(
-            f"{10 * rows:,} rows against {rows:,}: {many / few:.1f}× the time, {many_memory:.2f} GB against {few_memory:.2f}"
-        )
+        print(f"The same on two cores                 {on_two * 1e6:8.1f} µs a row   {added / on_two:6.2f}× one core")
+        print(f"{10 * rows:,} rows take {many / few:.1f}× the time, in {many_memory:.2f} GB against {few_memory:.2f}")
         again = price(given.book or write_book(Path(folder, "desk.csv"), len(DESK)), 2, 5)[0]
         bare = run([sys.executable, "-c", "import jax; jax.numpy.zeros(1)"], 2, 5)[0]
         print(f"A repeated run takes {again:.2f} s: {again / bare:.1f}× starting Python and JAX")

@@ -1,6 +1,7 @@
 """A deal: a bond, its market, and the models that value it."""
 
 import datetime
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -38,6 +39,8 @@ class Deal(eqx.Module):
     valuation_date: datetime.date | None = eqx.field(static=True)
     # Past closes are compared with the triggers here, while both are still plain numbers.
     _history: tuple = eqx.field(static=True, repr=False)
+
+    __getattribute__ = object.__getattribute__  # as in `Table`
 
     def __init__(
         self,
@@ -104,8 +107,14 @@ def _read(given: Mapping[str, Any]) -> dict[str, Any]:
     return {**keys, "id": None if name is None else str(name), "valuation_date": today, "_history": history}
 
 
+@functools.cache
+def _default_table(name: str) -> Any:
+    return _table(name, {})
+
+
 def _table(name: str, given: Any) -> Any:
-    given = {} if given is None else given
+    if given is None:
+        return _default_table(name)
     try:
         if name in CONTRACT_TABLES:
             is_built = type(given) is not dict and isinstance(given, CONTRACT_TABLES[name])

@@ -82,6 +82,9 @@ class Spec(NamedTuple):
 class Table(eqx.Module):
     """A module that reads its arguments by their annotations, and holds its numbers as arrays."""
 
+    # Equinox wraps each method in a new module as it is fetched, which would cost more than valuing the bond does.
+    __getattribute__ = object.__getattribute__
+
     def __post_init__(self) -> None:
         for key, spec in specs(type(self)).items():
             value = getattr(self, spec.name)
@@ -111,7 +114,7 @@ class Table(eqx.Module):
                 raise InputError(name.rstrip("_"), "is required")
         if not is_plain:
             return cls(**given)
-        # Equinox's constructor costs more than valuing the bond does, so a book's rows go round it.
+        # Equinox's constructor is slow too, so a book's rows go round it.
         self = object.__new__(cls)
         vars(self).update(defaults, **given)
         self.check()

@@ -1,6 +1,5 @@
 """Dotted keys such as `credit.b` and `bond.calls.0.price`, and the short names that books use for them."""
 
-import dataclasses
 import functools
 from collections.abc import Mapping
 from typing import Any
@@ -129,7 +128,7 @@ def replace(deal: Deal, changes: Mapping[str, Any]) -> Deal:
 
 
 def _opened(table: Any) -> dict[str, Any]:
-    if not dataclasses.is_dataclass(table):
+    if not isinstance(table, Table):
         return dict(table)
     return {key: getattr(table, spec.name) for key, spec in specs(type(table)).items()}
 

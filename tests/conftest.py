@@ -1,7 +1,11 @@
+"""Compiling is most of the suite's time, so most tests compile quickly rather than well, and share a cache."""
+
+import importlib.metadata
 import os
 import shutil
 import tempfile
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 import diffcb  # noqa: F401  Sets JAX's precision before any test imports it.
@@ -13,7 +17,18 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """Compiling is most of the suite's time, so its processes share a cache, which is not the user's."""
-    if "DIFFCB_CACHE" not in os.environ:
-        os.environ["DIFFCB_CACHE"] = cache = tempfile.mkdtemp(prefix="diffcb-tests-")
-        config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
+    config.addinivalue_line("markers", "heavy: runs for longer than it compiles, so XLA optimises it fully")
+    if "DIFFCB_CACHE" in os.environ:
+        return
+    os.environ["DIFFCB_CACHE"] = cache = tempfile.mkdtemp(prefix="diffcb-tests-")
+    config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    if importlib.metadata.version("jax").startswith("0.10."):
+        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
+
+
+@pytest.fixture(autouse=True)
+def optimisation(request):
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", request.node.get_closest_marker("heavy") is None)

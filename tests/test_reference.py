@@ -9,7 +9,9 @@ from deals import valued
 CASES = [json.loads(line) for line in (Path(__file__).parent / "data/reference.jsonl").read_text().splitlines()]
 
 
-@pytest.mark.parametrize("name", dict.fromkeys(case["set"] for case in CASES))
+@pytest.mark.parametrize(
+    "name", ["desk", "stepped", "mixed", "conventions", pytest.param("protection", marks=pytest.mark.heavy)]
+)
 def test_reference_values(name):
     cases = [case for case in CASES if case["set"] == name]
     table = valued([case["deal"] for case in cases], greeks="delta" in cases[0]["expect"])

@@ -56,10 +56,10 @@ def _compiled(key: tuple, leaves: list) -> Any:
 
     mesh, by_bond = Mesh(devices, ("bonds",)), PartitionSpec("bonds")
     if len(devices) > 1:
-        flat = jax.shard_map(flat, mesh=mesh, in_specs=by_bond, out_specs=by_bond, check_vma=False)  # type: ignore[assignment]
+        flat = jax.shard_map(flat, mesh=mesh, in_specs=by_bond, out_specs=by_bond, check_vma=False)
     sharding = NamedSharding(mesh, by_bond) if len(devices) > 1 else jax.sharding.SingleDeviceSharding(devices[0])
     options = _CPU_OPTIONS if devices[0].platform == "cpu" else {}
-    return jax.jit(flat, in_shardings=sharding, out_shardings=sharding).lower(*leaves).compile(options)  # type: ignore[arg-type]
+    return jax.jit(flat, in_shardings=sharding, out_shardings=sharding).lower(*leaves).compile(options)
 
 
 @functools.cache
@@ -122,12 +122,12 @@ def _loaded(path: Path | None, key: tuple) -> Any:
     if path is None:
         return None
     try:
-        identity, serialized = pickle.loads(path.read_bytes())
+        identity, (code, takes, gives) = pickle.loads(path.read_bytes())
         if identity != _identity(key):
             return None
         path.touch()
         return serialize_executable.deserialize_and_load(
-            *serialized, backend=key[1][0].client, execution_devices=key[1]
+            code, takes, gives, backend=key[1][0].client, execution_devices=key[1]
         )
     except Exception:  # Missing, cut short or foreign: compile it again.
         return None

@@ -58,7 +58,7 @@ class Pricing:
             if isinstance(measured, Exception):
                 results.errors.update(dict.fromkeys(rows.tolist(), described(measured)))
                 continue
-            is_finite = np.isfinite(list(measured.columns.values())).all(axis=0)
+            is_finite = np.logical_and.reduce([np.isfinite(column) for column in measured.columns.values()])
             results.fail(rows, {**measured.faults, NOT_FINITE: ~is_finite})
             results.note(rows, measured.notes)
             for name in measured.columns.keys() & results.columns.keys():

@@ -93,12 +93,12 @@ class Scenarios:
         for name in ("dirty_price", "clean_price"):
             results.columns[name][list(rest)] = own[name].to_numpy()
         rows = np.repeat(np.arange(len(deals)), len(grid))
-        for line, error, notes in itertools.chain(
+        for line, failure, notes in itertools.chain(
             zip(rest, own["error"], own["notes"], strict=True),
             zip(range(len(rows)), base["error"].gather(rows), base["notes"].gather(rows), strict=True),
         ):
-            if error:
-                results.errors[line] = error
+            if failure:
+                results.errors[line] = failure
             if notes and not results.notes[line]:
                 results.notes[line].append(notes)
         results.columns["pnl"] = results.columns["dirty_price"] - base["dirty_price"].to_numpy()[rows]
@@ -157,7 +157,7 @@ def _value_at(deal: Deal, key: str) -> Any:
 
 
 def with_totals(pieces: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-    """Given a `position` column, in bonds, add each line's `position_pnl` in money, and then the book's for each scenario.
+    """Given a `position` column, in bonds, add each line's `position_pnl` in money, then each scenario's total.
 
     A scenario in which a held bond has no price has no total.
     """

@@ -217,11 +217,11 @@ def _clause_times(contracts: Sequence[Contract], kind: str, size: int, maturity:
             if kind == "resets" and clause.is_free_choice:
                 continue
             keys, today = vars(clause), contract.today
-            date, start = keys["date"], years(keys["start"], today, -np.inf)
+            date, first = keys["date"], years(keys["start"], today, -np.inf)
             table[row, column] = (
-                years(date, today, start),
+                years(date, today, first),
                 years(date, today, years(keys["end"], today, np.inf)),
-                start,
+                first,
                 date is not None,
                 keys["trigger"] is not None,
                 keys["days"] or 0,

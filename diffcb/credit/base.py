@@ -94,7 +94,7 @@ class CreditModel(Table):
         return None
 
     def default_value(self, scene: Scene, value: Array, conversion: Array) -> Array:
-        """What the holder gets at default. `conversion` is the conversion value, or 0 if the bond is not convertible."""
+        """What the holder gets at default. `conversion` is 0 if the bond is not convertible."""
         return jnp.zeros_like(conversion)
 
     def state_today(self, today: Scene) -> tuple[ArrayLike, ArrayLike]:

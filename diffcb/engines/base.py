@@ -1,8 +1,9 @@
 """What the rest of the package asks of an engine.
 
 An engine works in two halves. On the host it looks at calendars, picks each bond's `shape` and builds a `plan` of
-arrays for a block of bonds that share one. Under `jit` it values the block. A shape is hashable, and depends on a bond's
-times and kinds of clause, never on an amount, so a price is the same under `jit`, in any book, and smooth in its inputs.
+arrays for a block of bonds that share one. Under `jit` it values the block. A shape is hashable, and depends on a
+bond's times and kinds of clause, never on an amount. So a price is the same under `jit` and in any book, and is smooth
+in its inputs.
 """
 
 import abc

@@ -76,8 +76,9 @@ class Case(eqx.Module):
     def with_model(self, table: str, model: Any) -> "Case":
         return eqx.tree_at(lambda case: case.models, self, {**self.models, table: Held.of(model)})
 
-    def fitted(self, times: Float[Array, " nodes"], *, recovers_at_step_end: bool = False) -> "Case":
+    def fitted(self, times: Float[ArrayLike, " nodes"], *, recovers_at_step_end: bool = False) -> "Case":
         """The case to value with, once an engine knows its times."""
+        times = jnp.asarray(times)
         credit = self.credit.fitted(self.log_discount, times, recovers_at_step_end=recovers_at_step_end)
         if not recovers_at_step_end:
             credit = credit.tabulated(self.today(), self.scene, len(times) - 1)

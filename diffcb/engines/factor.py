@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from diffcb.engines.case import Case
 from diffcb.engines.tridiagonal import Operator, solver
@@ -23,8 +23,8 @@ class Factor(NamedTuple):
     discounts: Float[Array, "steps+1 nodes"]  # the price of 1 at the last time
 
 
-def fit_factor(case: Case, times: Float[Array, " times"], nodes: int) -> Factor:
-    """Going back in time, a step is half a step of implicit Euler, the discounting, and half a step of explicit Euler."""
+def fit_factor(case: Case, times: Float[ArrayLike, " times"], nodes: int) -> Factor:
+    """A step back in time is half a step of implicit Euler, the discounting, and half a step of explicit Euler."""
     model, times = case.factor_model, jnp.asarray(times)
     assert model is not None
     low, high = lax.stop_gradient(model.reach(times[-1]))

@@ -91,7 +91,7 @@ def _solve_jvp(from_top: bool, primals: tuple, tangents: tuple) -> tuple[Rows, R
     if bounds is not None:
         # A row on a bound is cut from its neighbours and keeps its own right-hand side. A zero pivot marks it.
         is_free = (v > bounds[0]) & (v < bounds[1])
-        push = jnp.where(is_free, push, jnp.where(v <= bounds[0], *moved_bounds))
+        push = jnp.where(is_free, push, jnp.where(v <= bounds[0], moved_bounds[0], moved_bounds[1]))
         free_pivots = jnp.where(is_free, pivots, 0)
     inward, outward = _directed(lax.stop_gradient(operator), from_top)
     earlier, later = (below, above) if from_top else (above, below)

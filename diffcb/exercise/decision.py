@@ -107,8 +107,8 @@ def decide(
     def holder_answers(value: Array, rise: Array) -> tuple[Array, Array, Array, Array]:
         chances = []
         for offer in (*puts, conversion):
-            gain, chance = weigh(offer.amount - value, offer.slope - rise, holder_chance)
-            chances.append(offer.share * chance)
+            gain, chance = weigh(offer.amount - value, jnp.subtract(offer.slope, rise), holder_chance)
+            chances.append(chance * offer.share)
             value, rise = value + offer.share * gain, rise + chances[-1] * (offer.slope - rise)
         kept = functools.reduce(lambda left, chance: left * (1 - chance), chances[:-1], zero + 1)
         return value, rise, chances[-1], (1 - chances[-1]) * (1 - kept)

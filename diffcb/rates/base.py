@@ -83,7 +83,7 @@ def decayed(speed: ArrayLike, years: ArrayLike) -> Array:
     x = jnp.asarray(speed) * years
     is_small = jnp.abs(x) < 1e-4
     safe = jnp.where(is_small, 1, x)
-    return years * jnp.where(is_small, 1 - x / 2 + x * x / 6, -jnp.expm1(-safe) / safe)
+    return jnp.where(is_small, 1 - x / 2 + x * x / 6, -jnp.expm1(-safe) / safe) * years
 
 
 class ZeroCurve(Table):

@@ -89,8 +89,8 @@ def sort_deals(deals: Sequence[Deal], *, straight: bool = False) -> Sorted:
         keys = vars(deal)
         leaves, structure = jax.tree.flatten([keys[table] for table in _MODELS])
         kinds = tuple(map(_kind, leaves))
-        engine = (type(keys["engine"]), *vars(keys["engine"]).values())
-        groups[structure, kinds, engine, Sizes.of(keys["bond"], keys["market"])].append(row)
+        settings = (type(keys["engine"]), *vars(keys["engine"]).values())
+        groups[structure, kinds, settings, Sizes.of(keys["bond"], keys["market"])].append(row)
         numbers.append(leaves)
 
     result = Sorted([], {}, defaultdict(list))
@@ -114,9 +114,9 @@ def sort_deals(deals: Sequence[Deal], *, straight: bool = False) -> Sorted:
             rate_shift=np.zeros(len(rows)),  # type: ignore[arg-type]
             credit_shift=np.zeros(len(rows)),  # type: ignore[arg-type]
         )
-        is_free = [any(reset.is_free_choice for reset in deal.bond.resets) for deal in members]
+        is_free = np.array([any(reset.is_free_choice for reset in deal.bond.resets) for deal in members])
         for note, applies in {**engine.notes(calendar, example), _FREE_RESET: is_free}.items():
-            for place in np.flatnonzero(applies):
+            for place in np.flatnonzero(applies).tolist():
                 result.notes[rows[place]].append(note)
 
         by_shape = defaultdict(list)

@@ -1,5 +1,6 @@
 """The output columns of a block, as one function to compile."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -51,7 +52,9 @@ def measure(block: Block, request: Request) -> Measured:
 
     accrued = block.accrued()
     columns |= valuation.outputs
-    columns |= jax.vmap(lambda *one: stock_measures(*one, request.greeks))(case, valuation, block.today.convertible)
+    columns |= jax.vmap(functools.partial(stock_measures, greeks=request.greeks))(
+        case, valuation, block.today.convertible
+    )
     columns |= {"dirty_price": valuation.price, "clean_price": valuation.price - accrued, "accrued": accrued}
     columns["premium"] = columns["clean_price"] / columns["parity"] - 1
     columns["bond_floor"] = block.engine.bond_floor(case, block.plan, block.shape)
@@ -79,12 +82,14 @@ def stock_measures(case: Case, valuation: Valuation, convertible: Bool[Array, ""
         scene = today if barrier is None else today._replace(state=jnp.asarray(barrier))
         conversion = jnp.where(convertible, credit.conversion_value(scene), 0)
         columns["jump_to_default"] = credit.default_value(scene, price, conversion) - price
-    if greeks:
+    if greeks and valuation.tomorrow is not None:
         parity_slope, parity_curvature = today.parity(stock_slope), today.parity(jax.grad(jax.grad(stock_after))(0.0))
         delta = slope / parity_slope
         columns |= {"delta": delta, "gamma": (curvature - delta * parity_curvature) / parity_slope**2}
-        columns |= {"hedge_shares": delta * case.bond.conversion_ratio, "theta": valuation.tomorrow - price}  # type: ignore[operator]
-        if not credit.state_is_stock:  # Theta holds the stock still, which such a state does not.
-            later = credit.quoted_stock(case.scene(jnp.minimum(ONE_DAY, case.maturity), today.state), valuation.tomorrow)  # type: ignore[arg-type]
+        columns |= {"hedge_shares": delta * case.bond.conversion_ratio, "theta": valuation.tomorrow - price}
+        if not credit.state_is_stock:  # Theta holds the stock still, not the state.
+            later = credit.quoted_stock(
+                case.scene(jnp.minimum(ONE_DAY, case.maturity), today.state), valuation.tomorrow
+            )
             columns["theta"] -= delta * today.parity(later - stock)
     return columns

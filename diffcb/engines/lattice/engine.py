@@ -38,7 +38,9 @@ class Lattice(Engine):
     counts: Literal["approximate", "exact"] = field("approximate", static=True)
 
     def notes(self, calendar: Calendar, example: "Deal") -> dict[str, Bool[np.ndarray, " bonds"]]:
-        notes = {"resets are not valued; the lsm engine values them": calendar.resets.is_live.any(axis=1)}
+        notes: dict[str, Any] = {
+            "resets are not valued; the lsm engine values them": calendar.resets.is_live.any(axis=1)
+        }
         for kind, clauses in (("call", calendar.calls), ("put", calendar.puts)):
             is_counted = ((clauses.days > 0) & clauses.is_live).any(axis=1) & (self.counts == "approximate")
             notes[f"the {kind}'s count of days in a window is approximated by an equivalent trigger"] = is_counted

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from diffcb.contract.schedule import triggers_of
 from diffcb.contract.timeline import Timeline
@@ -122,7 +122,7 @@ def _with_node(nodes: Float[Array, " nodes"], level: Array, least_gap: Array) ->
     return jnp.where(after < level, after, jnp.where(before > level, before, level))
 
 
-def weights(states: Float[Array, "nodes 1 1"], volatility: Array, growth: ArrayLike) -> tuple[Array, Array]:
+def weights(states: Float[Array, "nodes 1 1"], volatility: Array, growth: Array) -> tuple[Array, Array]:
     """The weights of the nodes below and above in ½σ²S² ∂²/∂S² + growth × S ∂/∂S.
 
     They are exact for S and for log S. Where growth far outruns diffusion they lean upwind, and the ends have no gamma.

@@ -96,17 +96,16 @@ def _decided(problem: Problem, step: Step, carried: Carried, has_calls: bool) ->
     decision = decision_at(problem, step, carried.values, has_calls)
     return Carried(
         decision.value,
-        None if carried.tracked is None else decision.tracked(problem.case.credit, carried.tracked),  # type: ignore[arg-type]
+        None if carried.tracked is None else decision.tracked(problem.case.credit, carried.tracked),
         None if carried.endings is None else riders.endings_after(decision, carried.endings),
     )
 
 
 def _before_payments(problem: Problem, step: Step, carried: Carried) -> Carried:
     coupon, credit = problem.schedule.coupon[step], problem.case.credit
-    earns = isinstance(credit, SplitSpreadModel) and credit.tracks_cash
-    carried = carried._replace(
-        values=carried.values + coupon, tracked=carried.tracked + coupon if earns else carried.tracked
-    )  # type: ignore[operator]
+    carried = carried._replace(values=carried.values + coupon)
+    if carried.tracked is not None and isinstance(credit, SplitSpreadModel) and credit.tracks_cash:
+        carried = carried._replace(tracked=carried.tracked + coupon)
     if not problem.shape.has_dividends:
         return carried
     falls = (problem.times.timeline.dividend_step == step).any(axis=1)
@@ -142,4 +141,5 @@ def _charged(problem: Problem, step: Step, carried: Carried) -> Carried:
         years = (setting.schedule.times[step + 1] - setting.schedule.times[step]) / 2
         return case.credit.charge(values, tracked, (case.credit.spread + case.credit_shift) * years)
 
-    return Carried(*problem.across(charge)(carried.values, carried.tracked), carried.endings)
+    values, tracked = problem.across(charge)(carried.values, carried.tracked)
+    return Carried(values, tracked, carried.endings)

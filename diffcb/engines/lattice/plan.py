@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -49,7 +49,7 @@ class Pass(NamedTuple):
 
     timeline: Timeline
     decides: Bool[np.ndarray, " nodes"]  # whether a right at the node is more than the next step's continuing
-    tomorrow: Int[np.ndarray, ""]  # a node
+    tomorrow: Int[Any, ""]  # a node
     watches: Bool[np.ndarray, "nodes memories"]  # a close at the node, or a continuous watch in the step before it
     notice_at_nodes: NoticeTimes | None
     notice_at_ends: tuple[NoticeTimes, NoticeTimes] | None  # of each step, under that step's calls
@@ -61,7 +61,7 @@ class Plan(NamedTuple):
     anchor_call: Int[np.ndarray, ""]  # the longest-lived call, or -1
     forced_from: Float[np.ndarray, ""]  # from when to maturity that call forces conversion; else maturity
     triggered_puts: Int[np.ndarray, " put_triggers"]
-    first_layer: Int[np.ndarray, ""]
+    first_layer: Int[Any, ""]
 
 
 def as_valued(calendar: Calendar, moves_triggers: bool) -> Calendar:
@@ -108,7 +108,7 @@ def shapes_of(
         if isinstance(size, InputError):
             shapes.append(size)
         else:
-            shapes.append(_checked(Shape(*size, has_factor * factor_nodes, *feature, memories.get(row, ()))))
+            shapes.append(_checked(Shape._make((*size, has_factor * factor_nodes, *feature, memories.get(row, ())))))
     return shapes
 
 
@@ -215,7 +215,7 @@ def _pass(calendar: Calendar, times: np.ndarray, shape: Shape) -> Pass:
     at_nodes = at_ends = None
     if shape.has_notice:
         at_nodes = notice_times(calendar, times, timeline.at_nodes.calls)
-        ends = (times[:, :-1], np.maximum(times[:, 1:] - 3 * SAME_TIME, times[:, :-1]))
-        at_ends = tuple(notice_times(calendar, end, timeline.in_steps.calls) for end in ends)
+        edges = (times[:, :-1], np.maximum(times[:, 1:] - 3 * SAME_TIME, times[:, :-1]))
+        at_ends = tuple(notice_times(calendar, end, timeline.in_steps.calls) for end in edges)
     tomorrow = np.minimum((times < ONE_DAY - SAME_TIME).sum(axis=1), times.shape[1] - 1)
     return Pass(timeline, decides, tomorrow, watches, at_nodes, at_ends)  # type: ignore[arg-type]

@@ -20,7 +20,7 @@ from diffcb.engines.notice import Notice, called_value, notice_of
 from diffcb.engines.tridiagonal import Operator
 
 Values = Float[Array, "#nodes #layers #factor bonds"]
-Step = Int[Array, ""]
+Step = Int[Array, ""] | int
 
 
 class Setting(NamedTuple):
@@ -75,7 +75,7 @@ class Problem:
         self._recoveries = None if self.recovers_value else self._hoisted(_recoveries)
 
     def across(self, function: Callable) -> Callable:
-        """A function of one bond's case and setting, for the block. Further arguments are shared, or have bonds last."""
+        """A function of one bond's case and setting, for the block. Other arguments are shared or have bonds last."""
 
         def mapped(*arguments: Any) -> Any:
             axes = [-1 if any(jnp.ndim(leaf) for leaf in jax.tree.leaves(argument)) else None for argument in arguments]
@@ -98,7 +98,8 @@ class Problem:
         """What default pays, as an amount and a share of the bond's value. It is linearised about `values`."""
         convertible = self.schedule.in_steps.convertible[step]
         if self._recoveries is not None:
-            return jnp.where(convertible, *self._recoveries(step)), 0.0
+            if_convertible, if_not = self._recoveries(step)
+            return jnp.where(convertible, if_convertible, if_not), 0.0
         about = lax.stop_gradient(values)
         paid, share = jax.jvp(
             lambda v: self.across(_default_value)(step, v, convertible), (about,), (jnp.ones_like(about),)

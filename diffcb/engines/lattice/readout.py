@@ -132,7 +132,8 @@ def decided_at_spot(problem: Problem, layer: Array, node: Step, spot: Array, hol
             made = decide(
                 hold[0] + move * (hold[1] + move * hold[2] / 2),
                 conversion=Offer(case.credit.conversion_value(scene), rights.convertible),
-                **offers,
+                calls=offers["calls"],
+                puts=offers["puts"],
                 holder_chance=chances[0],
                 issuer_chance=chances[1],
             )

@@ -1,4 +1,4 @@
-"""Values that are carried back along with the price, and stop where it stops: a spread's tracked part, and the endings."""
+"""Values that are carried back with the price and stop where it stops: a spread's tracked part, and the endings."""
 
 from typing import NamedTuple
 
@@ -33,7 +33,7 @@ class Rider(NamedTuple):
 
 
 def stops_in(problem: Problem, step: Step, stepped: Stepped) -> Decision:
-    """Where the bond ends during a step. Shares of cells make that continuous in the inputs, so autodiff is unbiased."""
+    """Where the bond ends during a step. Shares of cells keep that continuous, so that autodiff is unbiased."""
     rights, is_open = problem.rights_in(step)(0), not problem.shape.is_discrete
     hold = stepped.if_held + _INDIFFERENCE
     return decision_on_grid(hold, rights, problem.gauges(step, 0), is_open, (sharply, sharply), is_instant=False)

@@ -1,7 +1,7 @@
 """One step back in time, by two-stage SDIRK, under the rights that are exercised continuously."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -55,7 +55,7 @@ def frame_of(problem: Problem, step: Step) -> Frame:
         operator = reaching(operator, forced, earliest.conversion)
     operator = operator.times(span)
 
-    switches = []
+    switches: list[tuple[Mask, Any]] = []
     for index, (memory, machine) in enumerate(zip(shape.memories, layered(shape.memories), strict=True)):
         if not memory.days:
             is_on, (trigger, release) = machine.is_on[:, None, None], problem.setting.memory_levels[index]
@@ -148,7 +148,7 @@ def across_layers(problem: Problem, frame: Frame, solve: Callable[[Values], Valu
     first = round_trip(jnp.broadcast_to(rhs, problem.size))
     if not any(memory.releases and not memory.days for memory in problem.shape.memories):
         return first
-    # With a release the layers feed each other, and the error shrinks by one ratio each round: sum that series (Aitken).
+    # With a release the layers feed each other. The error shrinks by one ratio a round, so sum that series (Aitken).
     second = round_trip(first)
     third = round_trip(second)
     earlier, later = second - first, third - second
