@@ -207,7 +207,7 @@ def test_fitted_values_are_differentiable_in_the_quotes(errors):
 
     price = float(base.market.bonds[1].price)
     bumped = (fitted(price + 0.05) - fitted(price - 0.05)) / 0.1
-    assert jax.jacrev(fitted)(price) == pytest.approx(bumped, rel=0.01)
+    assert jax.jacrev(fitted)(price).tolist() == pytest.approx(bumped.tolist(), rel=0.01)
     with pytest.raises(InputError, match="not under jit"):
         jax.jit(fitted)(price)
 
