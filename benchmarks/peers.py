@@ -27,7 +27,7 @@ TOLERANCE = 0.03
 STEPS = {  # those to chart, and the two for the limit; FinancePy's and ORE's are for a year
     "QuantLib": ((60, 125, 250, 500, 1000, 2000), (6000, 8001)),
     "FinancePy": ((10, 20, 40, 80, 160), (500, 700)),
-    "ORE": ((6, 12, 24, 48), (110, 140)),
+    "ORE": ((6, 12, 20, 32), (64, 80)),  # Its time grows about as the cube of these.
 }
 GRIDS = ((24, 48), (40, 48), None, (160, 120), (320, 240))  # engine.nodes and engine.steps; None is the default
 
