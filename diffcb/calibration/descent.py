@@ -104,7 +104,7 @@ def levenberg_marquardt(point: Point, most_iterations: int) -> Descent:
         point = point if rejections else trial
         wanted = np.clip(np.asarray(state.y_eval, float), *box)
         is_stuck = not np.abs(wanted - point.coordinates).max() > 1e-9
-        is_done = is_within(point, 1e-6, 1e-3) or (rejections >= _MOST_REJECTIONS and has_converged(point))
+        is_done = is_within(point, 1e-6, 1e-5) or (rejections >= _MOST_REJECTIONS and has_converged(point))
         if is_stuck or is_done or iteration == most_iterations:
             break
         [trial] = yield [wanted]
