@@ -78,7 +78,8 @@ def triggered_bond():
 def lvov(options, engine):
     first, last = map(int, options.bonds.split(":"))
     deals = [lvov_bond(number) for number in range(first, first + 2 if options.quick else last)]
-    simulated, exact = prices(deals, engine), prices(deals, {"model": "lattice"})["dirty_price"].to_numpy()
+    simulated = prices(deals, engine)
+    exact = prices(deals, {"model": "lattice", "nodes": 192, "steps": 480})["dirty_price"].to_numpy()
     volatilities = np.array([deal["market"]["volatility"] for deal in deals])
     for column in ("dirty_price", "backward_price"):
         errors = 100 * (simulated[column].to_numpy() / exact - 1)
