@@ -67,11 +67,11 @@ def _check_hazard(deal: Deal) -> None:
 
     together = jax.jit(hazard)
     for t in case.maturity * np.array([0, 0.3, 0.99]):
+        alone = np.asarray(jax.vmap(together, (None, 0))(t, stocks))
         found = np.asarray(together(t, stocks[:, None]))
         _require(found.shape in ((), (len(stocks), 1)), f"the hazard has shape {found.shape}, not that of the stock")
         _require(np.isfinite(found), f"the hazard is not finite for some stock price at t = {t:g}")
         _require(found >= 0, f"the hazard is negative for some stock price at t = {t:g}")
-        alone = np.asarray(jax.vmap(together, (None, 0))(t, stocks))
         _require(np.isclose(alone, found.ravel()), "the hazard at one stock price depends on the others")
 
 

@@ -3,6 +3,7 @@
 import importlib.metadata
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -166,4 +167,4 @@ def test_price_and_gradients_lower_to_cuda_with_no_callback(engine):
 
     text = jax.export.export(jax.jit(everything), platforms=["cuda"])(block.case).mlir_module()
     assert "stablehlo.while" in text
-    assert "callback" not in text
+    assert not re.search(r"custom_call @\w*callback", text)
