@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
 SEGMENT = 16
-LEAST_REPLICATES, _MOST_POINTS = 16, 1024
+LEAST_REPLICATES, _MOST_POINTS = 32, 1024
 _BITS, _KEPT_BITS = 30, 23
 
 
