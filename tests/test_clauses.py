@@ -81,7 +81,9 @@ def test_resets_are_named_in_the_notes():
 
 
 def test_a_delayed_call_is_a_trigger():
-    delayed = deal(bond={"calls": [{"price": 104}]}, exercise={"model": "delayed_call", "cushion": 0.25})
+    delayed = deal(
+        bond={"calls": [{"price": 104, "trigger": 0.5}]}, exercise={"model": "delayed_call", "cushion": 0.25}
+    )
     assert diffcb.value(delayed, greeks=False)["dirty_price"] == pytest.approx(
         diffcb.value(deal(bond={"calls": [{"price": 104, "trigger": 1.3}]}))["dirty_price"], abs=1e-9
     )

@@ -19,6 +19,7 @@ from diffcb.engines.lsm import draws, spline
 from diffcb.risk.blocks import block_of, sort_deals
 from diffcb.risk.measures import Request, measure
 
+pytestmark = pytest.mark.heavy
 LSM = {"model": "lsm", "paths": 16_384}
 
 
@@ -198,3 +199,41 @@ def test_the_decision_grid_is_noted():
     notes = sort_deals([deal(engine=LSM), deal(engine=LSM, exercise={"per_year": 12})]).notes
     assert "100 or more times a year" in notes[0][0]
     assert not notes[1]
+
+
+def test_greeks_and_endings_agree_with_the_lattice():
+    simulated = columns_of(block_of(soft_call_and_put()))
+    solved = diffcb.value(diffcb.replace(soft_call_and_put(), {"engine": {}}), desk=True)
+    tolerances = {f"probability_{ending}": 0.01 for ending in ENDINGS}
+    tolerances |= {"expected_life": 0.03, "gamma": 5e-4, "vega": 0.01, "rho": 5e-4, "credit01": 5e-4, "theta": 1e-3}
+    for name, tolerance in tolerances.items():
+        assert simulated[name] == pytest.approx(solved[name], abs=tolerance), name
+
+
+def test_random_rates_dividends_release_and_a_mixed_policy_agree_with_the_lattice():
+    call = {"start": 0.5, "price": 100, "trigger": 1.2, "days": 2, "release": 1.05, "closes_per_year": 12}
+    one = deal(
+        bond={"maturity": 3, "calls": [call]},
+        market={"dividends": [{"date": 0.6, "cash": 3}, {"date": 1.6, "fraction": 0.03}]},
+        rates={"model": "hull_white", "rate": 0.04, "mean_reversion": 0.1, "volatility": 0.015, "correlation": 0.4},
+        credit={"model": "power", "theta": 0.01, "a": 0.02, "b": 1, "reference": 95, "recovery": 0.4}
+        | {"recovery_of": "market_value"},
+        exercise={"model": "waived_call", "probability": 0.5, "per_year": 12},
+    )
+    simulated, solved = (float(diffcb.price(diffcb.replace(one, {"engine": e}))) for e in (LSM, {"counts": "exact"}))
+    assert simulated == pytest.approx(solved, abs=0.05)
+
+
+def test_a_dated_reset_has_its_closed_form_and_its_gradient_in_reverse():
+    def exact(spot):
+        # After the reset the bond is a European claim on a parity of at least 100.
+        points = np.linspace(-6, 6, 1201)
+        parities = np.maximum(spot * np.exp(0.04 - 0.045 + 0.3 * points), 100)
+        values = [black(parity * math.exp(0.04), 100, 0.3) for parity in parities]
+        return math.exp(-0.08) * np.average(values, weights=norm.pdf(points))
+
+    bond = {"maturity": 2, "coupon": 0, "resets": [{"date": 1}]}
+    one = deal(bond=bond, credit={"model": "none"}, exercise={"per_year": 4}, engine=LSM)
+    price, delta = jax.value_and_grad(lambda spot: diffcb.price(diffcb.replace(one, {"spot": spot})))(95.0)
+    assert price == pytest.approx(exact(95), abs=0.03)
+    assert delta == pytest.approx(exact(95.5) - exact(94.5), abs=0.015)

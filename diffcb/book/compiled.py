@@ -24,12 +24,10 @@ import platformdirs
 from jax.experimental import serialize_executable
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from diffcb.engines.base import Engine
 from diffcb.risk.blocks import Block
 
 _MOST_BYTES = 2**30
-_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-if jax.__version_info__ < (0, 11):
-    _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False  # The older emitters compile in half the time.
 _STARTED = time.time()
 _executables: dict[Hashable, Any] = {}
 _locks: dict[Hashable, threading.Lock] = collections.defaultdict(threading.Lock)
@@ -43,11 +41,11 @@ def call(function: Callable, devices: tuple[Any, ...], block: Block, setting: Ha
     with _locks[key]:
         if key not in _executables:
             path = _path(key) if _is_built_in(function, block) else None
-            _executables[key] = _loaded(path, key) or _stored(path, key, _compiled(key, leaves))
+            _executables[key] = _loaded(path, key) or _stored(path, key, _compiled(key, leaves, block.engine))
     return _executables[key](*leaves)
 
 
-def _compiled(key: tuple, leaves: list) -> Any:
+def _compiled(key: tuple, leaves: list, engine: Engine) -> Any:
     function, devices, structure, setting, *_ = key
 
     def flat(*leaves: Any) -> Any:
@@ -58,7 +56,11 @@ def _compiled(key: tuple, leaves: list) -> Any:
     if len(devices) > 1:
         flat = jax.shard_map(flat, mesh=mesh, in_specs=by_bond, out_specs=by_bond, check_vma=False)
     sharding = NamedSharding(mesh, by_bond) if len(devices) > 1 else jax.sharding.SingleDeviceSharding(devices[0])
-    options = _CPU_OPTIONS if devices[0].platform == "cpu" else {}
+    options: dict[str, Any] = {}
+    if devices[0].platform == "cpu":
+        options["xla_cpu_prefer_vector_width"] = 512
+        if jax.__version_info__ < (0, 11):
+            options["xla_cpu_use_fusion_emitters"] = engine.needs_fusion_emitters
     return jax.jit(flat, in_shardings=sharding, out_shardings=sharding).lower(*leaves).compile(options)
 
 

@@ -8,7 +8,7 @@ in its inputs.
 
 import abc
 from collections.abc import Callable, Hashable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,6 +47,9 @@ class Valuation(NamedTuple):
 class Engine(Table):
     """Its fields are settings: each combination compiles anew. `example` is any one of the deals at hand, all of which
     have the same classes of model and the same static fields."""
+
+    needs_fusion_emitters: ClassVar[bool] = False
+    """JAX 0.10 has two code generators for the CPU. The older compiles in half the time, but runs some loops slowly."""
 
     def objection(self, example: "Deal") -> InputError | None:
         """Why this engine cannot value deals with these models, if it cannot."""

@@ -34,8 +34,7 @@ class LeastSquaresMonteCarlo(Engine):
     seed: int = field(0, at_least=0, below=2**53, static=True)
     smoothing: float = field(0.5, at_least=0, at_most=4, static=True)
 
-    # XLA's older emitters compile a little sooner, but run a step of the paths several times slower.
-    cpu_options: ClassVar[dict[str, Any]] = {"xla_cpu_use_fusion_emitters": True}
+    needs_fusion_emitters: ClassVar[bool] = True
 
     def objection(self, example: "Deal") -> InputError | None:
         if isinstance(example.credit, SplitSpreadModel):
