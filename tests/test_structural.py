@@ -170,6 +170,7 @@ class TestFirstPassageOnTheLattice:
         market={"spot": 292.69, "volatility": 0.671, "dividend_yield": 0.01},
         rates={"rate": 0.0144},
         credit=SU | {"shares": 1708, "convertibles": 20, "recovery": 0.4},
+        engine={"nodes": 200, "steps": 160},
     )
     KEYS = ("credit.debt", "credit.barrier", "market.volatility")
 
@@ -206,6 +207,7 @@ class TestFirstPassageOnTheLattice:
         assert error(800) < min(0.03, error(25) / 10)
 
 
+@pytest.mark.heavy
 class TestFirmValue:
     KEYS = ("credit.value", "credit.volatility", "credit.debt", "credit.barrier")
 

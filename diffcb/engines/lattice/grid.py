@@ -97,8 +97,14 @@ def states_of(case: Case, plan: Plan, shape: Shape, refinement: int) -> tuple[Fl
     if barrier is not None:
         levels.append(jnp.asarray(barrier))
     least_gap = lax.stop_gradient(least_share() * scale * gap)
-    for level in levels:
-        nodes = _with_node(nodes, jnp.log(jnp.maximum(level, 1e-30)), least_gap)
+    logs = [jnp.log(jnp.maximum(level, 1e-30)) for level in levels]
+    for level in logs:
+        # For derivatives alone, a level drags the nodes around it. Moving by itself it would be only first-order.
+        nearness = 1 - jnp.minimum(jnp.abs(nodes - level) / (jnp.abs(anchor - level) + 1e-9), 1)
+        move = level - anchor - lax.stop_gradient(level - anchor)
+        nodes += move * lax.stop_gradient(nearness**2 * (3 - 2 * nearness))
+    for level in logs:
+        nodes = _with_node(nodes, level, least_gap)
     return jnp.exp(nodes), levels
 
 
