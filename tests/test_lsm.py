@@ -202,7 +202,12 @@ def test_the_decision_grid_is_noted():
 
 
 def test_greeks_and_endings_agree_with_the_lattice():
-    simulated = columns_of(block_of(soft_call_and_put()))
+    first, seeds = (
+        block_of(soft_call_and_put()),
+        (diffcb.replace(soft_call_and_put(), {"engine.seed": n}) for n in range(4)),
+    )
+    rows = [columns_of(dataclasses.replace(first, plan=block_of(seeded).plan)) for seeded in seeds]
+    simulated = {name: np.mean([row[name] for row in rows]) for name in rows[0]}
     solved = diffcb.value(diffcb.replace(soft_call_and_put(), {"engine": {}}), desk=True)
     tolerances = {f"probability_{ending}": 0.01 for ending in ENDINGS}
     tolerances |= {"expected_life": 0.03, "gamma": 5e-4, "vega": 0.01, "rho": 5e-4, "credit01": 5e-4, "theta": 1e-3}

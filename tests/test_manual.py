@@ -1,5 +1,6 @@
 """Runs the manual's commands and code, and the examples, as a reader would."""
 
+import importlib
 import os
 import re
 import runpy
@@ -26,8 +27,7 @@ def scratch(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    for name in ("PIP_TARGET", "PYTHONPATH"):
-        monkeypatch.setenv(name, str(tmp_path / "site"))
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "site"))
     (tmp_path / "site").mkdir()
     monkeypatch.syspath_prepend(tmp_path / "site")
 
@@ -37,8 +37,10 @@ def test_every_block_runs(page, scratch):
     names = {"__name__": "manual"}
     for language, text in blocks_of(page):
         if language == "python":
+            importlib.invalidate_caches()
             exec(compile(text, page.name, "exec"), names)
         elif "start.py" not in text:  # CI itself runs through start.py.
+            text = text.replace("pip install", "pip install --target site")
             done = subprocess.run(["bash", "-e", "-c", text], capture_output=True, text=True)
             assert done.returncode == 0, f"{text}\n{done.stderr}"
 

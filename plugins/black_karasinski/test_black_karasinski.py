@@ -3,8 +3,7 @@ import math
 import pytest
 
 import diffcb
-
-pytest.importorskip("diffcb_black_karasinski")
+from diffcb.testing import check_model
 
 CURVE = {"times": [1, 3, 6], "zero_rates": [0.02, 0.035, 0.045]}
 
@@ -25,3 +24,13 @@ def test_both_engines_reprice_the_curve_and_agree():
     assert tree["bond_floor"] == pytest.approx(zero_bond, abs=1e-8)
     assert lattice["bond_floor"] == pytest.approx(zero_bond, abs=0.002)
     assert tree["dirty_price"] == pytest.approx(lattice["dirty_price"], abs=0.03)
+
+
+def test_it_is_sound():
+    deal = diffcb.Deal(
+        bond={"maturity": 5, "conversion_ratio": 1, "puts": [{"date": 2, "price": 98}]},
+        market={"spot": 80, "volatility": 0.3},
+        rates=CURVE | {"model": "black_karasinski", "mean_reversion": 0.15, "volatility": 0.3, "correlation": 0.4},
+        engine={"model": "tree", "steps": 10},
+    )
+    check_model(deal.rates, deal=deal)

@@ -176,5 +176,15 @@ def _knots(course: Course, level: Paths, centres: Array, years: Array) -> tuple[
     scales = volatility * jnp.sqrt(jnp.where(is_ahead, years, 1))
     weights = jnp.append(is_ahead, 1.0)
     knots = knots_between(low - 1e-6, high + 1e-6, jnp.append(centres, mean), jnp.append(scales, deviation), weights)
-    blurs = jnp.hypot(scales, (knots[:, None] - centres) / 4)
-    return knots, blurs.min(axis=1, where=is_ahead, initial=_MOST_BLUR)
+    return knots, _blur_at(course, knots, centres, years)
+
+
+def _blur_at(course: Course, levels: Array, centres: Array, years: Array) -> Array:
+    is_ahead = jnp.isfinite(years)
+    scales = course.case.market.volatility * jnp.sqrt(jnp.where(is_ahead, years, 1))
+    return jnp.hypot(scales, (levels[..., None] - centres) / 4).min(axis=-1, where=is_ahead, initial=_MOST_BLUR)
+
+
+def blur_today(course: Course) -> Float[Array, ""]:
+    """The scale, in the log of the stock, below which today's value is smooth at the spot."""
+    return _blur_at(course, course.spot, *(array[course.plan.today] for array in _centres(course)))

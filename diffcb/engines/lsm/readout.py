@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from diffcb.contract.calendar import ONE_DAY
 from diffcb.engines.base import ENDINGS, Valuation, Wanted
 from diffcb.engines.lsm import clauses
-from diffcb.engines.lsm.backward import fit_policy, start_of
+from diffcb.engines.lsm.backward import blur_today, fit_policy, start_of
 from diffcb.engines.lsm.choice import decision_of, offers_at
 from diffcb.engines.lsm.course import Course
 from diffcb.engines.lsm.draws import replicates_of
@@ -23,8 +23,10 @@ _FIT_PATHS = (2**11, 2**15)
 _FIT_RECORDS = 2**23
 """Nodes × paths, which bounds the memory of the fit."""
 
-_BUMP, _MOST_BUMP = 0.15, 0.05
-"""Gamma's step in the log of the stock: in deviations over the bond's life, and at most."""
+_BUMP, _SHORT_BUMP, _LONG_BUMP = 0.15, 0.05, 0.2
+"""Gamma's step in the log of the stock: in deviations over the bond's life, and at most, near a kink and far from one."""
+
+_BUMP_IN_BLURS = 0.6
 
 
 def valuation_of(course: Course, wanted: Wanted, paths: int) -> Valuation:
@@ -141,7 +143,9 @@ def _greeks(course: Course, fits: Fit, replicates: int, hold: Array, slope: Arra
 def _offsets(course: Course) -> Float[Array, "2"]:
     """Either side of the spot, or both on one side if a barrier or a forced conversion is near on the other."""
     deviation = course.case.market.volatility * jnp.sqrt(course.schedule.times[-1])
-    bump, barrier = jnp.minimum(_BUMP * deviation, _MOST_BUMP), barrier_of(course)
+    # Noise falls with the square of the step, so it is as long as the value's smoothness allows.
+    longest = jnp.clip(_BUMP_IN_BLURS * blur_today(course), _SHORT_BUMP, _LONG_BUMP)
+    bump, barrier = jnp.minimum(_BUMP * deviation, longest), barrier_of(course)
     offsets = jnp.array([-1.0, 1.0])
     if barrier is not None:
         offsets = jnp.where(course.spot - bump < barrier, jnp.array([0.5, 1.0]), offsets)
