@@ -1,5 +1,6 @@
 """Whole books: bad rows, plugins, scenarios, devices and precision."""
 
+import dataclasses
 import importlib.metadata
 import json
 import os
@@ -159,12 +160,12 @@ def test_price_and_gradients_lower_to_cuda_with_no_callback(engine):
     one = deal(bond={"calls": [{"start": 2, "price": 100, "trigger": 1.3}]}, exercise={"per_year": 4}, engine=engine)
     block = block_of(one)
 
-    def everything(case):
-        gradient = jax.grad(lambda market: block.value(type(case)(**vars(case) | {"market": market})).price.sum())(
-            case.market
-        )
-        return gradient, measure(block, Request()).columns
+    def everything(block):
+        def price(market):
+            return block.value(dataclasses.replace(block.case, market=market)).price.sum()
 
-    text = jax.export.export(jax.jit(everything), platforms=["cuda"])(block.case).mlir_module()
+        return jax.grad(price)(block.case.market), measure(block, Request()).columns
+
+    text = jax.export.export(jax.jit(everything), platforms=["cuda"])(block).mlir_module()
     assert "stablehlo.while" in text
     assert not re.search(r"custom_call @\w*callback", text)

@@ -103,7 +103,7 @@ def test_theta_counts_a_coupon_that_is_paid_tomorrow():
 
 
 def test_wrt_gives_the_plain_derivative_in_any_number():
-    one = deal(bond=RIGHTS, credit={"model": "barrier", "level": 30, "recovery": 0.3})
+    one = deal(bond=RIGHTS, credit={"model": "barrier", "level": 35, "recovery": 0.3})
     steps = {"credit.level": 0.1, "call_trigger": 0.002, "put_price": 0.1, "bond.coupon": 1e-4, "conversion_price": 0.2}
     row = diffcb.value(one, greeks=False, wrt=list(steps))
     for key, step in steps.items():

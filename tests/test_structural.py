@@ -164,13 +164,14 @@ def test_the_lattices_credit_curve_has_black_and_coxs_probabilities():
         diffcb.implied_credit(FIRM, [1, 6])
 
 
+@pytest.mark.heavy
 class TestFirstPassageOnTheLattice:
     DEAL = diffcb.Deal(
         bond={"face": 1000, "maturity": 4.57, "coupon": 0.0375, "frequency": 2, "conversion_ratio": 2.3945},
         market={"spot": 292.69, "volatility": 0.671, "dividend_yield": 0.01},
         rates={"rate": 0.0144},
         credit=SU | {"shares": 1708, "convertibles": 20, "recovery": 0.4},
-        engine={"nodes": 200, "steps": 160},
+        engine={"nodes": 480, "steps": 320},
     )
     KEYS = ("credit.debt", "credit.barrier", "market.volatility")
 

@@ -80,13 +80,14 @@ def states_of(case: Case, plan: Plan, shape: Shape, refinement: int) -> tuple[Fl
     )
     if barrier is not None:  # Default costs so much that even a remote barrier counts.
         furthest = depth + 1.5 * width + volatility**2 * life / 2
-        depth = jnp.clip(
-            centre - jnp.log(jnp.maximum(barrier, 1e-300)) + 0.05 * width, centre - spot + 0.1 * width, furthest
-        )
+        depth = jnp.clip(centre - jnp.log(jnp.maximum(barrier, 1e-30)), centre - spot + 1e-3 * width, furthest)
     low, high, at = -jnp.arcsinh(depth / scale), jnp.arcsinh(height / scale), jnp.arcsinh((anchor - centre) / scale)
     gap = (high - low) / (shape.nodes - 1)
     first = at - gap * jnp.ceil((at - low) / gap - 1e-6)
     even = first + gap * jnp.arange(refinement * shape.nodes + 1) / refinement
+    if barrier is not None:  # Close up the nodes below the anchor, so that both grids start on the barrier.
+        pivot = jnp.clip(at, low + 3 * gap, high)
+        even += (low - first) * jnp.maximum(pivot - even, 0) / (pivot - first)
     nodes = anchor + lax.stop_gradient(centre + scale * jnp.sinh(even) - anchor)
 
     put_triggers = triggers_of(case.bond.puts, timeline.at_nodes.puts, volatility, -1)[plan.triggered_puts]

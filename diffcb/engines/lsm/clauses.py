@@ -167,9 +167,15 @@ def _of_rest(share: Paths, used: Paths) -> Paths:
 
 def used_up(node: Node, memories: Memories, shares: tuple[list[Paths], list[Paths]], ended: Paths) -> Memories:
     """After this much of each open share has ended."""
+
+    def cut(share: Paths) -> Paths:
+        # If only part of the share ends, the cut that moves the bundle's mean trigger as far is smaller.
+        is_whole = ended > 0.999
+        return share * ended * jnp.where(is_whole, 1, (1 - share) / jnp.where(is_whole, 1, 1 - share * ended))
+
     calls, puts = (
         tuple(
-            memory._replace(used=memory.used + right.is_conditional * (1 - memory.used) * share * ended)
+            memory._replace(used=memory.used + right.is_conditional * (1 - memory.used) * cut(share))
             for right, memory, share in zip(*lanes, strict=True)
         )
         for lanes in ((node.calls, memories.calls, shares[0]), (node.puts, memories.puts, shares[1]))
