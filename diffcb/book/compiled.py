@@ -41,7 +41,7 @@ def call(function: Callable, devices: tuple[Any, ...], block: Block, setting: Ha
     with _locks[key]:
         if key not in _executables:
             path = _path(key) if _is_built_in(function, block) else None
-            _executables[key] = _loaded(path, key) or _stored(path, key, _compiled(key, leaves, block.engine))
+            _executables[key] = _loaded(path, key) or _stored(path, _compiled(key, leaves, block.engine))
     return _executables[key](*leaves)
 
 
@@ -114,19 +114,11 @@ def _path(key: tuple) -> Path | None:
     return cache / f"{hashlib.sha256(_fingerprint() + re.sub(' at 0x[0-9a-f]+', '', text).encode()).hexdigest()}.xla"
 
 
-def _identity(key: tuple) -> tuple:
-    """The static arguments themselves, since two of them may print alike."""
-    _, _, structure, setting, *_ = key
-    return structure, setting
-
-
 def _loaded(path: Path | None, key: tuple) -> Any:
     if path is None:
         return None
     try:
-        identity, (code, takes, gives) = pickle.loads(path.read_bytes())
-        if identity != _identity(key):
-            return None
+        code, takes, gives = pickle.loads(path.read_bytes())
         path.touch()
         return serialize_executable.deserialize_and_load(
             code, takes, gives, backend=key[1][0].client, execution_devices=key[1]
@@ -135,10 +127,10 @@ def _loaded(path: Path | None, key: tuple) -> Any:
         return None
 
 
-def _stored(path: Path | None, key: tuple, executable: Any) -> Any:
+def _stored(path: Path | None, executable: Any) -> Any:
     with contextlib.suppress(Exception):  # A cache that cannot be written costs only time.
         if path is not None and all(source.stat().st_mtime < _STARTED for source in _sources()):
-            content = pickle.dumps((_identity(key), serialize_executable.serialize(executable)))
+            content = pickle.dumps(serialize_executable.serialize(executable))
             _make_room(path.parent)
             with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".xla", delete=False) as file:
                 file.write(content)
