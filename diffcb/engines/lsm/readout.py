@@ -24,7 +24,7 @@ _FIT_RECORDS = 2**23
 """Nodes × paths, which bounds the memory of the fit."""
 
 _BUMP, _SHORT_BUMP, _LONG_BUMP = 0.15, 0.05, 0.2
-"""Gamma's step in the log of the stock: in deviations over the bond's life, and at most, near a kink and far from one."""
+"""Gamma's step in the log of the stock: in deviations over the life, and at most, near a kink and far from one."""
 
 _BUMP_IN_BLURS = 0.6
 
