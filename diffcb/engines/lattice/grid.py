@@ -66,7 +66,10 @@ def states_of(case: Case, plan: Plan, shape: Shape, refinement: int) -> tuple[Fl
     kept = lax.stop_gradient(jnp.where(call >= 0, jnp.clip(_REACH + 2 - (anchor - spot) / width, 0, 1), 0))
     anchor = kept * anchor + (1 - kept) * redeemed_at
 
-    centre, scale = jnp.clip(anchor, spot - _LEEWAY * width, spot + _LEEWAY * width), _CORE * width
+    # Where drift rules, the stock travels to the anchor, so the centre may too. A wide grid needs finer outer cells.
+    by_drift = lax.stop_gradient(jnp.clip((0.5 - volatility**2 * life / width**2) / 0.3, 0, 1))
+    leeway = (_LEEWAY + 0.7 * by_drift) * width
+    centre, scale = jnp.clip(anchor, spot - leeway, spot + leeway), (_CORE + 0.3 * jnp.clip(width - 2, 0, 1)) * width
     # Above a call that forces conversion the value is known, so the grid need only cover the time until it starts.
     highest = jnp.maximum(spot, jnp.log(per_parity * (called_at + 1e-3)))
     height = highest - centre + width * (0.1 + _REACH * jnp.sqrt(plan.forced_from / life))
