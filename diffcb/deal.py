@@ -7,11 +7,12 @@ from typing import Any
 
 import equinox as eqx
 
-from diffcb import limits, registry, values
+from diffcb import registry, values
 from diffcb.contract.bond import Bond
 from diffcb.contract.calendar import Contract, History, years
 from diffcb.contract.clauses import Clause
 from diffcb.contract.market import Market
+from diffcb.contract.times import check_times
 from diffcb.credit.base import CreditModel
 from diffcb.engines.base import Engine
 from diffcb.errors import InputError, nearest
@@ -62,7 +63,7 @@ class Deal(eqx.Module):
     def from_dict(cls, keys: Mapping[str, Any]) -> "Deal":
         """Build one from the keys of a file."""
         self = object.__new__(cls)
-        vars(self).update(_read(keys))
+        object.__setattr__(self, "__dict__", _read(keys))
         return self
 
     def to_dict(self) -> dict[str, Any]:
@@ -85,7 +86,7 @@ def contract_of(deal: Deal) -> Contract:
 
 
 def _read(given: Mapping[str, Any]) -> dict[str, Any]:
-    if not isinstance(given, dict | Mapping):
+    if type(given) is not dict and not isinstance(given, Mapping):
         raise InputError("", f"a deal is a table of keys, got {values.shown(given)}")
     for key in given:
         if key not in KEYS:
@@ -97,14 +98,15 @@ def _read(given: Mapping[str, Any]) -> dict[str, Any]:
         raise InputError("valuation_date", str(error)) from None
     keys = {table: _table(table, given.get(table)) for table in TABLES}
     bond, market, credit = keys["bond"], keys["market"], keys["credit"]
-    _check_times(bond, market, today)
+    check_times(bond, market, today)
     if credit.state_is_stock:
         for key in ("spot", "volatility"):
             if vars(market)[key] is None:
                 raise InputError(f"market.{key}", "is required")
     credit.check_deal(market, keys["rates"])
-    history = tuple(_history(bond, market, today).items()) if market.closes else ()
-    return {**keys, "id": None if name is None else str(name), "valuation_date": today, "_history": history}
+    keys["id"], keys["valuation_date"] = None if name is None else str(name), today
+    keys["_history"] = tuple(_history(bond, market, today).items()) if market.closes else ()
+    return keys
 
 
 @functools.cache
@@ -123,39 +125,6 @@ def _table(name: str, given: Any) -> Any:
         return given if is_built else registry.build(name, given)
     except InputError as error:
         raise error.under(name) from None
-
-
-def _check_times(bond: Bond, market: Market, today: datetime.date | None) -> None:
-    def at(keys: dict[str, Any], where: str, name: str, absent: float) -> float:
-        if today is None and isinstance(keys[name], datetime.date):
-            raise InputError("valuation_date", f"is required, because {where}.{name} is a date")
-        return years(keys[name], today, absent)
-
-    def ordered(keys: dict[str, Any], where: str, first: str, last: str) -> None:
-        if at(keys, where, first, -1e9) > at(keys, where, last, 1e9):
-            raise InputError(f"{where}.{last}", f"{keys[last]} is before {first} ({keys[first]})")
-
-    def matures(keys: dict[str, Any], where: str) -> None:
-        life = at(keys, where, "maturity", 0)
-        if not 1e-6 < life <= limits.YEARS:
-            cause = "is not after today" if life <= 1e-6 else f"is beyond the limit of {limits.YEARS} years"
-            raise InputError(f"{where}.maturity", f"{keys['maturity']} {cause}")
-        if isinstance(keys["maturity"], datetime.date) and keys["frequency"] not in (1, 2, 3, 4, 6, 12, "continuous"):
-            raise InputError(f"{where}.frequency", "must be 1, 2, 3, 4, 6, 12 or continuous for a bond with dates")
-
-    terms = vars(bond)
-    matures(terms, "bond")
-    if at(terms, "bond", "issue_date", -1e9) >= years(terms["maturity"], today):
-        raise InputError("bond.issue_date", f"{terms['issue_date']} is not before maturity")
-    ordered(terms, "bond", "conversion_start", "conversion_end")
-    for kind in ("calls", "puts", "resets"):
-        for index, clause in enumerate(terms[kind]):
-            at(vars(clause), f"bond.{kind}.{index}", "date", 0)
-            ordered(vars(clause), f"bond.{kind}.{index}", "start", "end")
-    for index, dividend in enumerate(market.dividends):
-        at(vars(dividend), f"market.dividends.{index}", "date", 0)
-    for index, straight in enumerate(market.bonds):
-        matures(vars(straight), f"market.bonds.{index}")
 
 
 def _history(bond: Bond, market: Market, today: datetime.date | None) -> History:

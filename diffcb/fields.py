@@ -89,7 +89,10 @@ class Table(eqx.Module):
         for key, spec in specs(type(self)).items():
             value = getattr(self, spec.name)
             if value is not None or spec.default is not None:
-                object.__setattr__(self, spec.name, _read(key, spec, value))
+                try:
+                    object.__setattr__(self, spec.name, spec.read(value))
+                except ValueError as error:
+                    raise _at_key(key, error) from None
         self.check()
 
     def check(self) -> None:
@@ -98,17 +101,17 @@ class Table(eqx.Module):
     @classmethod
     def from_dict(cls, table: Mapping[str, Any]) -> Self:
         """Build one from the keys of a file. None is an absent key."""
-        if not isinstance(table, dict | Mapping):
-            raise InputError("", f"expected a table of keys, got {values.shown(table)}")
-        known = specs(cls)
-        defaults, required, is_plain = _layout(cls)
+        readers, defaults, required, is_plain = _layout(cls)
         given = {}
-        for key, value in table.items():
-            spec = known.get(key)
-            if spec is None:
-                raise InputError(str(key), f"unknown key; {nearest(key, known)}")
+        for key, value in values.table(table).items():
+            if key not in readers:
+                raise InputError(str(key), f"unknown key; {nearest(key, readers)}")
             if value is not None:
-                given[spec.name] = _read(key, spec, value)
+                name, read = readers[key]
+                try:
+                    given[name] = read(value)
+                except ValueError as error:
+                    raise _at_key(key, error) from None
         for name in required:
             if name not in given:
                 raise InputError(name.rstrip("_"), "is required")
@@ -116,7 +119,7 @@ class Table(eqx.Module):
             return cls(**given)
         # Equinox's constructor is slow too, so a book's rows go round it.
         self = object.__new__(cls)
-        vars(self).update(defaults, **given)
+        object.__setattr__(self, "__dict__", defaults | given)
         self.check()
         return self
 
@@ -141,13 +144,8 @@ def _plain(value: Any) -> Any:
     return str(value) if isinstance(value, str) else value
 
 
-def _read(key: str, spec: Spec, value: Any) -> Any:
-    try:
-        return spec.read(value)
-    except InputError as error:
-        raise error.under(key) from None
-    except ValueError as error:
-        raise InputError(key, str(error)) from None
+def _at_key(key: str, error: ValueError) -> InputError:
+    return error.under(key) if isinstance(error, InputError) else InputError(key, str(error))
 
 
 @functools.cache
@@ -158,8 +156,8 @@ def specs(cls: type) -> dict[str, Spec]:
 
 
 @functools.cache
-def _layout(cls: type[Table]) -> tuple[dict[str, Any], tuple[str, ...], bool]:
-    """The defaults, the required fields, and whether the class leaves construction to `Table`."""
+def _layout(cls: type[Table]) -> tuple[dict[str, tuple[str, Callable]], dict[str, Any], tuple[str, ...], bool]:
+    """Each key's field and reader, the defaults, the required fields, and whether `Table` does the construction."""
     declared = dataclasses.fields(cls)
     known = specs(cls).values()
     defaults = {
@@ -167,7 +165,7 @@ def _layout(cls: type[Table]) -> tuple[dict[str, Any], tuple[str, ...], bool]:
     }
     required = tuple(f.name for f in declared if f.init and f.default is REQUIRED and f.default_factory is REQUIRED)
     is_plain = cls.__module__.startswith("diffcb.")
-    return defaults, required, is_plain
+    return {key: (s.name, s.read) for key, s in specs(cls).items()}, defaults, required, is_plain
 
 
 def _spec(declared: dataclasses.Field, hint: Any) -> Spec:
@@ -179,11 +177,12 @@ def _spec(declared: dataclasses.Field, hint: Any) -> Spec:
     bounds, static = declared.metadata.get("bounds", Bounds()), declared.metadata.get("static", False)
     is_array = any(option in (jax.Array, np.ndarray) or hasattr(option, "dim_str") for option in options)
 
+    low, high, held = bounds.low, bounds.high, float if static else np.float64
+
     def number(value: Any) -> Any:
-        if type(value) not in (str, float) and values.is_traced(value):
-            return value
-        checked = bounds.check(values.number(value))
-        return checked if static else np.float64(checked)
+        if type(value) is float and low < value < high:  # nearly every cell of a book
+            return held(value)
+        return value if values.is_traced(value) else held(bounds.check(values.number(value)))
 
     def numbers(value: Any) -> Any:
         if values.is_traced(value) or getattr(value, "ndim", 0) > 1:
@@ -224,7 +223,7 @@ def _tables(item: type[Table], value: Any) -> tuple[Table, ...]:
     tables = []
     for index, entry in enumerate(values.items(value)):
         try:
-            tables.append(entry if isinstance(entry, item) else item.from_dict(entry))
+            tables.append(entry if type(entry) is not dict and isinstance(entry, item) else item.from_dict(entry))
         except InputError as error:
             raise error.under(str(index)) from None
     return tuple(tables)

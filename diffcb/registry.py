@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from importlib import metadata
 from typing import Any, NamedTuple
 
+from diffcb import values
 from diffcb.errors import InputError, nearest
-from diffcb.values import shown
 
 
 class Group(NamedTuple):
@@ -54,7 +54,7 @@ def find(table: str, name: str) -> Any:
     entries = _entries(table).get(name) or _entries(table).get(name.strip().lower())
     if entries is None:
         known = names(table)
-        raise InputError("model", f"no model {shown(name)} is installed; {nearest(name, known)} of {', '.join(known)}")
+        raise InputError("model", f"no model {values.shown(name)} is installed; {nearest(name, known)} of {', '.join(known)}")
     if len({entry.value for entry in entries}) > 1:
         raise InputError("model", f"'{name}' is registered twice: {' and '.join(entry.value for entry in entries)}")
     try:
@@ -76,9 +76,7 @@ def name_of(table: str, model: type) -> str | None:
 
 def build(table: str, keys: Mapping[str, Any]) -> Any:
     """The model that a table of a deal describes."""
-    if not isinstance(keys, dict | Mapping):
-        raise InputError("", f"expected a table of keys, got {shown(keys)}")
-    fields = dict(keys)
+    fields = dict(values.table(keys))
     return find(table, str(fields.pop("model", None) or GROUPS[table].default)).from_dict(fields)
 
 

@@ -5,14 +5,14 @@ import decimal
 import json
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
 from diffcb import limits
-from diffcb.errors import nearest
+from diffcb.errors import InputError, nearest
 
 Time: TypeAlias = datetime.date | float
 """A date, or a number of years from today."""
@@ -81,7 +81,7 @@ def boolean(value: Any) -> bool:
 def word(value: Any, choices: Sequence[str] = ()) -> Word:
     if not isinstance(value, str):
         raise ValueError(f"expected text, got {shown(value)}")
-    if not choices:
+    if not choices or value in choices:
         return Word(value)
     for choice in choices:
         if choice.lower() == value.strip().lower():
@@ -101,7 +101,7 @@ def date(value: Any) -> datetime.date:
 
 
 def time(value: Any) -> Time:
-    if type(value) is datetime.date:
+    if type(value) is datetime.date or (type(value) is float and abs(value) <= limits.YEARS):
         return value
     if isinstance(value, datetime.date | np.datetime64) or (isinstance(value, str) and re.match(r"\s*\d{4}-", value)):
         return date(value)
@@ -116,6 +116,12 @@ def time(value: Any) -> Time:
     return years
 
 
+def table(value: Any) -> Mapping[str, Any]:
+    if type(value) is not dict and not isinstance(value, Mapping):
+        raise InputError("", f"expected a table of keys, got {shown(value)}")
+    return value
+
+
 def items(value: Any) -> Sequence[Any]:
     """A list, given as one, as JSON text, or as text joined by `|`."""
     if isinstance(value, str):
@@ -123,7 +129,7 @@ def items(value: Any) -> Sequence[Any]:
             value = json.loads(value) if value.lstrip()[:1] in ("[", "{") else value.split("|")
         except (ValueError, RecursionError) as error:
             raise ValueError(f"is not valid JSON: {error}") from None
-    if not (isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1):
+    if not (isinstance(value, (list, tuple)) or getattr(value, "ndim", 0) == 1):
         value = [value]
     if len(value) > limits.LIST_ITEMS:
         raise ValueError(f"has {len(value):,} items, beyond the limit of {limits.LIST_ITEMS:,}")
@@ -133,4 +139,4 @@ def items(value: Any) -> Sequence[Any]:
 def is_list(value: Any) -> bool:
     if isinstance(value, str):
         return "|" in value or value.lstrip().startswith("[")
-    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+    return isinstance(value, (list, tuple)) or getattr(value, "ndim", 0) > 0

@@ -1,6 +1,7 @@
 """When things happen, for many bonds at once: NumPy arrays on the host, in years from today."""
 
 import datetime
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -133,12 +134,14 @@ class Sizes(NamedTuple):
 
     @classmethod
     def of(cls, bond: Bond, market: Market) -> "Sizes":
-        keys = vars(bond)
-        clauses = _padded(max(len(keys["calls"]), len(keys["puts"])), 2)
-        dividends = _padded(len(market.dividends), 32) if market.dividends else 1
-        return cls(
-            _padded(getattr(keys["coupon"], "size", 1), 8), clauses, clauses, _padded(len(keys["resets"]), 2), dividends
-        )
+        coupons, clauses = getattr(bond.coupon, "size", 1), max(len(bond.calls), len(bond.puts))
+        return _sizes(coupons, clauses, len(bond.resets), len(market.dividends))
+
+
+@functools.cache
+def _sizes(coupons: int, clauses: int, resets: int, dividends: int) -> Sizes:
+    clauses = _padded(clauses, 2)
+    return Sizes(_padded(coupons, 8), clauses, clauses, _padded(resets, 2), _padded(dividends, 32) if dividends else 1)
 
 
 def _padded(length: int, least: int) -> int:

@@ -82,10 +82,10 @@ def timeline_of(
 def _slots(clauses: ClauseTimes, times: np.ndarray, slots: int, moves_triggers: bool) -> Slots:
     clause: Any = np.full((*times.shape, slots), -1, dtype=np.int32)
     used = np.flatnonzero(clauses.is_live.any(axis=0))
-    covered = ClauseTimes(*(array[:, used] for array in clauses)).covers(times)
+    covered = clauses._replace(start=clauses.start[:, used], end=clauses.end[:, used]).covers(times)
     filled = np.zeros(times.shape, dtype=np.int32)
     for column, is_live in zip(used, covered.swapaxes(0, 1), strict=True):
         for slot in range(slots):
-            clause[..., slot][is_live & (filled == slot)] = column
+            np.copyto(clause[..., slot], column, where=is_live & (filled == slot))
         filled += is_live
     return Slots(clause, clauses.source, clauses.is_triggered, clauses.overshoot if moves_triggers else None)

@@ -14,7 +14,7 @@ from diffcb.engines.case import Case
 from diffcb.engines.lattice import floor, readout, riders
 from diffcb.engines.lattice.march import march
 from diffcb.engines.lattice.plan import Plan, Shape, plan_of, shapes_of
-from diffcb.engines.lattice.problem import Problem
+from diffcb.engines.lattice.problem import Problem, fitted
 from diffcb.errors import InputError
 from diffcb.fields import field
 from diffcb.rates.base import ShortRateModel
@@ -76,7 +76,7 @@ class Lattice(Engine):
         return 1 << max(most, 1).bit_length() - 1
 
     def value(self, case: Case, plan: Plan, shape: Shape, wanted: Wanted) -> Valuation:
-        problems = [Problem(case, plan, shape, refinement) for refinement in (1, 2)]
+        problems = _problems(case, plan, shape)
         coarse, fine = (_at_spot(problem, plan, wanted) for problem in problems)
         held, tomorrow, endings = jax.tree.map(_extrapolated, coarse, fine)
 
@@ -90,7 +90,7 @@ class Lattice(Engine):
                 zip(riders.ENDING_NAMES, [*chances / chances.sum(axis=0), jnp.maximum(endings[-1], 0)], strict=True)
             )
         if tomorrow is not None:
-            node = plan.fine.tomorrow
+            node = problem.times.tomorrow
             paid = jnp.where(jnp.arange(2 * shape.steps)[:, None] < node, problem.schedule.coupon, 0).sum(axis=0)
             paid += problem.schedule.flow[0] * jnp.take_along_axis(problem.schedule.times, node[None], axis=0)[0]
             fixed = lax.stop_gradient(readout.decided_at_spot(problem, layer, node, spot, tomorrow))
@@ -104,7 +104,7 @@ class Lattice(Engine):
     ) -> tuple[Float[Array, "bonds rungs"], Bool[Array, "bonds rungs"]]:
         if not case.credit.state_is_stock:
             return super().ladder(case, plan, shape, spots)
-        problems, layer = [Problem(case, plan, shape, refinement) for refinement in (1, 2)], plan.first_layer
+        problems, layer = _problems(case, plan, shape), plan.first_layer
         solved = [march(problem, Wanted()).today.values for problem in problems]
 
         def price(spot: Array) -> Array:
@@ -120,7 +120,12 @@ class Lattice(Engine):
     def bond_floor(self, case: Case, plan: Plan, shape: Shape) -> Float[Array, " bonds"]:
         if floor.needs_grid(case):
             return self.value(case, *floor.without_rights(plan, shape), Wanted()).price
-        return jax.vmap(floor.by_discounting)(case, plan.fine.timeline)
+        return jax.vmap(floor.by_discounting)(case, plan.fine(shape).timeline)
+
+
+def _problems(case: Case, plan: Plan, shape: Shape) -> list[Problem]:
+    case = fitted(case, plan, shape)
+    return [Problem(case, plan, shape, refinement) for refinement in (1, 2)]
 
 
 def _extrapolated(coarse: Array, fine: Array) -> Array:

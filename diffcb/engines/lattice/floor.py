@@ -7,7 +7,8 @@ from jaxtyping import Array, Float
 from diffcb.contract.timeline import Live, Timeline
 from diffcb.credit.base import SplitSpreadModel
 from diffcb.engines.case import Case, depends_on
-from diffcb.engines.lattice.plan import Pass, Plan, Shape
+from diffcb.engines.lattice.passes import Pass
+from diffcb.engines.lattice.plan import Plan, Shape
 from diffcb.rates.base import decayed
 
 
@@ -49,19 +50,15 @@ def without_rights(plan: Plan, shape: Shape) -> tuple[Plan, Shape]:
         calls, puts = (slots._replace(clause=slots.clause[..., :0]) for slots in (live.calls, live.puts))
         return Live(live.convertible & False, calls, puts)
 
-    def straight(times: Pass) -> Pass:
-        timeline = times.timeline._replace(
-            at_nodes=bare(times.timeline.at_nodes), in_steps=bare(times.timeline.in_steps)
-        )
-        return Pass(timeline, times.decides & False, times.tomorrow, times.watches[..., :0], None, None)
-
+    coarse, timeline = plan.coarse, plan.coarse.timeline
+    timeline = timeline._replace(at_nodes=bare(timeline.at_nodes), in_steps=bare(timeline.in_steps))
     plan = Plan(
-        straight(plan.coarse),
-        straight(plan.fine),
-        0 * plan.anchor_call - 1,
-        plan.fine.timeline.times[:, -1],
-        plan.triggered_puts[:, :0],
-        0 * plan.first_layer,
+        coarse=Pass(timeline, coarse.decides & False, coarse.tomorrow, coarse.watches[..., :0], None),
+        fine_notices=None,
+        anchor_call=0 * plan.anchor_call - 1,
+        forced_from=timeline.times[:, -1],
+        triggered_puts=plan.triggered_puts[:, :0],
+        first_layer=0 * plan.first_layer,
     )
     shape = shape._replace(call_slots=0, put_slots=0, put_triggers=0, has_put_window=False, has_notice=False)
     return plan, shape._replace(is_discrete=True, memories=())

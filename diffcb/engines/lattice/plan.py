@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from diffcb import limits
-from diffcb.contract.calendar import ONE_DAY, Calendar, ClauseTimes
+from diffcb.contract.calendar import Calendar, ClauseTimes
 from diffcb.contract.counts import with_equivalent_triggers
 from diffcb.contract.coupons import SAME_TIME, pick
-from diffcb.contract.timeline import Timeline, timeline_of
+from diffcb.contract.timeline import timeline_of
 from diffcb.engines.lattice.layers import LONGEST_WINDOW, Memory, first_layers, layer_count, memories_of
+from diffcb.engines.lattice.passes import Notices, Pass, halved, notices_of, pass_of
 from diffcb.engines.lattice.steps import events_of, node_times, steps_needed
-from diffcb.engines.notice import NoticeTimes, notice_times
 from diffcb.errors import InputError
 
 NODES, STEPS, FACTOR_NODES = 40, 30, 12
@@ -44,24 +44,16 @@ class Shape(NamedTuple):
         return layer_count(self.memories) * (2 * self.factor_nodes + 1)
 
 
-class Pass(NamedTuple):
-    """The times of the coarse or the fine grid. Shapes are for one bond."""
-
-    timeline: Timeline
-    decides: Bool[np.ndarray, " nodes"]  # whether a right at the node is more than the next step's continuing
-    tomorrow: Int[Any, ""]  # a node
-    watches: Bool[np.ndarray, "nodes memories"]  # a close at the node, or a continuous watch in the step before it
-    notice_at_nodes: NoticeTimes | None
-    notice_at_ends: tuple[NoticeTimes, NoticeTimes] | None  # of each step, under that step's calls
-
-
 class Plan(NamedTuple):
     coarse: Pass
-    fine: Pass
+    fine_notices: Notices | None
     anchor_call: Int[np.ndarray, ""]  # the longest-lived call, or -1
     forced_from: Float[np.ndarray, ""]  # from when to maturity that call forces conversion; else maturity
     triggered_puts: Int[np.ndarray, " put_triggers"]
     first_layer: Int[Any, ""]
+
+    def fine(self, shape: Shape) -> Pass:
+        return halved(self.coarse, shape.memories, shape.is_discrete)._replace(notices=self.fine_notices)
 
 
 def as_valued(calendar: Calendar, moves_triggers: bool) -> Calendar:
@@ -188,34 +180,16 @@ def plan_of(calendar: Calendar, shape: Shape) -> Plan:
         & (start < end)
         & (not (shape.is_discrete or shape.has_notice or shape.memories))
     )
-    return Plan(
-        coarse=_pass(calendar, times[:, ::2], shape),
-        fine=_pass(calendar, times, shape),
+    timeline = timeline_of(calendar, times, (shape.call_slots, shape.put_slots), shape.moves_triggers)
+    plan = Plan(
+        coarse=pass_of(calendar, timeline, shape.memories, shape.is_discrete),
+        fine_notices=None,
         anchor_call=np.where(life.max(axis=1) > 0, anchor[:, 0], -1),
         forced_from=np.where(is_forced, start, calendar.maturity),
         triggered_puts=by_trigger[:, : shape.put_triggers],
         first_layer=first_layers(calendar, shape.memories),
     )
-
-
-def _pass(calendar: Calendar, times: np.ndarray, shape: Shape) -> Pass:
-    timeline = timeline_of(calendar, times, (shape.call_slots, shape.put_slots), shape.moves_triggers)
-    decides = timeline.is_decision
-    if not shape.is_discrete:
-        ends = np.concatenate([calendar.conversion_end[:, None], calendar.calls.end, calendar.puts.end], axis=1)
-        ends = ends[:, (ends >= 0).any(axis=0)]
-        decides = (np.abs(ends[:, :, None] - times[:, None, :]) <= SAME_TIME).any(axis=1)
-    watches = np.zeros((*times.shape, len(shape.memories)), dtype=bool)
-    for index, memory in enumerate(shape.memories):
-        clauses, column = getattr(calendar, memory.kind), (slice(None), memory.column, None)
-        closes = times * clauses.closes_per_year[column]
-        is_close = (np.abs(closes - np.rint(closes)) < 1e-5) & (times >= clauses.watch_from[column] - SAME_TIME)
-        is_watched = is_close if memory.days else times > clauses.watch_from[column] + SAME_TIME
-        watches[..., index] = is_watched & (times <= clauses.end[column] + SAME_TIME)
-    at_nodes = at_ends = None
-    if shape.has_notice:
-        at_nodes = notice_times(calendar, times, timeline.at_nodes.calls)
-        edges = (times[:, :-1], np.maximum(times[:, 1:] - 3 * SAME_TIME, times[:, :-1]))
-        at_ends = tuple(notice_times(calendar, end, timeline.in_steps.calls) for end in edges)
-    tomorrow = np.minimum((times < ONE_DAY - SAME_TIME).sum(axis=1), times.shape[1] - 1)
-    return Pass(timeline, decides, tomorrow, watches, at_nodes, at_ends)  # type: ignore[arg-type]
+    if not shape.has_notice:
+        return plan
+    coarse, fine = (notices_of(calendar, each) for each in (timeline, plan.fine(shape).timeline))
+    return plan._replace(coarse=plan.coarse._replace(notices=coarse), fine_notices=fine)

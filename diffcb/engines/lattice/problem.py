@@ -15,7 +15,8 @@ from diffcb.engines.case import Case, depends_on
 from diffcb.engines.factor import Factor, fit_factor
 from diffcb.engines.lattice.grid import memory_levels, states_of, weights
 from diffcb.engines.lattice.layers import layer_count, layered
-from diffcb.engines.lattice.plan import Pass, Plan, Shape
+from diffcb.engines.lattice.passes import Pass
+from diffcb.engines.lattice.plan import Plan, Shape
 from diffcb.engines.notice import Notice, called_value, notice_of
 from diffcb.engines.tridiagonal import Operator
 
@@ -53,11 +54,14 @@ class Local(NamedTuple):
 
 
 class Problem:
-    """Its methods take a step's index, and are evaluated just once if the models ignore it."""
+    """Its methods take a step's index, and are evaluated just once if the models ignore it.
+
+    `case` is one that `fitted` gave.
+    """
 
     def __init__(self, case: Case, plan: Plan, shape: Shape, refinement: int) -> None:
-        self.shape, self.times = shape, (plan.fine if refinement == 2 else plan.coarse)
-        self.case = jax.vmap(lambda one, times: one.fitted(times))(case, plan.fine.timeline.times)
+        self.shape, self.case = shape, case
+        self.times = plan.fine(shape) if refinement == 2 else plan.coarse
         set_up = functools.partial(_setting, shape=shape, refinement=refinement)
         self.setting: Setting = jax.vmap(set_up, out_axes=-1)(self.case, plan, self.times)
         self.states, self.schedule = self.setting.states, self.setting.schedule
@@ -150,6 +154,11 @@ class Problem:
         return Rights(rights.convertible, **found)
 
 
+def fitted(case: Case, plan: Plan, shape: Shape) -> Case:
+    """A block's case, with its models fitted to the fine grid's times. Both grids share it."""
+    return jax.vmap(Case.fitted)(case, plan.fine(shape).timeline.times)
+
+
 def _taken(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda array: array[index], tree)
 
@@ -160,9 +169,9 @@ def _setting(case: Case, plan: Plan, times: Pass, shape: Shape, refinement: int)
     barrier = case.credit.barrier_level(case.today())
     has_factor = shape.factor_nodes > 0
     notice_at_nodes = notice_at_ends = None
-    if times.notice_at_nodes is not None and times.notice_at_ends is not None:
-        notice_at_nodes = notice_of(case, times.notice_at_nodes, timeline.at_nodes.calls)
-        notice_at_ends = tuple(notice_of(case, end, timeline.in_steps.calls) for end in times.notice_at_ends)
+    if times.notices is not None:
+        notice_at_nodes = notice_of(case, times.notices.at_nodes, timeline.at_nodes.calls)
+        notice_at_ends = tuple(notice_of(case, end, timeline.in_steps.calls) for end in times.notices.at_ends)
 
     def untriggered(live: Any) -> Any:
         for memory in shape.memories:

@@ -1,5 +1,7 @@
 """Where, in time and in the stock, the bond ends."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from diffcb.engines.base import Wanted
 from diffcb.engines.lattice.boundaries import best_offer, reaches
 from diffcb.engines.lattice.engine import Lattice
 from diffcb.engines.lattice.march import Carried, march
-from diffcb.engines.lattice.problem import Problem, Step
+from diffcb.engines.lattice.problem import Problem, Step, fitted
 from diffcb.engines.lattice.readout import on_line
 from diffcb.keys import replace
 from diffcb.risk.blocks import Block, block_of
@@ -33,7 +35,8 @@ def exercise_regions(
 
 @jax.jit
 def _regions(block: Block) -> tuple[Array, Array, Array]:
-    problem, layer = Problem(block.case, block.plan, block.shape, 2), block.plan.first_layer  # type: ignore[arg-type]
+    shape: Any = block.shape
+    problem, layer = Problem(fitted(block.case, block.plan, shape), block.plan, shape, 2), block.plan.first_layer
 
     def observe(step: Step, carried: Carried) -> Array:
         rights, gauges = problem.rights_at(step + 1), problem.gauges(step, 1)

@@ -40,8 +40,8 @@ def steps_needed(events: Float[np.ndarray, "bonds events"]) -> Int[np.ndarray, "
 
 def node_times(
     calendar: Calendar, events: Float[np.ndarray, "bonds events"], steps: int
-) -> Float[np.ndarray, "bonds 2*steps+1"]:
-    """The fine grid's times. Every other one is the coarse grid's, which has `steps` steps."""
+) -> Float[np.ndarray, "bonds steps+1"]:
+    """The coarse grid's times."""
     needed, roots = steps_needed(events), np.sqrt(events)
     spare = steps - needed.sum(axis=1, keepdims=True)
     # Under a call with no trigger each coupon throws the boundary back, so spare steps go there first.
@@ -49,11 +49,11 @@ def node_times(
     is_hard = (calls.covers(middles) & ~calls.is_triggered[..., None]).any(axis=1)
     weight = np.diff(roots, axis=1) / roots[:, -1:] + needed / needed.sum(axis=1, keepdims=True)
     weight = np.cumsum(weight + 4 * is_hard * np.diff(events, axis=1) / events[:, -1:], axis=1)
-    last_node = 2 * (np.cumsum(needed, axis=1) + np.rint(spare * weight / weight[:, -1:]).astype(np.int64))
+    last_node = np.cumsum(needed, axis=1) + np.rint(spare * weight / weight[:, -1:]).astype(np.int64)
     counts = np.diff(last_node, axis=1, prepend=0)
-    interval = np.repeat(np.tile(np.arange(counts.shape[1]), len(counts)), counts.ravel()).reshape(-1, 2 * steps)
-    left = (pick(last_node, interval) - np.arange(1, 2 * steps + 1)) / pick(counts, interval)
-    start, end = pick(events, interval), pick(events, interval + 1)
-    graded = (np.sqrt(end) - left * (np.sqrt(end) - np.sqrt(start))) ** 2
-    times = np.where(left == 0, end, np.where(start == 0, end * (1 - left), graded))
+    interval = np.repeat(np.tile(np.arange(counts.shape[1]), len(counts)), counts.ravel()).reshape(-1, steps)
+    left = (pick(last_node, interval) - np.arange(1, steps + 1)) / pick(counts, interval)
+    end, start_root, end_root = pick(events, interval + 1), pick(roots, interval), pick(roots, interval + 1)
+    graded = (end_root - left * (end_root - start_root)) ** 2
+    times = np.where((left == 0) | (start_root == 0), end * (1 - left), graded)
     return np.concatenate([events[:, :1], times], axis=1)
