@@ -36,7 +36,7 @@ _locks: dict[Hashable, threading.Lock] = collections.defaultdict(threading.Lock)
 def call(function: Callable, devices: tuple[Any, ...], block: Block, setting: Hashable, *arrays: Any) -> Any:
     """`function(block, setting, *arrays)`, with an equal share of the bonds on each device."""
     leaves, structure = jax.tree.flatten((block, *arrays))
-    types = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
+    types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     key = (function, devices, structure, setting, types, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
     with _locks[key]:
         if key not in _executables:
@@ -58,7 +58,8 @@ def _compiled(key: tuple, leaves: list, engine: Engine) -> Any:
     sharding = NamedSharding(mesh, by_bond) if len(devices) > 1 else jax.sharding.SingleDeviceSharding(devices[0])
     options: dict[str, Any] = {}
     if devices[0].platform == "cpu":
-        options["xla_cpu_prefer_vector_width"] = 512
+        # That pass would drop each `optimization_barrier` before the loops that it separates are fused.
+        options |= {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cse_barrier_expander"}
         if jax.__version_info__ < (0, 11):
             options["xla_cpu_use_fusion_emitters"] = engine.needs_fusion_emitters
     return jax.jit(flat, in_shardings=sharding, out_shardings=sharding).lower(*leaves).compile(options)

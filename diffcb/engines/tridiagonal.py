@@ -87,26 +87,24 @@ def _solve_jvp(from_top: bool, primals: tuple, tangents: tuple) -> tuple[Rows, R
     operator, pivots, _, bounds = primals
     moved_operator, _, moved_rhs, moved_bounds = tangents
     v = _solve(from_top, *primals)
-    push, free_pivots = moved_rhs + moved_operator(v), pivots
+    push, is_free = moved_rhs + moved_operator(v), jnp.ones((len(v), *[1] * (v.ndim - 1)), bool)
     if bounds is not None:
-        # A row on a bound is cut from its neighbours and keeps its own right-hand side. A zero pivot marks it.
-        is_free = (v > bounds[0]) & (v < bounds[1])
-        push = jnp.where(is_free, push, jnp.where(v <= bounds[0], moved_bounds[0], moved_bounds[1]))
-        free_pivots = jnp.where(is_free, pivots, 0)
+        # A row on a bound is cut from its neighbours and keeps its own right-hand side.
+        is_free, is_low = lax.optimization_barrier(((v > bounds[0]) & (v < bounds[1]), v <= bounds[0]))
+        push = jnp.where(is_free, push, jnp.where(is_low, *moved_bounds))
     inward, outward = _directed(lax.stop_gradient(operator), from_top)
     earlier, later = (below, above) if from_top else (above, below)
 
     def product(w: Rows) -> Rows:
-        return w - jnp.where(free_pivots == 0, 0, operator(w))
+        return w - jnp.where(is_free, operator(w), 0)
 
     def forwards(_: Callable, b: Rows) -> Rows:
-        return _sweep(
-            _substitute, from_top, _sweep(_eliminate_free, not from_top, b, inward, free_pivots), outward, free_pivots
-        )
+        b = _sweep(_eliminate_free, not from_top, b, inward, pivots, is_free)
+        return _sweep(_substitute_free, from_top, b, outward, pivots, is_free)
 
     def backwards(_: Callable, b: Rows) -> Rows:
-        b = _sweep(_recur, not from_top, b, earlier(outward * free_pivots))
-        return jnp.where(free_pivots == 0, 1, free_pivots) * _sweep(_recur, from_top, b, later(inward * free_pivots))
+        b = _sweep(_recur, not from_top, b, earlier(jnp.where(is_free, outward * pivots, 0)))
+        return jnp.where(is_free, pivots, 1) * _sweep(_recur, from_top, b, later(jnp.where(is_free, inward * pivots, 0)))
 
     return v, lax.custom_linear_solve(product, push, forwards, backwards)
 
@@ -138,7 +136,11 @@ def _substitute_within(row: Row, last: Row) -> Array:
 
 
 def _eliminate_free(row: Row, last: Row) -> Array:
-    return jnp.where(row(2) == 0, row(0), _eliminate(row, last))
+    return jnp.where(row(3), _eliminate(row, last), row(0))
+
+
+def _substitute_free(row: Row, last: Row) -> Array:
+    return jnp.where(row(3), _substitute(row, last), row(0))
 
 
 def _recur(row: Row, last: Row) -> Array:

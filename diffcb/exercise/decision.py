@@ -79,7 +79,7 @@ def _mean_upside(gain: Array, width: Array) -> Array:
 
 
 # Its slope is known, and is far cheaper than what autodiff would make of it.
-_mean_upside.defjvp(lambda at, moved: (_mean_upside(*at), positive_share(*at) * moved[0]))
+_mean_upside.defjvp(lambda at, moved: (_mean_upside(*at), lax.optimization_barrier(positive_share(*at)) * moved[0]))
 
 
 def decide(

@@ -119,8 +119,10 @@ def sort_deals(deals: Sequence[Deal], *, straight: bool = False) -> Sorted:
             for place in np.flatnonzero(applies).tolist():
                 result.notes[rows[place]].append(note)
 
-        by_shape = defaultdict(list)
-        for place, shape in enumerate(engine.shapes(calendar, example)):
+        by_shape, shapes = defaultdict(list), engine.shapes(calendar, example)
+        # A step at which no bond of a block has a date is cheaper, so bonds with like dates go together.
+        for place in np.argsort(calendar.single_dates().min(axis=1) / calendar.maturity, kind="stable").tolist():
+            shape = shapes[place]
             if isinstance(shape, InputError):
                 result.errors[rows[place]] = shape
             else:

@@ -238,7 +238,8 @@ def _default_value(case: Case, setting: Setting, step: Step, value: Array, conve
 
 
 def _recoveries(case: Case, setting: Setting, step: Step) -> tuple[Array, ...]:
-    return tuple(_default_value(case, setting, step, jnp.zeros(()), convertible) for convertible in (True, False))
+    scene, zero = scene_in(case, setting, step), jnp.zeros(())
+    return tuple(case.credit.default_value(scene, zero, kept) for kept in (case.credit.conversion_value(scene), zero))
 
 
 def _called_value(case: Case, setting: Setting, step: Step, part: Any, notice: Notice) -> Array:

@@ -127,8 +127,10 @@ def step_back(problem: Problem, frame: Frame, step: Step, values: Values) -> Ste
 def _within(values: Values, bounds: Bounds) -> Values:
     if bounds is None:
         return values
-    capped = jnp.where(values > bounds[1], bounds[1], values)
-    return jnp.where(capped < bounds[0], bounds[0], capped)
+    floor, cap = bounds
+    is_high = values > cap
+    is_high, is_low = lax.optimization_barrier((is_high, jnp.where(is_high, cap, values) < floor))
+    return jnp.where(is_low, floor, jnp.where(is_high, cap, values))
 
 
 def across_layers(problem: Problem, frame: Frame, solve: Callable[[Values], Values], rhs: Values) -> Values:
