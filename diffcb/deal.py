@@ -9,7 +9,7 @@ import equinox as eqx
 
 from diffcb import registry, values
 from diffcb.contract.bond import Bond
-from diffcb.contract.calendar import Contract, History, years
+from diffcb.contract.calendar import years
 from diffcb.contract.clauses import Clause
 from diffcb.contract.market import Market
 from diffcb.contract.times import check_times
@@ -78,11 +78,9 @@ class Deal(eqx.Module):
             keys[table] = {"model": name, **model.to_dict()}  # type: ignore[assignment]
         return {key: value for key, value in keys.items() if value is not None}
 
-
-def contract_of(deal: Deal) -> Contract:
-    keys = vars(deal)
-    per_year = keys["exercise"].per_year or 0
-    return Contract(keys["bond"], keys["market"], keys["valuation_date"], dict(keys["_history"]), per_year)
+    def _met_closes(self, kind: str, index: int) -> tuple[bool, ...]:
+        """For one of the "calls", "puts" or "resets": whether each past close that counts met its trigger."""
+        return dict(self._history).get((kind, index), ())
 
 
 def _read(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -101,7 +99,7 @@ def _read(given: Mapping[str, Any]) -> dict[str, Any]:
     check_times(bond, market, today)
     if credit.state_is_stock:
         for key in ("spot", "volatility"):
-            if vars(market)[key] is None:
+            if getattr(market, key) is None:
                 raise InputError(f"market.{key}", "is required")
     credit.check_deal(market, keys["rates"])
     keys["id"], keys["valuation_date"] = None if name is None else str(name), today
@@ -127,7 +125,7 @@ def _table(name: str, given: Any) -> Any:
         raise error.under(name) from None
 
 
-def _history(bond: Bond, market: Market, today: datetime.date | None) -> History:
+def _history(bond: Bond, market: Market, today: datetime.date | None) -> dict[tuple[str, int], tuple[bool, ...]]:
     def met(clause: Clause, trigger: float) -> tuple[bool, ...]:
         level = trigger * bond.face / bond.shares_per_bond
         if values.is_traced(level):

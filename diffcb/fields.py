@@ -187,7 +187,10 @@ def _spec(declared: dataclasses.Field, hint: Any) -> Spec:
     def numbers(value: Any) -> Any:
         if values.is_traced(value) or getattr(value, "ndim", 0) > 1:
             return value
-        read = [number(entry) for entry in values.items(value)]
+        entries = values.items(value)
+        if not static and all(type(entry) is float and low < entry < high for entry in entries):
+            return np.array(entries, float)
+        read = [number(entry) for entry in entries]
         return tuple(read) if static else (jnp if any(map(values.is_traced, read)) else np).array(read)
 
     kind: Kind

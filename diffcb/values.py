@@ -59,7 +59,7 @@ def number(value: Any) -> float:
 
 
 def integer(value: Any) -> int:
-    result = number(value)
+    result = value if type(value) is float else number(value)
     if not result.is_integer():
         raise ValueError(f"expected a whole number, got {shown(value)}")
     return int(result)
@@ -137,6 +137,8 @@ def items(value: Any) -> Sequence[Any]:
 
 
 def is_list(value: Any) -> bool:
+    if type(value) is float:
+        return False
     if isinstance(value, str):
         return "|" in value or value.lstrip().startswith("[")
     return isinstance(value, (list, tuple)) or getattr(value, "ndim", 0) > 0

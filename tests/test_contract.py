@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 import diffcb
 from diffcb.contract.calendar import Sizes, calendar_of
 from diffcb.contract.counts import closes_still_needed, mean_overshoot
-from diffcb.deal import contract_of
 from diffcb.risk.blocks import block_of
 
 DAY_COUNTS = {
@@ -23,7 +22,7 @@ DAY_COUNTS = {
 
 
 def coupons_of(one):
-    return calendar_of([contract_of(one)], Sizes.of(one.bond, one.market)).coupons
+    return calendar_of([one], Sizes.of(one.bond, one.market)).coupons
 
 
 @given(

@@ -6,6 +6,7 @@ package's source, so it serves built-in models. A plugin's code can change unsee
 
 import collections
 import contextlib
+import dataclasses
 import functools
 import hashlib
 import os
@@ -20,10 +21,13 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 import platformdirs
 from jax.experimental import serialize_executable
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from diffcb.book.packing import Packed
 from diffcb.engines.base import Engine
 from diffcb.risk.blocks import Block
 
@@ -34,23 +38,32 @@ _locks: dict[Hashable, threading.Lock] = collections.defaultdict(threading.Lock)
 
 
 def call(function: Callable, devices: tuple[Any, ...], block: Block, setting: Hashable, *arrays: Any) -> Any:
-    """`function(block, setting, *arrays)`, with an equal share of the bonds on each device."""
-    leaves, structure = jax.tree.flatten((block, *arrays))
-    types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    key = (function, devices, structure, setting, types, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-    with _locks[key]:
-        if key not in _executables:
-            path = _path(key) if _is_built_in(function, block) else None
-            _executables[key] = _loaded(path, key) or _stored(path, _compiled(key, leaves, block.engine))
-    return _executables[key](*leaves)
+    """`function(block, setting, *arrays)` as NumPy arrays, with an equal share of the bonds on each device."""
+    return prepared(function, devices, block, setting, *arrays)()
 
 
-def _compiled(key: tuple, leaves: list, engine: Engine) -> Any:
-    function, devices, structure, setting, *_ = key
+def prepared(function: Callable, devices: tuple[Any, ...], block: Block, setting: Hashable, *arrays: Any) -> Callable:
+    """Does the host's share of `call` now, and returns a function that does the rest."""
+    packed = Packed.of((block, *arrays), np)
 
-    def flat(*leaves: Any) -> Any:
-        block, *arrays = jax.tree.unflatten(structure, leaves)
-        return function(block, setting, *arrays)
+    def run() -> Any:
+        key = (function, devices, packed.structure, setting, packed.layout, len(block.case.maturity))
+        key += (jax.config.jax_enable_x64,)  # type: ignore[assignment, attr-defined]
+        with _locks[key]:
+            if key not in _executables:
+                path = _path(key) if _is_built_in(function, block) else None
+                _executables[key] = _loaded(path, key) or _stored(path, _compiled(key, packed, block.engine))
+        return jax.tree.map(np.asarray, _executables[key](packed.buffers)).tree()
+
+    return run
+
+
+def _compiled(key: tuple, packed: Packed, engine: Engine) -> Any:
+    function, devices, _, setting, *_ = key
+
+    def flat(buffers: dict[str, Any]) -> Any:
+        block, *arrays = dataclasses.replace(packed, buffers=buffers).tree()
+        return Packed.of(function(block, setting, *arrays), jnp)
 
     mesh, by_bond = Mesh(devices, ("bonds",)), PartitionSpec("bonds")
     if len(devices) > 1:
@@ -60,9 +73,11 @@ def _compiled(key: tuple, leaves: list, engine: Engine) -> Any:
     if devices[0].platform == "cpu":
         # That pass would drop each `optimization_barrier` before the loops that it separates are fused.
         options |= {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cse_barrier_expander"}
+        if len(next(iter(packed.buffers.values()))) > 1:  # Blocks fill the cores, so no loop need be shared out.
+            options["xla_disable_hlo_passes"] += ",cpu-parallel-task-assigner"
         if jax.__version_info__ < (0, 11):
             options["xla_cpu_use_fusion_emitters"] = engine.needs_fusion_emitters
-    return jax.jit(flat, in_shardings=sharding, out_shardings=sharding).lower(*leaves).compile(options)
+    return jax.jit(flat, in_shardings=sharding, out_shardings=sharding).lower(packed.buffers).compile(options)
 
 
 @functools.cache

@@ -1,23 +1,29 @@
 """Runs a function of blocks over a book, on every core or device."""
 
+import collections
 import contextlib
 import contextvars
 import functools
+import itertools
 import os
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Int
 
-from diffcb.book.compiled import call
+from diffcb.book.compiled import prepared
+from diffcb.book.turns import result_of
+from diffcb.contract.calendar import rows_of
 from diffcb.errors import InputError
 from diffcb.risk.blocks import Batch
 
 Task = tuple[Batch, Hashable, Any]
 """A batch, the static setting to run it with, and further arrays with a leading axis of its bonds, or None."""
+
+_BLOCKS_AHEAD = 16  # for each core
 
 
 class Hardware(NamedTuple):
@@ -75,37 +81,44 @@ def run_blocks(function: Callable, tasks: Iterable[Task]) -> Iterator[tuple[Int[
     `function` must be defined at the top of a module, and return arrays with a leading axis of bonds. If it raises,
     the exception is yielded in place of its result, so that one broken plugin costs only its own rows.
     """
-
     hardware = _hardware.get() or Hardware()
     devices = hardware.devices()
     is_double = jax.config.jax_enable_x64 if hardware.precision is None else hardware.precision == "float64"  # type: ignore[attr-defined]
 
-    def run(
-        batch: Batch, setting: Hashable, arrays: Any, rows: np.ndarray, places: np.ndarray
-    ) -> tuple[np.ndarray, Any]:
-        extra = () if arrays is None else (jax.tree.map(lambda array: array[places], arrays),)
+    def run(work: Callable, bonds: int) -> Any:
         try:
             with jax.enable_x64(is_double), jax.default_device(devices[0]):
-                result = call(function, devices, batch.block(places), setting, *extra)
-            return rows, jax.tree.map(lambda array: np.asarray(array)[: len(rows)], result)
+                return rows_of(work(), slice(bonds))
         except Exception as error:
             if os.environ.get("DIFFCB_DEBUG"):
                 raise
-            return rows, error
+            return error
 
-    futures = [
-        _pool().submit(run, batch, setting, arrays, rows, places)
-        for batch, setting, arrays in tasks
-        for rows, places in batch.parts(
-            block_size(batch.engine.block_size(batch.shape), len(batch.rows), devices[0].platform, len(devices))
-        )
-    ]
+    # Blocks are planned here, so that the pool's threads hardly need the interpreter's lock.
+    pending: collections.deque[tuple[np.ndarray, Future]] = collections.deque()
     try:
-        for future in futures:
-            yield future.result()
+        for batch, setting, arrays, rows, places in _interleaved(tasks, devices):
+            extra = () if arrays is None else (rows_of(arrays, places),)
+            work = prepared(function, devices, batch.block(places), setting, *extra)
+            pending.append((rows, _pool().submit(run, work, len(rows))))
+            if len(pending) > _BLOCKS_AHEAD * cores():
+                yield pending[0][0], result_of(pending.popleft()[1])
+        while pending:
+            yield pending[0][0], result_of(pending.popleft()[1])
     finally:
-        for future in futures:
+        for _, future in pending:
             future.cancel()
+
+
+def _interleaved(tasks: Iterable[Task], devices: tuple[Any, ...]) -> Iterator[tuple]:
+    """Each task with each of its blocks' rows and places. Tasks take turns, so that they compile side by side."""
+
+    def blocks(task: Task) -> Iterator[tuple]:
+        batch = task[0]
+        size = block_size(batch.engine.block_size(batch.shape), len(batch.rows), devices[0].platform, len(devices))
+        return ((*task, *part) for part in batch.parts(size))
+
+    return filter(None, itertools.chain.from_iterable(itertools.zip_longest(*map(blocks, tasks))))
 
 
 def described(error: Exception) -> str:

@@ -64,9 +64,8 @@ class Pricing:
             for name in measured.columns.keys() & results.columns.keys():
                 results.columns[name][rows] = measured.columns[name]
 
-        markets = [vars(deal.market) for deal in deals]
-        quotes = np.array([market["convertible_price"] for market in markets], dtype=float)
-        is_dirty = np.array([market["quote"] == "dirty" for market in markets], dtype=bool)
+        quotes = np.array([deal.market.convertible_price for deal in deals], dtype=float)
+        is_dirty = np.array([deal.market.quote == "dirty" for deal in deals], dtype=bool)
         columns = results.columns
         columns["cheapness"][:] = np.where(is_dirty, columns["dirty_price"], columns["clean_price"]) - quotes
         for key in self.wrt:

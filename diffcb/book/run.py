@@ -4,6 +4,7 @@ import collections
 import contextlib
 import functools
 import itertools
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
@@ -14,6 +15,7 @@ from diffcb.book import cluster
 from diffcb.book.devices import Hardware
 from diffcb.book.results import ROW
 from diffcb.book.rows import Row
+from diffcb.book.turns import in_turn
 from diffcb.deal import Deal
 from diffcb.errors import InputError
 
@@ -58,9 +60,9 @@ def run(
 @contextlib.contextmanager
 def _threads() -> Iterator[tuple[cluster.Submit, int]]:
     # With two chunks in flight, one is read and checked while the other is valued.
-    pool = ThreadPoolExecutor(2)
+    pool, turn = ThreadPoolExecutor(2), threading.Lock()
     try:
-        yield (lambda work: functools.partial(_result_of, pool.submit(work))), 2
+        yield (lambda work: functools.partial(_result_of, pool.submit(in_turn, turn, work))), 2
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

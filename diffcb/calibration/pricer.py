@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from diffcb.book.devices import described, run_blocks
-from diffcb.contract.calendar import years
+from diffcb.contract.calendar import rows_of, years
 from diffcb.contract.coupons import SAME_TIME
 from diffcb.contract.market import StraightBond
 from diffcb.deal import Deal
@@ -122,8 +122,7 @@ class _Repeated(Batch):
     picks: Int[np.ndarray, " lines"]
 
     def block(self, places: Any = slice(None)) -> Block:
-        picks = self.picks[places]
-        return jax.tree.map(lambda array: array[picks], self.whole)
+        return rows_of(self.whole, self.picks[places])
 
 
 class _Narrow(NamedTuple):

@@ -6,6 +6,7 @@ import functools
 import gc
 import inspect
 import itertools
+import sys
 from collections.abc import Callable, Generator, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -107,6 +108,7 @@ def deliver(pieces: "Iterator[pl.DataFrame]", common: Common) -> None:
     # A row makes a dozen small objects. Left alone, the collector would walk all of JAX's again every few rows.
     gc.freeze()
     gc.set_threshold(200_000)
+    sys.setswitchinterval(5e-4)  # so that a core which has finished a block gets its next one soon
     failures = 0
 
     def reported() -> "Generator[pl.DataFrame]":

@@ -3,7 +3,9 @@
 Shapes are written for one bond, as engines see them under `vmap`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import chain
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -66,42 +68,45 @@ def stack(rows: Sequence[Any]) -> Any:
 
 
 def bond_amounts(bonds: Sequence[Bond], sizes: Sizes) -> BondAmounts:
-    tables = [vars(bond) for bond in bonds]
+    face, conversion_ratio, redemption = _fields(bonds, ("face", "shares_per_bond", "redemption"), 1.0).T
     return BondAmounts(
-        face=stack([keys["face"] for keys in tables]),
-        conversion_ratio=stack([bond.shares_per_bond for bond in bonds]),
-        redemption=stack([keys["redemption"] for keys in tables]),
-        redemption_includes_coupon=np.array([keys["redemption_includes_coupon"] for keys in tables]),  # type: ignore[arg-type]
-        coupon=stack([_padded_coupon(keys["coupon"], sizes.coupons) for keys in tables]),
-        calls=_lists(Redemptions, [keys["calls"] for keys in tables], sizes.calls, 1.0),
-        puts=_lists(Redemptions, [keys["puts"] for keys in tables], sizes.puts, 1.0),
-        resets=_lists(Resets, [keys["resets"] for keys in tables], sizes.resets, 1.0),
+        face=face,
+        conversion_ratio=conversion_ratio,
+        redemption=redemption,
+        redemption_includes_coupon=np.array([bond.redemption_includes_coupon for bond in bonds]),  # type: ignore[arg-type]
+        coupon=_padded([_steps(bond.coupon) for bond in bonds], sizes.coupons, 0.0),
+        calls=_lists(Redemptions, [bond.calls for bond in bonds], sizes.calls, 1.0),
+        puts=_lists(Redemptions, [bond.puts for bond in bonds], sizes.puts, 1.0),
+        resets=_lists(Resets, [bond.resets for bond in bonds], sizes.resets, 1.0),
     )
 
 
 def market_amounts(markets: Sequence[Market], sizes: Sizes) -> MarketAmounts:
-    tables = [vars(market) for market in markets]
-    numbers = {
-        name: stack([1.0 if keys[name] is None else keys[name] for keys in tables])
-        for name in ("spot", "volatility", "dividend_yield", "borrow_cost")
-    }
-    dividends = _lists(Dividends, [keys["dividends"] for keys in tables], sizes.dividends, 0.0)
-    return MarketAmounts(**numbers, dividends=dividends)
+    numbers = _fields(markets, MarketAmounts._fields[:-1], 1.0).T
+    return MarketAmounts(*numbers, _lists(Dividends, [market.dividends for market in markets], sizes.dividends, 0.0))  # type: ignore[call-arg]
 
 
-def _padded_coupon(coupon: Any, size: int) -> list[Any]:
-    steps = list(coupon) if getattr(coupon, "ndim", 0) else [coupon]
-    return steps + [0.0] * (size - len(steps))
+def _steps(coupon: Any) -> Sequence[Any]:
+    if not getattr(coupon, "ndim", 0):
+        return (coupon,)
+    return coupon.tolist() if isinstance(coupon, np.ndarray) else list(coupon)
+
+
+def _fields(tables: Iterable[Any], names: Sequence[str], absent: float) -> Float[Array, "tables names"]:
+    flat = chain.from_iterable(map(attrgetter(*names), tables))
+    return stack([absent if number is None else number for number in flat]).reshape(-1, len(names))
+
+
+def _padded(lists: Sequence[Sequence[Any]], size: int, absent: float, items: Any = None) -> Any:
+    """A row of `size` for each list. `items` has all their items in one array, if these are not plain numbers."""
+    items = stack(list(chain.from_iterable(lists))) if items is None else items
+    is_given = np.arange(size) < np.fromiter(map(len, lists), int)[:, None]
+    xp = items.__array_namespace__()
+    items = xp.concatenate([xp.full((1, *items.shape[1:]), absent), items])
+    return items[is_given * is_given.cumsum().reshape(is_given.shape)]
 
 
 def _lists(arrays: Any, lists: Sequence[Sequence[Any]], size: int, absent: float) -> Any:
     """A named tuple of padded arrays, from lists of tables that have its fields."""
-    names = arrays._fields
-    flat: list[Any] = []
-    for items in lists:
-        for item in items:
-            keys = vars(item)
-            flat += [absent if keys[name] is None else keys[name] for name in names]
-        flat += [absent] * (len(names) * (size - len(items)))
-    table = stack(flat).reshape(len(lists), size, len(names))
-    return arrays(*(table[..., column] for column in range(len(names))))
+    table = _padded(lists, size, absent, _fields(chain.from_iterable(lists), arrays._fields, absent))
+    return arrays(*(table[..., column] for column in range(table.shape[-1])))

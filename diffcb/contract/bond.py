@@ -34,8 +34,7 @@ class Bond(Table):
     resets: tuple[Reset, ...] = ()
 
     def check(self) -> None:
-        keys = vars(self)
-        ratio, price, steps = keys["conversion_ratio"], keys["conversion_price"], keys["coupon"].size
+        ratio, price, steps = self.conversion_ratio, self.conversion_price, getattr(self.coupon, "size", 1)
         if ratio is None and price is None:
             raise InputError("conversion_ratio", "is required, or conversion_price")
         if ratio is not None and price is not None:
@@ -45,11 +44,10 @@ class Bond(Table):
                 raise InputError("conversion_price", cause)
         if steps == 0:
             raise InputError("coupon", "is an empty list")
-        if steps > 1 and keys["issue_date"] is None:
+        if steps > 1 and self.issue_date is None:
             raise InputError("issue_date", "is required for a list of coupons, whose years count from it")
 
     @property
     def shares_per_bond(self) -> float:
         """The conversion ratio, whichever way it was given."""
-        keys = vars(self)
-        return keys["face"] / keys["conversion_price"] if keys["conversion_ratio"] is None else keys["conversion_ratio"]
+        return self.face / self.conversion_price if self.conversion_ratio is None else self.conversion_ratio  # type: ignore[operator]

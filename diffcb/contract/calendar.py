@@ -3,7 +3,7 @@
 import datetime
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,11 +15,11 @@ from diffcb.contract.day_count import DAY_COUNTS, DAYS_A_YEAR
 from diffcb.contract.market import Market
 from diffcb.values import Time
 
+if TYPE_CHECKING:
+    from diffcb.deal import Deal
+
 ONE_DAY = 1 / DAYS_A_YEAR
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
-
-History = dict[tuple[str, int], tuple[bool, ...]]
-"""For a kind of clause and its index: whether each past close that counts met the trigger, oldest first."""
 
 
 def years(time: Time | None, today: datetime.date | None, absent: float = np.nan) -> float:
@@ -28,6 +28,11 @@ def years(time: Time | None, today: datetime.date | None, absent: float = np.nan
     if isinstance(time, datetime.date):
         return (time - today).days / DAYS_A_YEAR  # type: ignore[operator]
     return time
+
+
+def rows_of(tree: Any, rows: Any) -> Any:
+    """Some rows of every array, by a slice or by their numbers."""
+    return jax.tree.map(lambda array: array[rows] if isinstance(rows, slice) else array.take(rows, axis=0), tree)
 
 
 class ClauseTimes(NamedTuple):
@@ -44,7 +49,7 @@ class ClauseTimes(NamedTuple):
     latches: Bool[np.ndarray, "bonds clauses"]
     releases: Bool[np.ndarray, "bonds clauses"]
     notice: Float[np.ndarray, "bonds clauses"]  # years
-    history: np.ndarray  # of tuples, as in `History`
+    history: np.ndarray  # of tuples: whether each past close that counts met the trigger, oldest first
     source: Int[np.ndarray, "bonds clauses"]  # the clause of the bond that gives the price and trigger
     overshoot: Float[np.ndarray, "bonds clauses"]  # moves the trigger outwards by exp(overshoot × volatility)
 
@@ -75,7 +80,7 @@ class Calendar(NamedTuple):
     decisions_per_year: Float[np.ndarray, " bonds"]  # 0 if decisions are continuous
 
     def take(self, rows: Any) -> "Calendar":
-        return jax.tree.map(lambda array: array[rows], self)
+        return rows_of(self, rows)
 
     def straight(self) -> "Calendar":
         """The same bonds without conversion, calls, puts or resets."""
@@ -150,23 +155,13 @@ def _padded(length: int, least: int) -> int:
     return least
 
 
-class Contract(NamedTuple):
-    """What a calendar is made from."""
-
-    bond: Bond
-    market: Market
-    today: datetime.date | None
-    history: History
-    decisions_per_year: float
-
-
-def calendar_of(contracts: Sequence[Contract], sizes: Sizes) -> Calendar:
-    rows = np.array([_row(contract) for contract in contracts])
+def calendar_of(deals: Sequence["Deal"], sizes: Sizes) -> Calendar:
+    rows = np.array([_row(deal) for deal in deals])
     maturity, issue, frequency, steps, day_count, today, conversion_start, conversion_end, per_year = rows.T
     dividends = np.full((len(rows), sizes.dividends), np.inf)
-    for row, contract in enumerate(contracts):
-        for column, dividend in enumerate(contract.market.dividends):
-            dividends[row, column] = years(dividend.date, contract.today)
+    for row, deal in enumerate(deals if sizes.dividends > 1 else ()):
+        for column, dividend in enumerate(deal.market.dividends):
+            dividends[row, column] = years(dividend.date, deal.valuation_date)
     coupons = coupon_periods(
         maturity=maturity,
         issue=issue,
@@ -179,28 +174,26 @@ def calendar_of(contracts: Sequence[Contract], sizes: Sizes) -> Calendar:
         maturity,
         coupons,
         *_within_life(conversion_start, conversion_end, maturity),
-        _clause_times(contracts, "calls", sizes.calls, maturity),
-        _clause_times(contracts, "puts", sizes.puts, maturity),
-        _clause_times(contracts, "resets", sizes.resets, maturity),
+        _clause_times(deals, "calls", sizes.calls, maturity),
+        _clause_times(deals, "puts", sizes.puts, maturity),
+        _clause_times(deals, "resets", sizes.resets, maturity),
         np.where((dividends > SAME_TIME) & (dividends <= maturity[:, None] + SAME_TIME), dividends, np.inf),
         per_year,
     )
 
 
-def _row(contract: Contract) -> tuple[float, ...]:
-    bond, today = vars(contract.bond), contract.today
-    has_dates = today is not None and isinstance(bond["maturity"], datetime.date)
-    steps = getattr(bond["coupon"], "size", 1)
+def _row(deal: "Deal") -> tuple[float, ...]:
+    bond, today = deal.bond, deal.valuation_date
     return (
-        years(bond["maturity"], today),
-        years(bond["issue_date"], today),
-        0 if bond["frequency"] == "continuous" else bond["frequency"],
-        steps,
-        DAY_COUNTS.index(bond["day_count"]),
-        today.toordinal() - _EPOCH if today and has_dates else np.nan,
-        years(bond["conversion_start"], today, 0),
-        years(bond["conversion_end"], today, np.inf),
-        contract.decisions_per_year,
+        years(bond.maturity, today),
+        years(bond.issue_date, today),
+        0 if bond.frequency == "continuous" else bond.frequency,
+        getattr(bond.coupon, "size", 1),
+        DAY_COUNTS.index(bond.day_count),
+        today.toordinal() - _EPOCH if today and isinstance(bond.maturity, datetime.date) else np.nan,
+        years(bond.conversion_start, today, 0),
+        years(bond.conversion_end, today, np.inf),
+        deal.exercise.per_year or 0,
     )
 
 
@@ -210,33 +203,44 @@ def _within_life(start: np.ndarray, end: np.ndarray, maturity: np.ndarray) -> tu
     return np.where(is_live, np.minimum(start, end), np.inf), np.where(is_live, end, -np.inf)
 
 
-def _clause_times(contracts: Sequence[Contract], kind: str, size: int, maturity: np.ndarray) -> ClauseTimes:
-    table = np.zeros((len(contracts), size, 11))
-    table[...] = (np.inf, -np.inf, -np.inf, 0, 0, 0, 0, 1, 0, 0, 0)
-    history = np.empty(table.shape[:2], dtype=object)
+def _clause_row(clause: Any, today: datetime.date | None) -> tuple[float, ...]:
+    first = years(clause.start, today, -np.inf)
+    start, end = (first, years(clause.end, today, np.inf)) if clause.date is None else (years(clause.date, today),) * 2
+    return (
+        start,
+        end,
+        first,
+        clause.date is not None,
+        clause.trigger is not None,
+        clause.days or 0,
+        clause.window or clause.days or 0,
+        clause.closes_per_year,
+        getattr(clause, "latch", False),
+        getattr(clause, "release", None) is not None,
+        getattr(clause, "notice_days", 0) / DAYS_A_YEAR,
+    )
+
+
+_NO_CLAUSE = (np.inf, -np.inf, -np.inf, 0, 0, 0, 0, 1, 0, 0, 0)
+
+
+def _clause_times(deals: Sequence["Deal"], kind: str, size: int, maturity: np.ndarray) -> ClauseTimes:
+    history = np.empty((len(deals), size), dtype=object)
     history.fill(())
-    for row, contract in enumerate(contracts):
-        for column, clause in enumerate(vars(contract.bond)[kind]):
-            if kind == "resets" and clause.is_free_choice:
-                continue
-            keys, today = vars(clause), contract.today
-            date, first = keys["date"], years(keys["start"], today, -np.inf)
-            table[row, column] = (
-                years(date, today, first),
-                years(date, today, years(keys["end"], today, np.inf)),
-                first,
-                date is not None,
-                keys["trigger"] is not None,
-                keys["days"] or 0,
-                keys["window"] or keys["days"] or 0,
-                keys["closes_per_year"],
-                keys.get("latch", False),
-                keys.get("release") is not None,
-                keys.get("notice_days", 0) / DAYS_A_YEAR,
-            )
-            if contract.history:
-                history[row, column] = contract.history.get((kind, column), ())
-    start, end, watch_from, dated, triggered, days, window, closes, latches, releases, notice = np.moveaxis(table, 2, 0)
+    places: list[int] = []
+    numbers: list[float] = []
+    for row, deal in enumerate(deals):
+        for column, clause in enumerate(getattr(deal.bond, kind)):
+            if kind != "resets" or not clause.is_free_choice:
+                places.append(row * size + column)
+                numbers += _clause_row(clause, deal.valuation_date)
+                if deal.market.closes:
+                    history[row, column] = deal._met_closes(kind, column)
+    table = np.repeat(np.array(_NO_CLAUSE)[:, None], history.size, axis=1)
+    table[:, places] = np.array(numbers, float).reshape(-1, len(table)).T
+    start, end, watch_from, dated, triggered, days, window, closes, latches, releases, notice = table.reshape(
+        -1, *history.shape
+    )
     start, end = _within_life(start, end, maturity[:, None])
     return ClauseTimes(
         start=start,
@@ -251,6 +255,6 @@ def _clause_times(contracts: Sequence[Contract], kind: str, size: int, maturity:
         releases=releases > 0,
         notice=notice,
         history=history,
-        source=np.broadcast_to(np.arange(size), start.shape),
+        source=np.tile(np.arange(size), (len(deals), 1)),
         overshoot=np.zeros_like(start),
     )

@@ -26,17 +26,16 @@ class Clause(Table):
     """1 if the stock must be at or above the trigger, -1 if at or below."""
 
     def check(self) -> None:
-        keys = vars(self)
-        if keys["date"] is not None and (keys["start"] is not None or keys["end"] is not None):
+        if self.date is not None and (self.start is not None or self.end is not None):
             raise InputError("date", "give a date, or a start and an end, not both")
-        if keys["trigger"] is None:
+        if self.trigger is None:
             for key in ("days", "window", "latch", "release"):
-                if keys.get(key) is not None and keys[key] is not False:
+                if (given := getattr(self, key, None)) is not None and given is not False:
                     raise InputError(key, "needs a trigger")
-        if keys["window"] is not None:
-            if keys["days"] is None:
+        if self.window is not None:
+            if self.days is None:
                 raise InputError("window", "needs days")
-            if keys["window"] < keys["days"]:
+            if self.window < self.days:
                 raise InputError("window", f"must be at least days ({self.days}), got {self.window}")
 
 

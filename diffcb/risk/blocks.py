@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from diffcb import registry
 from diffcb.contract.amounts import bond_amounts, market_amounts, stack
-from diffcb.contract.calendar import Calendar, Sizes, calendar_of
+from diffcb.contract.calendar import Calendar, Sizes, calendar_of, rows_of
 from diffcb.contract.coupons import pick
-from diffcb.deal import Deal, contract_of
+from diffcb.deal import Deal
 from diffcb.engines.base import Engine, Valuation, Wanted
 from diffcb.engines.case import Case, Held
 from diffcb.errors import InputError
@@ -67,13 +67,15 @@ class Batch(NamedTuple):
             coupons.accrual(now, period)[:, 0],
             calendar.conversion_start <= 0,
         )
-        case = jax.tree.map(lambda array: array[places], self.case)
+        case = rows_of(self.case, places)
         return Block(case, self.engine.plan(calendar, self.shape), Today(*today), self.engine, self.shape)
 
-    def parts(self, size: int) -> Iterator[tuple[Int[np.ndarray, " bonds"], Int[np.ndarray, " size"]]]:
+    def parts(self, size: int) -> Iterator[tuple[Int[np.ndarray, " bonds"], slice | Int[np.ndarray, " size"]]]:
         """For each block of `size` bonds: its rows, and the places to give `block`, padded with the last."""
         for start in range(0, len(self.rows), size):
-            yield self.rows[start : start + size], np.minimum(np.arange(start, start + size), len(self.rows) - 1)
+            whole = slice(start, start + size)
+            rows = self.rows[whole]
+            yield rows, whole if len(rows) == size else start + np.minimum(np.arange(size), len(rows) - 1)
 
 
 class Sorted(NamedTuple):
@@ -86,11 +88,9 @@ def sort_deals(deals: Sequence[Deal], *, straight: bool = False) -> Sorted:
     """With `straight`, each bond is stripped of conversion, calls, puts and resets."""
     groups, numbers = defaultdict(list), []
     for row, deal in enumerate(deals):
-        keys = vars(deal)
-        leaves, structure = jax.tree.flatten([keys[table] for table in _MODELS])
-        kinds = tuple(map(_kind, leaves))
-        settings = (type(keys["engine"]), *vars(keys["engine"]).values())
-        groups[structure, kinds, settings, Sizes.of(keys["bond"], keys["market"])].append(row)
+        leaves, structure = jax.tree.flatten((deal.rates, deal.credit, deal.exercise))
+        settings = (type(deal.engine), *vars(deal.engine).values())
+        groups[structure, tuple(map(_kind, leaves)), settings, Sizes.of(deal.bond, deal.market)].append(row)
         numbers.append(leaves)
 
     result = Sorted([], {}, defaultdict(list))
@@ -100,7 +100,7 @@ def sort_deals(deals: Sequence[Deal], *, straight: bool = False) -> Sorted:
         if refusal := _refusal(example):
             result.errors.update(dict.fromkeys(rows, refusal))
             continue
-        calendar = calendar_of([contract_of(deal) for deal in members], sizes)
+        calendar = calendar_of(members, sizes)
         calendar = calendar.straight() if straight else calendar
         columns = zip(*(numbers[row] for row in rows), strict=True)
         leaves = [
@@ -114,7 +114,8 @@ def sort_deals(deals: Sequence[Deal], *, straight: bool = False) -> Sorted:
             rate_shift=np.zeros(len(rows)),  # type: ignore[arg-type]
             credit_shift=np.zeros(len(rows)),  # type: ignore[arg-type]
         )
-        is_free = np.array([any(reset.is_free_choice for reset in deal.bond.resets) for deal in members])
+        is_free = np.zeros(len(rows), bool)
+        is_free[[p for p, deal in enumerate(members) for reset in deal.bond.resets if reset.is_free_choice]] = True
         for note, applies in {**engine.notes(calendar, example), _FREE_RESET: is_free}.items():
             for place in np.flatnonzero(applies).tolist():
                 result.notes[rows[place]].append(note)
@@ -129,8 +130,7 @@ def sort_deals(deals: Sequence[Deal], *, straight: bool = False) -> Sorted:
                 by_shape[shape].append(place)
         for shape, places in by_shape.items():
             taken = np.array(places)
-            part = jax.tree.map(lambda array, taken=taken: array[taken], case)
-            result.batches.append(Batch(np.array(rows)[taken], part, calendar.take(taken), engine, shape))
+            result.batches.append(Batch(np.array(rows)[taken], rows_of(case, taken), calendar.take(taken), engine, shape))
     return result
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from diffcb.contract.calendar import Sizes, calendar_of, years
 from diffcb.contract.market import StraightBond
-from diffcb.deal import KEYS, Deal, contract_of
+from diffcb.deal import KEYS, Deal
 from diffcb.risk.blocks import Sorted, sort_deals
 from diffcb.values import is_traced
 
@@ -18,7 +18,7 @@ def straight_deal(deal: Deal, bond: StraightBond) -> Deal:
     """The deal with this bond in the convertible's place. Its face and ratio stay, for credit models to read."""
     terms = {"maturity": bond.maturity, "coupon": bond.coupon, "frequency": bond.frequency}
     terms |= {"face": deal.bond.face, "conversion_ratio": deal.bond.shares_per_bond}
-    return Deal.from_dict({**{key: vars(deal)[key] for key in KEYS}, "bond": terms})
+    return Deal.from_dict({**{key: getattr(deal, key) for key in KEYS}, "bond": terms})
 
 
 def sort_straight(straights: Sequence[Deal], convertibles: Sequence[Deal]) -> Sorted:
@@ -34,7 +34,7 @@ def sort_straight(straights: Sequence[Deal], convertibles: Sequence[Deal]) -> So
 
 def price_at_yield(straight: Deal, rate: Any) -> Any:
     """The dirty price at a continuously compounded yield."""
-    calendar = calendar_of([contract_of(straight)], Sizes.of(straight.bond, straight.market))
+    calendar = calendar_of([straight], Sizes.of(straight.bond, straight.market))
     coupons, life = calendar.coupons, calendar.maturity[0]
     times, fractions = coupons.end[0], coupons.fraction[0]
     if coupons.is_continuous[0]:

@@ -1,7 +1,7 @@
 """The host's half of the lattice: each bond's shape, and a block's arrays."""
 
+import functools
 import math
-from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from diffcb.engines.lattice.passes import Notices, Pass, halved, notices_of, pas
 from diffcb.engines.lattice.steps import events_of, node_times, steps_needed
 from diffcb.errors import InputError
 
-NODES, STEPS, FACTOR_NODES = 40, 30, 12
+NODES, STEPS, FACTOR_NODES = 40, 25, 12
 """The coarse grid's default numbers of intervals. The fine grid has twice as many."""
 
 _MOST_PUT_TRIGGERS = 4
@@ -86,22 +86,21 @@ def shapes_of(
         is_discrete.tolist(),
         strict=True,
     )
-    sizes: dict[int, tuple[int, int] | InputError] = {}
-    alike = defaultdict(list)
-    for row in range(len(moves)):
-        alike[memories.get(row, ())].append(row)
-    for memory, rows in alike.items():
-        sizes.update(zip(rows, _sizes(calendar.take(rows), memory, nodes, steps, fineness), strict=True))
-
-    shapes: list[Shape | InputError] = []
     factor_nodes = 2 * round(FACTOR_NODES / 2 * max(nodes / NODES / 2, 1) ** 0.75) if nodes else FACTOR_NODES
-    for row, feature in enumerate(features):
-        size = sizes[row]
+    remembered = [memories.get(row, ()) for row in range(len(moves))]
+    sizes = np.empty(len(moves), object)
+    for memory in set(remembered):
+        rows = [row for row, own in enumerate(remembered) if own == memory]
+        found = _sizes(calendar.take(rows) if memories else calendar, memory, nodes, steps, fineness)
+        sizes[rows] = np.fromiter(found, object)
+
+    @functools.cache
+    def shape(size: Any, feature: tuple, memory: tuple[Memory, ...]) -> Shape | InputError:
         if isinstance(size, InputError):
-            shapes.append(size)
-        else:
-            shapes.append(_checked(Shape._make((*size, has_factor * factor_nodes, *feature, memories.get(row, ())))))
-    return shapes
+            return size
+        return _checked(Shape._make((*size, has_factor * factor_nodes, *feature, memory)))
+
+    return list(map(shape, sizes, features, remembered))
 
 
 def _put_windows(puts: ClauseTimes) -> Bool[np.ndarray, "bonds clauses"]:
@@ -136,7 +135,7 @@ def _sizes(
     if moments.max() > limits.STEPS / 2:
         is_long = moments > limits.STEPS / 2
         refusal = InputError("exercise.per_year", f"the decisions or closes need more than {limits.STEPS:,} steps")
-        rest = iter(_sizes(calendar.take(~is_long), memories, nodes, steps, fineness) if not is_long.all() else ())
+        rest = iter(_sizes(calendar.take(np.flatnonzero(~is_long)), memories, nodes, steps, fineness) if not is_long.all() else ())
         return [refusal if too_long else next(rest) for too_long in is_long]
 
     needed = steps_needed(events_of(calendar, memories)).sum(axis=1)

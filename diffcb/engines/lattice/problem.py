@@ -68,15 +68,12 @@ class Problem:
         factor_nodes = refinement * shape.factor_nodes + 1
         self.size = (len(self.states), layer_count(shape.memories), factor_nodes, self.states.shape[-1])
 
-        self.local: Callable[[Step], Local] = self._hoisted(
-            functools.partial(_local, from_top=not shape.has_put_window)
-        )
-        self._gauges = self.across(_gauges)
-        is_still = not depends_on(lambda step: self._gauges(step, 0.5), 0)
-        self._still_gauges = self._gauges(0, 0.5) if is_still else None
+        local = functools.partial(_local, from_top=not shape.has_put_window)
+        self.local: Callable[[Step], Local] = _hoisted(self.across(local))
+        self.gauges: Callable[[Step, Any], Gauges] = _between_nodes(self.across(_gauges), len(self.schedule.times))
         self.dilutes = self.case.credit.dilutes()
-        self.recovers_value = depends_on(lambda value: self.across(_default_value)(0, value, True), 100.0)
-        self._recoveries = None if self.recovers_value else self._hoisted(_recoveries)
+        recovers_value = depends_on(lambda value: self.across(_default_value)(0, value, jnp.zeros(())), 100.0)
+        self._recoveries = None if recovers_value else _hoisted(self._recoveries_in)
 
     def across(self, function: Callable) -> Callable:
         """A function of one bond's case and setting, for the block. Other arguments are shared or have bonds last."""
@@ -87,16 +84,10 @@ class Problem:
 
         return mapped
 
-    def _hoisted(self, function: Callable) -> Callable:
-        mapped = self.across(function)
-        if depends_on(mapped, 0):
-            return mapped
-        constant = mapped(0)
-        return lambda step: constant
-
-    def gauges(self, step: Step, part: float) -> Gauges:
-        """At the time that is `part` of the way through a step."""
-        return self._gauges(step, part) if self._still_gauges is None else self._still_gauges
+    def _recoveries_in(self, step: Step) -> list[Values]:
+        """If the bond is convertible, and if not."""
+        zero = jnp.zeros(())
+        return [self.across(_default_value)(step, zero, kept) for kept in (self.gauges(step, 0.5).conversion, zero)]
 
     def default_terms(self, step: Step, values: Values) -> tuple[Values, Values | float]:
         """What default pays, as an amount and a share of the bond's value. It is linearised about `values`."""
@@ -104,10 +95,8 @@ class Problem:
         if self._recoveries is not None:
             if_convertible, if_not = self._recoveries(step)
             return jnp.where(convertible, if_convertible, if_not), 0.0
-        about = lax.stop_gradient(values)
-        paid, share = jax.jvp(
-            lambda v: self.across(_default_value)(step, v, convertible), (about,), (jnp.ones_like(about),)
-        )
+        about, kept = lax.stop_gradient(values), jnp.where(convertible, self.gauges(step, 0.5).conversion, 0)
+        paid, share = jax.jvp(lambda v: self.across(_default_value)(step, v, kept), (about,), (jnp.ones_like(about),))
         return paid - share * about, share
 
     def rights_at(self, node: Step) -> Rights:
@@ -152,6 +141,22 @@ class Problem:
             price = jnp.where(is_own & ~machine.is_on[:, None, None], memory.direction * FAR, price)
             found[memory.kind] = Offers(price, trigger, clause)
         return Rights(rights.convertible, **found)
+
+
+def _hoisted(function: Callable[[Step], Any]) -> Callable[[Step], Any]:
+    if depends_on(function, 0):
+        return function
+    constant = function(0)
+    return lambda step: constant
+
+
+def _between_nodes(function: Callable[[Step], Gauges], nodes: int) -> Callable[[Step, Any], Gauges]:
+    """Its value `part` of the way through a step. A step asks often, so it is computed once at each node."""
+    if not depends_on(function, 0):
+        constant = function(0)
+        return lambda step, part: constant
+    table = lax.map(function, jnp.arange(nodes))
+    return lambda step, part: jax.tree.map(lambda at: (1 - part) * at[step] + part * at[step + 1], table)
 
 
 def fitted(case: Case, plan: Plan, shape: Shape) -> Case:
@@ -212,8 +217,9 @@ def scene_in(case: Case, setting: Setting, step: Step, part: Any = None) -> Scen
     return case.scene(start + part * (end - start), setting.states, span=span, short_rate=short_rate, discount=discount)
 
 
-def _gauges(case: Case, setting: Setting, step: Step, part: Any) -> Gauges:
-    scene = scene_in(case, setting, step, part)
+def _gauges(case: Case, setting: Setting, node: Step) -> Gauges:
+    step = jnp.minimum(node, len(setting.schedule.coupon) - 1)
+    scene = scene_in(case, setting, step, node - step)
     return Gauges(scene.parity(case.credit.stock(scene)), case.credit.conversion_value(scene))
 
 
@@ -232,14 +238,8 @@ def _local(case: Case, setting: Setting, step: Step, from_top: bool) -> Local:
     return Local(Operator(lower, upper, jnp.zeros(())), rate, intensity, jnp.asarray(credit.extra_discount(scene)))
 
 
-def _default_value(case: Case, setting: Setting, step: Step, value: Array, convertible: Any) -> Array:
-    scene = scene_in(case, setting, step)
-    return case.credit.default_value(scene, value, jnp.where(convertible, case.credit.conversion_value(scene), 0))
-
-
-def _recoveries(case: Case, setting: Setting, step: Step) -> tuple[Array, ...]:
-    scene, zero = scene_in(case, setting, step), jnp.zeros(())
-    return tuple(case.credit.default_value(scene, zero, kept) for kept in (case.credit.conversion_value(scene), zero))
+def _default_value(case: Case, setting: Setting, step: Step, value: Array, conversion: Array) -> Array:
+    return case.credit.default_value(scene_in(case, setting, step), value, conversion)
 
 
 def _called_value(case: Case, setting: Setting, step: Step, part: Any, notice: Notice) -> Array:
