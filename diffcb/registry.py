@@ -54,7 +54,9 @@ def find(table: str, name: str) -> Any:
     entries = _entries(table).get(name) or _entries(table).get(name.strip().lower())
     if entries is None:
         known = names(table)
-        raise InputError("model", f"no model {values.shown(name)} is installed; {nearest(name, known)} of {', '.join(known)}")
+        raise InputError(
+            "model", f"no model {values.shown(name)} is installed; {nearest(name, known)} of {', '.join(known)}"
+        )
     if len({entry.value for entry in entries}) > 1:
         raise InputError("model", f"'{name}' is registered twice: {' and '.join(entry.value for entry in entries)}")
     try:

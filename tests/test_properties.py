@@ -4,13 +4,14 @@ import itertools
 
 import numpy as np
 import pytest
-from deals import keys, prices
+from deals import keys, valued
 from hypothesis import given
 from hypothesis import strategies as st
 
 import diffcb
 
-NOISE = 0.01
+pytestmark = pytest.mark.heavy
+NOISE, ROUNDING = 0.01, 1e-11
 
 bases = st.builds(
     lambda maturity, coupon, spot, volatility, dividends, rate, hazard: keys(
@@ -22,6 +23,10 @@ bases = st.builds(
     *(st.floats(*bounds) for bounds in [(1, 6), (0, 0.06), (40, 170), (0.15, 0.7), (0, 0.03), (0, 0.06), (0, 0.08)]),
 )
 shares = st.floats(0.05, 0.9)
+
+
+def prices(*deals):
+    return valued(deals, greeks=False)["dirty_price"].to_numpy()
 
 
 def never_fall(values):
@@ -62,7 +67,8 @@ def test_what_cannot_happen_changes_nothing(base):
     unreachable = keys(base, bond={"calls": [{"price": 1e6}]})
     found = prices(base, past, over, unreachable)
     assert found == pytest.approx(found[0], abs=1e-3)
-    assert found[1] == found[2] == found[0]
+    # A longer list of dividends compiles another program, which may round differently.
+    assert found[1:3] == pytest.approx(found[0], abs=ROUNDING)
 
 
 @given(bases, st.floats(1e-3, 1e5))

@@ -66,10 +66,12 @@ class CreditModel(Table):
         """The model to value with, given the riskless curve and the engine's own times."""
         return self
 
-    def tabulated(self, today: Scene, scene_at: Callable[[Array, Array], Scene], steps: int) -> "CreditModel":
+    def tabulated(
+        self, today: Scene, scene_at: Callable[[Array, Array], Scene], steps: int, *, on_grid: bool
+    ) -> "CreditModel":
         """A quicker stand-in, for an engine that converges to the continuous model. Its error falls as `steps` rises.
 
-        `scene_at(t, state)` is the scene on today's curve.
+        `scene_at(t, state)` is the scene on today's curve. An engine `on_grid` has the same states at each step.
         """
         return self
 

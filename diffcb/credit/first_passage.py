@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from diffcb.credit.base import HazardModel, Scene
@@ -52,13 +53,16 @@ class FirstPassage(Capital, HazardModel):
     ) -> HazardModel:
         return _AtNodes(model=self, **self._shared()) if recovers_at_step_end else self
 
-    def tabulated(self, today: Scene, scene_at: Callable[[Array, Array], Scene], steps: int) -> HazardModel:
+    def tabulated(
+        self, today: Scene, scene_at: Callable[[Array, Array], Scene], steps: int, *, on_grid: bool
+    ) -> HazardModel:
         # Levels that step, or a barrier that ignores random rates, make the firm depend on more than two smooth axes.
         if self.barrier_times is not None or (
             self.barrier_rate is not None and isinstance(today.rates, ShortRateModel)
         ):
             return self
-        axes, columns = Axes.around(today), min(max(steps, 48), 192)
+        axes = Axes.around(today, is_fixed=on_grid and not isinstance(today.rates, ShortRateModel))
+        columns = 16 * min(max(steps // 16, 3), 12)
         points = axes.points(today, scene_at, columns // 4 + 1, columns)
         observed, firm = self._solved(points, self.barrier)
         debts = _debts(observed, firm) if self.dilution else None
@@ -140,7 +144,8 @@ class FirstPassage(Capital, HazardModel):
         return passage_chance(firm.distance, drift * years, firm.volatility * jnp.sqrt(years))
 
     def _hazard(self, scene: Scene, firm: Firm) -> Array:
-        chance = self._chance(scene, firm, self.horizon)
+        # The logarithm does not vectorise, and nor would anything that was fused with it.
+        chance = lax.optimization_barrier(self._chance(scene, firm, self.horizon))
         return -jnp.log1p(-chance * (1 - 100 * jnp.finfo(chance.dtype).eps)) / self.horizon
 
     def _level(self, scene: Scene) -> Array:

@@ -48,7 +48,8 @@ def equity_slope(observed: Observed, firm: Firm) -> Numbers:
 
 def _equity(observed: Observed, firm: Firm) -> tuple[Numbers, Numbers]:
     variance = firm.volatility * (firm.volatility * observed.years + 2 * observed.covariance) + observed.rate_variance
-    return equity(firm.distance, jnp.sqrt(variance), observed.boundary)
+    # Otherwise the compiler repeats this formula, and its derivatives, in each loop that uses them.
+    return lax.optimization_barrier(equity(firm.distance, jnp.sqrt(variance), observed.boundary))
 
 
 def _misses(observed: Observed, log_distance: Numbers, log_volatility: Numbers) -> tuple[Numbers, Numbers]:
@@ -65,7 +66,6 @@ def _log(x: Numbers) -> Numbers:
 
 def _jacobian(observed: Observed, logs: Any) -> tuple[Any, Any]:
     """The misses, and each one's derivatives in the two logs."""
-
     misses, linear = jax.linearize(lambda *at: _misses(observed, *at), *logs)
     one, zero = jnp.ones_like(logs[0]), jnp.zeros_like(logs[0])
     return misses, tuple(zip(linear(one, zero), linear(zero, one), strict=True))

@@ -15,35 +15,49 @@ _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indice
 
 
 class Axes(NamedTuple):
-    """Rows are even in time. Columns cover all forward stock prices, densest at today's."""
+    """Rows are even in time. Columns cover all forward stock prices, densest at today's.
+
+    If `is_fixed`, the function is read at the same stocks on every step, under a known curve. Columns are then spot
+    prices, so that the compiler can interpolate between them just once.
+    """
 
     centre: Float[Array, ""]
     scale: Float[Array, ""]
+    is_fixed: bool
 
     @classmethod
-    def around(cls, today: Scene) -> "Axes":
+    def around(cls, today: Scene, is_fixed: bool) -> "Axes":
         rates = today.rates.bond_volatility_integrals(today.maturity)[1] + jnp.log(today.discount) ** 2 / 9
         deviation = jnp.clip(jnp.sqrt(today.volatility**2 * today.maturity + rates), 0.02, 4)
-        return lax.stop_gradient(cls(jnp.log(today.state / today.discount), 2 * deviation))
+        centre = jnp.log(today.state if is_fixed else today.state / today.discount)
+        return cls(lax.stop_gradient(centre), lax.stop_gradient(2 * deviation), is_fixed)
 
     def points(self, today: Scene, scene_at: Callable[[Array, Array], Scene], rows: int, columns: int) -> Scene:
         scene = scene_at(today.maturity * jnp.linspace(0, 1, rows)[:, None], today.state)
         sine = (2 * jnp.arange(columns) + 1) / columns - 1
-        return scene._replace(state=scene.discount * jnp.exp(self.centre + self.scale * sine * lax.rsqrt(1 - sine**2)))
+        unit = jnp.ones_like(scene.discount) if self.is_fixed else scene.discount
+        return scene._replace(state=unit * jnp.exp(self.centre + self.scale * sine * lax.rsqrt(1 - sine**2)))
 
     def read(self, table: Float[Array, "rows columns"], scene: Scene) -> Array:
         """The value in a scene, of a function that is `table` at `points`."""
         rows, columns = table.shape
         first, weights = _cubic(lax.stop_gradient(scene.t / scene.maturity) * (rows - 1), rows)
-        # As a product, the row is computed once. As a sum of four rows, it would be again for every node.
         places = jnp.arange(rows) - first[..., None]
-        row = sum(jnp.where(places == k, weight[..., None], 0) for k, weight in enumerate(weights)) @ table
+        in_time = sum(jnp.where(places == k, weight[..., None], 0) for k, weight in enumerate(weights))
 
-        gap = jnp.log(jnp.maximum(scene.state, 1e-30)) - jnp.log(discount_left(scene)) - self.centre
+        gap = jnp.log(jnp.maximum(scene.state, 1e-30)) - self.centre
+        gap -= 0 if self.is_fixed else jnp.log(discount_left(scene))
         first, weights = _cubic((gap * lax.rsqrt(gap**2 + self.scale**2) + 1) * (columns / 2) - 0.5, columns)
-        starts = columns * jnp.arange(jnp.size(scene.t)).reshape(jnp.shape(scene.t))
-        near = [jnp.ravel(row).at[starts + first + k].get(**_IN_BOUNDS) for k in range(4)]
-        return functools.reduce(jnp.add, map(jnp.multiply, weights, near))
+        if self.is_fixed and not jnp.ndim(scene.t):
+            histories = _weighted(weights, [table.at[:, first + k].get(**_IN_BOUNDS) for k in range(4)])
+            return jnp.tensordot(in_time, histories, 1)
+        # As a product, the row is computed once. As a sum of four rows, it would be again for every node.
+        row, starts = jnp.ravel(in_time @ table), columns * jnp.arange(jnp.size(scene.t)).reshape(jnp.shape(scene.t))
+        return _weighted(weights, [row.at[starts + first + k].get(**_IN_BOUNDS) for k in range(4)])
+
+
+def _weighted(weights: list[Array], values: list[Array]) -> Array:
+    return lax.optimization_barrier(functools.reduce(jnp.add, map(jnp.multiply, weights, values)))
 
 
 def _cubic(position: Array, count: int) -> tuple[Int[Array, "..."], list[Array]]:

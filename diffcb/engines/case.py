@@ -1,7 +1,7 @@
 """Every differentiable input of a valuation."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -14,6 +14,9 @@ from diffcb.contract.timeline import Timeline
 from diffcb.credit.base import CreditModel, Scene
 from diffcb.exercise.base import ExercisePolicy
 from diffcb.rates.base import RateModel, ShortRateModel
+
+if TYPE_CHECKING:
+    from diffcb.deal import Deal
 
 
 class Held(eqx.Module):
@@ -60,9 +63,7 @@ class Case(eqx.Module):
 
     @property
     def factor_model(self) -> ShortRateModel | None:
-        """The dynamics of the second factor, if there is one."""
-        rates = self.rates
-        return rates if isinstance(rates, ShortRateModel) else self.credit.discount_factor_model()
+        return second_factor(self)
 
     @property
     def factor_drives_stock(self) -> bool:
@@ -76,12 +77,14 @@ class Case(eqx.Module):
     def with_model(self, table: str, model: Any) -> "Case":
         return eqx.tree_at(lambda case: case.models, self, {**self.models, table: Held.of(model)})
 
-    def fitted(self, times: Float[ArrayLike, " nodes"], *, recovers_at_step_end: bool = False) -> "Case":
+    def fitted(
+        self, times: Float[ArrayLike, " nodes"], *, recovers_at_step_end: bool = False, on_grid: bool = False
+    ) -> "Case":
         """The case to value with, once an engine knows its times."""
         times = jnp.asarray(times)
         credit = self.credit.fitted(self.log_discount, times, recovers_at_step_end=recovers_at_step_end)
         if not recovers_at_step_end:
-            credit = credit.tabulated(self.today(), self.scene, len(times) - 1)
+            credit = credit.tabulated(self.today(), self.scene, len(times) - 1, on_grid=on_grid)
         return self.with_model("credit", credit)
 
     def log_discount(self, t: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -125,6 +128,12 @@ class Case(eqx.Module):
 
     def schedule(self, timeline: Timeline) -> Schedule:
         return schedule_of(timeline, self.bond, self.market, self.state_today()[1], self.exercise.call_threshold)
+
+
+def second_factor(models: "Case | Deal") -> ShortRateModel | None:
+    """The dynamics of the second factor, if there is one."""
+    rates = models.rates
+    return rates if isinstance(rates, ShortRateModel) else models.credit.discount_factor_model()
 
 
 def depends_on(function: Callable[[Array], Any], example: ArrayLike) -> bool:

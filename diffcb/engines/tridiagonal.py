@@ -104,7 +104,9 @@ def _solve_jvp(from_top: bool, primals: tuple, tangents: tuple) -> tuple[Rows, R
 
     def backwards(_: Callable, b: Rows) -> Rows:
         b = _sweep(_recur, not from_top, b, earlier(jnp.where(is_free, outward * pivots, 0)))
-        return jnp.where(is_free, pivots, 1) * _sweep(_recur, from_top, b, later(jnp.where(is_free, inward * pivots, 0)))
+        return jnp.where(is_free, pivots, 1) * _sweep(
+            _recur, from_top, b, later(jnp.where(is_free, inward * pivots, 0))
+        )
 
     return v, lax.custom_linear_solve(product, push, forwards, backwards)
 

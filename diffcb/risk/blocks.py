@@ -130,7 +130,9 @@ def sort_deals(deals: Sequence[Deal], *, straight: bool = False) -> Sorted:
                 by_shape[shape].append(place)
         for shape, places in by_shape.items():
             taken = np.array(places)
-            result.batches.append(Batch(np.array(rows)[taken], rows_of(case, taken), calendar.take(taken), engine, shape))
+            result.batches.append(
+                Batch(np.array(rows)[taken], rows_of(case, taken), calendar.take(taken), engine, shape)
+            )
     return result
 
 

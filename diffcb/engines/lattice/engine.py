@@ -10,14 +10,13 @@ from diffcb import limits
 from diffcb.contract.calendar import Calendar
 from diffcb.credit.base import SplitSpreadModel
 from diffcb.engines.base import Engine, Valuation, Wanted
-from diffcb.engines.case import Case
+from diffcb.engines.case import Case, second_factor
 from diffcb.engines.lattice import floor, readout, riders
 from diffcb.engines.lattice.march import march
 from diffcb.engines.lattice.plan import Plan, Shape, plan_of, shapes_of
 from diffcb.engines.lattice.problem import Problem, fitted
 from diffcb.errors import InputError
 from diffcb.fields import field
-from diffcb.rates.base import ShortRateModel
 
 if TYPE_CHECKING:
     from diffcb.deal import Deal
@@ -55,7 +54,7 @@ class Lattice(Engine):
         return notes
 
     def shapes(self, calendar: Calendar, example: "Deal") -> list[Shape | InputError]:
-        has_factor = isinstance(example.rates, ShortRateModel) or example.credit.discount_factor_model() is not None
+        has_factor = second_factor(example) is not None
         # A split spread's tracked part jumps at a free boundary, which leaves an error of first order.
         return shapes_of(
             calendar,

@@ -1,4 +1,4 @@
-"""One bond's nodes in the state, and the finite differences on them."""
+"""One bond's nodes in the state."""
 
 import jax.numpy as jnp
 from jax import lax
@@ -17,9 +17,6 @@ _LEEWAY = 0.5
 how far the centre may be from the spot."""
 
 _LEAST_RELEASE_GAP = 5e-4
-
-_LEAN = 0.4
-"""How far a weight may go negative, against the upwind one. Central differences without diffusion would need 0.5."""
 
 
 def rounding() -> float:
@@ -130,20 +127,3 @@ def _with_node(nodes: Float[Array, " nodes"], level: Array, least_gap: Array) ->
     nodes = jnp.where(nodes < level, jnp.minimum(nodes, level - least_gap), jnp.maximum(nodes, level + least_gap))
     before, after = jnp.append(-1e3, nodes), jnp.append(nodes, 1e3)
     return jnp.where(after < level, after, jnp.where(before > level, before, level))
-
-
-def weights(states: Float[Array, "nodes 1 1"], volatility: Array, growth: Array) -> tuple[Array, Array]:
-    """The weights of the nodes below and above in ½σ²S² ∂²/∂S² + growth × S ∂/∂S.
-
-    They are exact for S and for log S. Where growth far outruns diffusion they lean upwind, and the ends have no gamma.
-    """
-    gaps = jnp.log(states[1:] / states[:-1])
-    down, up = jnp.concatenate([gaps[:1], gaps]), jnp.concatenate([gaps, gaps[-1:]])
-    fall, rise = -jnp.expm1(-down), jnp.expm1(up)
-    scale = 1 / (down * (rise - up) + up * (down - fall))
-    lower = volatility**2 / 2 * rise * scale - growth * ((rise - up) * scale)
-    upwind = -growth / fall
-    lower = jnp.maximum(lower, jnp.maximum(upwind, 0) - _LEAN * jnp.abs(upwind))
-    place = jnp.arange(len(states))[:, None, None]
-    lower = jnp.where(place == 0, 0, jnp.where(place == len(states) - 1, upwind, lower))
-    return lower, jnp.where(place == len(states) - 1, 0, (growth + lower * fall) / rise)

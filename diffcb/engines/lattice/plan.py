@@ -135,7 +135,11 @@ def _sizes(
     if moments.max() > limits.STEPS / 2:
         is_long = moments > limits.STEPS / 2
         refusal = InputError("exercise.per_year", f"the decisions or closes need more than {limits.STEPS:,} steps")
-        rest = iter(_sizes(calendar.take(np.flatnonzero(~is_long)), memories, nodes, steps, fineness) if not is_long.all() else ())
+        rest = iter(
+            _sizes(calendar.take(np.flatnonzero(~is_long)), memories, nodes, steps, fineness)
+            if not is_long.all()
+            else ()
+        )
         return [refusal if too_long else next(rest) for too_long in is_long]
 
     needed = steps_needed(events_of(calendar, memories)).sum(axis=1)

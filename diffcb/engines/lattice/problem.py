@@ -13,7 +13,8 @@ from diffcb.contract.schedule import FAR, Offers, Rights, Schedule
 from diffcb.credit.base import Scene
 from diffcb.engines.case import Case, depends_on
 from diffcb.engines.factor import Factor, fit_factor
-from diffcb.engines.lattice.grid import memory_levels, states_of, weights
+from diffcb.engines.lattice.differences import differences
+from diffcb.engines.lattice.grid import memory_levels, states_of
 from diffcb.engines.lattice.layers import layer_count, layered
 from diffcb.engines.lattice.passes import Pass
 from diffcb.engines.lattice.plan import Plan, Shape
@@ -68,8 +69,9 @@ class Problem:
         factor_nodes = refinement * shape.factor_nodes + 1
         self.size = (len(self.states), layer_count(shape.memories), factor_nodes, self.states.shape[-1])
 
-        local = functools.partial(_local, from_top=not shape.has_put_window)
-        self.local: Callable[[Step], Local] = _hoisted(self.across(local))
+        volatility, spans = jax.vmap(lambda one: one.state_today()[1])(case), jnp.diff(self.schedule.times, axis=0)
+        self._operator = differences(self.states, volatility, spans.max(axis=0), not shape.has_put_window)
+        self.local: Callable[[Step], Local] = _hoisted(self._local_in)
         self.gauges: Callable[[Step, Any], Gauges] = _between_nodes(self.across(_gauges), len(self.schedule.times))
         self.dilutes = self.case.credit.dilutes()
         recovers_value = depends_on(lambda value: self.across(_default_value)(0, value, jnp.zeros(())), 100.0)
@@ -83,6 +85,11 @@ class Problem:
             return jax.vmap(function, (0, -1, *axes), -1)(self.case, self.setting, *arguments)
 
         return mapped
+
+    def _local_in(self, step: Step) -> Local:
+        # Models work with bonds first. The barrier transposes their results once, not in each loop that reads them.
+        growth, *rates = map(lax.optimization_barrier, self.across(_rates)(step))
+        return Local(self._operator(growth), *rates)
 
     def _recoveries_in(self, step: Step) -> list[Values]:
         """If the bond is convertible, and if not."""
@@ -161,7 +168,7 @@ def _between_nodes(function: Callable[[Step], Gauges], nodes: int) -> Callable[[
 
 def fitted(case: Case, plan: Plan, shape: Shape) -> Case:
     """A block's case, with its models fitted to the fine grid's times. Both grids share it."""
-    return jax.vmap(Case.fitted)(case, plan.fine(shape).timeline.times)
+    return jax.vmap(functools.partial(Case.fitted, on_grid=True))(case, plan.fine(shape).timeline.times)
 
 
 def _taken(tree: Any, index: Any) -> Any:
@@ -223,19 +230,13 @@ def _gauges(case: Case, setting: Setting, node: Step) -> Gauges:
     return Gauges(scene.parity(case.credit.stock(scene)), case.credit.conversion_value(scene))
 
 
-def _local(case: Case, setting: Setting, step: Step, from_top: bool) -> Local:
+def _rates(case: Case, setting: Setting, step: Step) -> tuple[Array, ...]:
+    """The state's growth, and then the rates of a `Local`."""
     scene, credit = scene_in(case, setting, step), case.credit
     intensity = jnp.asarray(credit.intensity(scene))
     growth = scene.short_rate - case.carry + credit.growth(scene, intensity)
-    lower, upper = weights(setting.states, case.state_today()[1], growth)
-    # An end whose weight is negative must not cancel the pivot that elimination starts from.
-    least = lax.stop_gradient(-2.5 / jnp.diff(setting.schedule.times).max())
-    if from_top:
-        upper = upper.at[0].max(least)
-    else:
-        lower = lower.at[-1].max(least)
     rate = scene.short_rate if setting.factor is None else setting.factor.rates[step][None, None]
-    return Local(Operator(lower, upper, jnp.zeros(())), rate, intensity, jnp.asarray(credit.extra_discount(scene)))
+    return growth, rate, intensity, jnp.asarray(credit.extra_discount(scene))
 
 
 def _default_value(case: Case, setting: Setting, step: Step, value: Array, conversion: Array) -> Array:

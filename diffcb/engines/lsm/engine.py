@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from diffcb.contract.calendar import Calendar
 from diffcb.credit.base import SplitSpreadModel
 from diffcb.engines.base import Engine, Valuation, Wanted
-from diffcb.engines.case import Case
+from diffcb.engines.case import Case, second_factor
 from diffcb.engines.lattice.engine import Lattice
 from diffcb.engines.lsm.course import course_of
 from diffcb.engines.lsm.plan import Plan, Shape, plan_of, shape_of
@@ -16,7 +16,6 @@ from diffcb.engines.lsm.readout import valuation_of
 from diffcb.engines.lsm.times import DECISIONS_A_YEAR, MOST_ADDED
 from diffcb.errors import InputError
 from diffcb.fields import field
-from diffcb.rates.base import ShortRateModel
 
 if TYPE_CHECKING:
     from diffcb.deal import Deal
@@ -65,7 +64,7 @@ class LeastSquaresMonteCarlo(Engine):
         return notes
 
     def shapes(self, calendar: Calendar, example: "Deal") -> list[Shape | InputError]:
-        has_factor = isinstance(example.rates, ShortRateModel) or example.credit.discount_factor_model() is not None
+        has_factor = second_factor(example) is not None
         return [
             floor if isinstance(floor, InputError) else shape_of(calendar.take([row]), 1 + has_factor, floor)
             for row, floor in enumerate(_FLOOR.shapes(calendar.straight(), example))

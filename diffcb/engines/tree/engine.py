@@ -12,13 +12,12 @@ from diffcb import limits
 from diffcb.contract.calendar import ONE_DAY, Calendar
 from diffcb.credit.base import CreditModel, SplitSpreadModel
 from diffcb.engines.base import Engine, Valuation, Wanted
-from diffcb.engines.case import Case
+from diffcb.engines.case import Case, second_factor
 from diffcb.engines.tree.plan import Plan, Shape, nearest_node, on_nodes, plan_of
 from diffcb.engines.tree.rollback import BONDS
 from diffcb.engines.tree.valuation import floor_of, valuation_of
 from diffcb.errors import InputError
 from diffcb.fields import field
-from diffcb.rates.base import ShortRateModel
 
 if TYPE_CHECKING:
     from diffcb.deal import Deal
@@ -42,7 +41,7 @@ class Tree(Engine):
     smooth: bool | None = field(None, static=True)
 
     def objection(self, example: "Deal") -> InputError | None:
-        credit, factor = example.credit, _second_factor(example)
+        credit, factor = example.credit, second_factor(example)
         has_barrier = type(credit).barrier_level is not CreditModel.barrier_level
         if not credit.state_is_stock:
             return InputError("engine.model", "the tree branches on the stock, and this credit model has another state")
@@ -131,9 +130,5 @@ class Tree(Engine):
         return self.steps or _DEFAULT_STEPS[_factors(example)]
 
 
-def _second_factor(deal: "Deal") -> ShortRateModel | None:
-    return deal.rates if isinstance(deal.rates, ShortRateModel) else deal.credit.discount_factor_model()
-
-
 def _factors(deal: "Deal") -> int:
-    return 1 if _second_factor(deal) is None else 2
+    return 1 if second_factor(deal) is None else 2
