@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 Numbers = Float[Array, "..."]
@@ -59,7 +60,8 @@ def _density(d: Numbers) -> Numbers:
 def _weighted_normal(d: Numbers, weight: ArrayLike, weighted_density: Numbers) -> Numbers:
     """weight × N(d), given weight × N'(d). The weight is read only where d is positive."""
     tail = weighted_density * _mills_ratio(jnp.where(d > 0, d, -d))
-    return jnp.where(d > 0, weight - tail, tail)
+    # Fused with its three neighbours, its derivative would be too long a loop to vectorise.
+    return lax.optimization_barrier(jnp.where(d > 0, weight - tail, tail))
 
 
 @jax.custom_jvp

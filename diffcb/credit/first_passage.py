@@ -63,10 +63,15 @@ class FirstPassage(Capital, HazardModel):
             return self
         axes = Axes.around(today, is_fixed=on_grid and not isinstance(today.rates, ShortRateModel))
         columns = 16 * min(max(steps // 16, 3), 12)
-        points = axes.points(today, scene_at, columns // 4 + 1, columns)
-        observed, firm = self._solved(points, self.barrier)
-        debts = _debts(observed, firm) if self.dilution else None
-        return _Tabulated(model=self, axes=axes, hazards=self._hazard(points, firm), debts=debts, **self._shared())
+
+        def row(t: Array) -> tuple[Array, Array | None]:
+            points = axes.points(scene_at(t, today.state), columns)
+            observed, firm = self._solved(points, self.barrier)
+            return self._hazard(points, firm), _debts(observed, firm) if self.dilution else None
+
+        # One row's arrays fit the cache, and a row near maturity needs few iterations.
+        hazards, debts = lax.map(row, today.maturity * jnp.linspace(0, 1, columns // 4 + 1))
+        return _Tabulated(model=self, axes=axes, hazards=hazards, debts=debts, **self._shared())
 
     def hazard_in(self, scene: Scene) -> ArrayLike:
         return self.hazard_over(scene, *around(scene.t, scene.span))

@@ -1,7 +1,6 @@
 """A costly function of time and the stock, computed at a few points and interpolated by cubics between them."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -32,10 +31,10 @@ class Axes(NamedTuple):
         centre = jnp.log(today.state if is_fixed else today.state / today.discount)
         return cls(lax.stop_gradient(centre), lax.stop_gradient(2 * deviation), is_fixed)
 
-    def points(self, today: Scene, scene_at: Callable[[Array, Array], Scene], rows: int, columns: int) -> Scene:
-        scene = scene_at(today.maturity * jnp.linspace(0, 1, rows)[:, None], today.state)
+    def points(self, scene: Scene, columns: int) -> Scene:
+        """The row of the table at a scene's time."""
         sine = (2 * jnp.arange(columns) + 1) / columns - 1
-        unit = jnp.ones_like(scene.discount) if self.is_fixed else scene.discount
+        unit = 1 if self.is_fixed else scene.discount
         return scene._replace(state=unit * jnp.exp(self.centre + self.scale * sine * lax.rsqrt(1 - sine**2)))
 
     def read(self, table: Float[Array, "rows columns"], scene: Scene) -> Array:
@@ -50,7 +49,7 @@ class Axes(NamedTuple):
         first, weights = _cubic((gap * lax.rsqrt(gap**2 + self.scale**2) + 1) * (columns / 2) - 0.5, columns)
         if self.is_fixed and not jnp.ndim(scene.t):
             histories = _weighted(weights, [table.at[:, first + k].get(**_IN_BOUNDS) for k in range(4)])
-            return jnp.tensordot(in_time, histories, 1)
+            return _weighted(list(in_time), list(histories))
         # As a product, the row is computed once. As a sum of four rows, it would be again for every node.
         row, starts = jnp.ravel(in_time @ table), columns * jnp.arange(jnp.size(scene.t)).reshape(jnp.shape(scene.t))
         return _weighted(weights, [row.at[starts + first + k].get(**_IN_BOUNDS) for k in range(4)])
