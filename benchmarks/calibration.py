@@ -6,6 +6,7 @@ Each time is the best of some runs, after one that compiles.
 """
 
 import argparse
+import itertools
 import os
 import time
 
@@ -20,7 +21,7 @@ from diffcb.calibration.pricer import CLEAN, Pricer
 
 KEYS = ("credit.theta", "credit.a", "credit.b")
 TRUTH = (0.008, 0.03, 1.3)
-STARTS = [(0.03, 0.1, 0.3), (0.024, 0.01, 3.9), (0.003, 0.09, 0.45), (0.003, 0.01, 0.45)]
+STARTS = [np.multiply(TRUTH, factors) for factors in itertools.product((1 / 3, 3), repeat=3)]
 
 
 def best_of(repeats, work):

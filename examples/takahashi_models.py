@@ -1,7 +1,7 @@
-"""The convertible of Takahashi, Kobayashi and Nakagawa (2001) under each reduced-form model, with their charts.
+"""The convertible of Takahashi, Kobayashi and Nakagawa (2001) under each reduced-form and rate model, with charts.
 
-Every model is first fitted to the issuer's straight bond. The paper gives no coupons, so both bonds have none here,
-and the prices differ from its 129.6 and 126.2. It writes takahashi_models.png, and needs matplotlib.
+Every credit model is first fitted to the issuer's straight bond. The paper gives no coupons, so both bonds have none
+here, and the prices differ from its 129.6 and 126.2. It writes takahashi_models.png, and needs matplotlib.
 """
 
 import numpy as np
@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from scipy.optimize.elementwise import find_root
 
 import diffcb
-from diffcb.credit.barrier import barrier_bond
 
 SPOT, RATE = 720, 0.00705
 CONVERTIBLE_YEARS, STRAIGHT_YEARS = 878 / 365, 865 / 365
@@ -52,11 +51,19 @@ def fitted_intensity_models(spread, recovery, volatility):
     return list(map(intensity_model, fit.x, recovery))
 
 
+def fitted_in(key, model, bracket):
+    def miss(values):
+        deals = [deal(model | {key: value}, years=STRAIGHT_YEARS) for value in np.ravel(values)]
+        return (column(deals, "bond_floor") - straight_price(BASE["spread"])).reshape(np.shape(values))
+
+    return model | {key: float(find_root(miss, bracket, tolerances={"xatol": 1e-7}).x)}
+
+
 def fitted_boundary_models(spread, recovery, volatility):
     def miss(levels, *terms):
         bond = {"spot": SPOT, "rate": RATE, "maturity": STRAIGHT_YEARS}
         return np.array([
-            barrier_bond(level=level, recovery=recovery, volatility=volatility, **bond) - straight_price(spread)
+            diffcb.barrier_bond(level=level, recovery=recovery, volatility=volatility, **bond) - straight_price(spread)
             for level, spread, recovery, volatility in zip(levels, *terms, strict=True)
         ])  # fmt: skip
 
@@ -73,7 +80,12 @@ spread = {"spread": BASE["spread"]}
 models = [
     fitted["intensity"][0],
     fitted["boundary"][0],
-    {"model": "risky_curve", "rate": RATE + BASE["spread"]},  # Here that is a constant hazard.
+    fitted_in("b", {"model": "exponential", "theta": 0.001, "a": 1 / SPOT}, (0.0, 1.0)),
+    fitted_in("theta", {"model": "linear", "a": 0.01 / SPOT}, (0.0, 1.0)),
+    # With one straight bond and no recovery, the next three are the same.
+    {"model": "constant", "hazard": BASE["spread"]},
+    {"model": "hazard_curve", "times": [STRAIGHT_YEARS], "hazards": [BASE["spread"]]},
+    {"model": "risky_curve", "rate": RATE + BASE["spread"]},
     {"model": "tsiveriotis_fernandes", **spread},
     {"model": "goldman_sachs", **spread},
     {"model": "mcconnell_schwartz", **spread},
@@ -86,8 +98,9 @@ figure = Figure(figsize=(15, 12), layout="constrained")
 (comparison, differences, hazards), *rows = figure.subplots(3, 3, sharex=True)
 for model, (price, *curve) in zip(models, prices, strict=True):
     print(f"{model['model']:22} {price:8.3f}")
-    comparison.plot(SPOTS, curve, label=model["model"])
-    differences.plot(SPOTS, curve - prices[0, 1:], label=model["model"])
+    if model["model"] not in ("hazard_curve", "risky_curve"):
+        comparison.plot(SPOTS, curve, label=model["model"])
+        differences.plot(SPOTS, curve - prices[0, 1:], label=model["model"])
 comparison.set(title="Every model, fitted to one straight bond", ylabel="price")
 differences.set(title="Less the price under the power hazard", ylabel="points")
 hazards.set(title="The fitted hazard", ylabel="defaults a year")
@@ -105,3 +118,15 @@ for axes in rows[-1]:
 for axes in figure.axes:
     axes.legend()
 figure.savefig("takahashi_models.png", dpi=90)
+
+print("\nThe power hazard under random rates, whose parameters are ours:")
+reverting = {"rate": RATE, "mean_reversion": 0.1, "correlation": 0.3}
+for rates in [
+    {"model": "hull_white", "volatility": 0.005, **reverting},
+    {"model": "vasicek", "volatility": 0.005, "long_rate": RATE, **reverting},
+    {"model": "cir", "volatility": 0.035, "long_rate": RATE, **reverting},
+    {"model": "bdt", "volatility": 0.5, "rate": RATE, "correlation": 0.3},
+]:
+    engine = {"model": "lattice"} if rates["model"] == "cir" else {"model": "tree"}
+    price = diffcb.price(diffcb.Deal(**deal(models[0]) | {"rates": rates, "engine": engine}))
+    print(f"{rates['model']:22} {price:8.3f}")

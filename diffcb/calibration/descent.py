@@ -19,7 +19,7 @@ from diffcb.calibration.unknowns import PerUnknown
 
 _MOST_REJECTIONS = 3  # in a row, once a fit is good enough: what is left is the engine's own error
 _MOST_IDLE_STEPS, _MOST_IDLE_SEARCHES = 200, 6  # without progress: momentum needs patience, and a line search none
-_FIRST_REACH = 100.0
+_FIRST_REACH = 20.0
 _OUT_OF_BOUNDS = 1e10
 
 
@@ -96,13 +96,15 @@ def _system(point: Point) -> Float[np.ndarray, "unknowns+1 unknowns+1"]:
 
 
 def levenberg_marquardt(point: Point, most_iterations: int) -> Descent:
-    box, trial = point.problem.axes.box, point
-    state = _first_state(point.coordinates, _system(point))
+    """The solver sees each move from the accepted point, as a change of the values in units of their slopes."""
+    axes, trial, origin = point.problem.axes, point, np.zeros(len(point.coordinates))
+    state = _first_state(origin, _system(point))
     for iteration in range(most_iterations + 1):
-        state = _step(point.coordinates, state, trial.coordinates, _system(trial))
+        move = (trial.values - point.values) / axes.slope(point.coordinates)
+        state = _step(origin, state, move, _system(trial))
         rejections = int(state.num_steps_since_acceptance)
-        point = point if rejections else trial
-        wanted = np.clip(np.asarray(state.y_eval, float), *box)
+        point, move = (point, origin) if rejections else (trial, move)
+        wanted = axes.straight_from(point.coordinates, np.asarray(state.y_eval, float) - move)
         is_stuck = not np.abs(wanted - point.coordinates).max() > 1e-9
         is_done = is_within(point, 1e-6, 1e-5) or (rejections >= _MOST_REJECTIONS and has_converged(point))
         if is_stuck or is_done or iteration == most_iterations:

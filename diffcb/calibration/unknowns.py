@@ -45,6 +45,14 @@ class Axes(NamedTuple):
     def coordinate(self, value: np.ndarray) -> np.ndarray:
         return np.arcsinh((value - self.anchor) / self.scale)
 
+    def straight_from(self, coordinate: np.ndarray, move: np.ndarray) -> np.ndarray:
+        """Where a move leads along a straight line in the values, which is the way that a loose sum of hazards runs.
+
+        It stays in bounds, and within twice the move, so that no value falls to nothing at one stroke.
+        """
+        reached = self.coordinate(self.value(coordinate) + self.slope(coordinate) * move)
+        return np.clip(np.clip(reached, coordinate - 2 * np.abs(move), coordinate + 2 * np.abs(move)), *self.box)
+
     @property
     def box(self) -> tuple[PerUnknown, PerUnknown]:
         return self.coordinate(self.low), self.coordinate(self.high)

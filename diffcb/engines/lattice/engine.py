@@ -55,14 +55,16 @@ class Lattice(Engine):
 
     def shapes(self, calendar: Calendar, example: "Deal") -> list[Shape | InputError]:
         has_factor = second_factor(example) is not None
-        # A split spread's tracked part jumps at a free boundary, which leaves an error of first order.
+        # A split spread's tracked part jumps at a free boundary, which leaves an error of first order. Under a state
+        # other than the stock, triggers drift across the nodes.
+        is_rough = isinstance(example.credit, SplitSpreadModel) or not example.credit.state_is_stock
         return shapes_of(
             calendar,
             nodes=self.nodes,
             steps=self.steps,
             exact_counts=self.counts == "exact",
             has_factor=has_factor,
-            fineness=1 + (isinstance(example.credit, SplitSpreadModel) and not has_factor),
+            fineness=1 + (is_rough and not has_factor),
         )
 
     def plan(self, calendar: Calendar, shape: Shape) -> Plan:
