@@ -132,6 +132,17 @@ def test_several_devices_give_the_same_results_and_the_command_its_statuses(tmp_
     assert [row["dirty_price"] for row in json.loads(done.stdout)[:-1]] == pytest.approx(prices(*deals), abs=1e-9)
 
 
+def test_a_second_run_loads_what_the_first_compiled(tmp_path):
+    def run():
+        short = ("--set", "engine.model=tree", "--set", "engine.steps=2")
+        done = command("price", EXAMPLES / "acme.toml", "--no-greeks", *short, DIFFCB_CACHE=str(tmp_path))
+        return done.stdout, [(entry.name, entry.stat().st_ino) for entry in tmp_path.glob("*.xla")]
+
+    first = run()
+    assert len(first[1]) == 1
+    assert run() == first
+
+
 def test_a_missing_device_is_a_clear_error():
     done = command("price", BOOK, "--device", "tpu", JAX_PLATFORMS="cpu")
     assert (done.returncode, done.stdout) == (2, "")

@@ -16,9 +16,8 @@ from diffcb import registry
 from diffcb.api import table_of
 from diffcb.book.pricing import Pricing
 
-BOOK = [keys(id=f"b{n}", market={"spot": 50 + n, "convertible_price": 112}) for n in range(60)] + [
-    keys(bond={"face": 0})
-]
+QUICK = keys(market={"convertible_price": 112}, engine={"model": "tree", "steps": 20})
+BOOK = [*(keys(QUICK, id=f"b{n}", market={"spot": 50 + n}) for n in range(60)), keys(bond={"face": 0})]
 
 
 @pytest.fixture(scope="module")
@@ -38,6 +37,9 @@ def test_each_job_gives_the_single_process_table(client):
     shifts = {"volatility": [-0.1, 0.1]}
     alone = diffcb.scenarios(BOOK, shifts)
     assert diffcb.scenarios(BOOK, shifts, **on_cluster).equals(alone)
+    alone = diffcb.calibrate_book(BOOK, "market.volatility")
+    assert alone["market.volatility"].count() > 30
+    assert diffcb.calibrate_book(BOOK, "market.volatility", **on_cluster).equals(alone)
 
 
 def test_a_worker_that_dies_midway_costs_nothing(client, tmp_path):

@@ -241,6 +241,28 @@ class TestFirmValue:
         elasticity = 0.2 / (at(stock + 0.1) - at(stock - 0.1)) * 1_571_000 / stock
         assert row["implied_volatility"] == pytest.approx(0.232 * elasticity, rel=1e-3)
 
+    def test_a_call_forces_conversion_as_in_ingersoll(self):
+        # The conversion value grows at the riskless rate, so the bond is that and a claim which the call knocks out.
+        start, deviation = 2 * 1_571_000 / 14_000, 0.232 * math.sqrt(5)
+        drift, level = 0.185 - deviation**2 / 2, math.log(260 / start)
+
+        def excess(x):
+            density = norm.pdf(x, drift, deviation) * -math.expm1(-2 * level * (level - x) / deviation**2)
+            return density * (min(1_571_000 * math.exp(x) / 2000, 100) - start * math.exp(x))
+
+        expected = start + math.exp(-0.185) * quad(excess, -6, math.log(100 / start))[0]
+        row = self.valued({"credit.debt": 0, "credit.barrier": 0, "bond.calls": [{"price": 260}]})
+        assert expected > start + 0.1
+        assert row["dirty_price"] == pytest.approx(expected, abs=0.002)
+
+    def test_a_put_at_maturity_that_a_rich_firm_can_always_pay_is_a_larger_redemption(self):
+        safe = {"credit.debt": 0, "credit.barrier": 1.5, "bond.conversion_ratio": 0.5}
+        put, redeemed = (
+            self.valued(safe | terms) for terms in ({"bond.puts": [{"date": 5, "price": 120}]}, {"redemption": 120})
+        )
+        assert put["dirty_price"] == pytest.approx(redeemed["dirty_price"], abs=0.01)
+        assert put["dirty_price"] > self.valued(safe)["dirty_price"] + 5
+
     def test_black_and_cox(self):
         row = self.valued({})
         assert (row["dirty_price"], row["bond_floor"]) == pytest.approx((148.63597447, 80.424277351), abs=0.005)
