@@ -17,6 +17,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 from common import DESK, best_time, quantlib_with_greeks, use_cores
 
 
@@ -38,7 +39,7 @@ def engine_seconds(bonds, cores, device, precision):
                 if isinstance(result, Exception):
                     raise result
 
-    return [best_time(lambda greeks=greeks: run(greeks), 5) / bonds for greeks in (True, False)]
+    return [best_time(lambda greeks=greeks: run(greeks), 9) / bonds for greeks in (True, False)]
 
 
 def write_book(path, rows):
@@ -93,14 +94,16 @@ def main():
             subprocess.check_output([sys.executable, __file__, "--engine", str(bonds), str(cores), *hardware])
         )
 
-    baseline = best_time(lambda: [quantlib_with_greeks(deal) for deal in peers], 1) / len(peers)
-    (greeks, alone), (both_cores, _) = engine(1), engine(2)
+    def quantlib():
+        return best_time(lambda: [quantlib_with_greeks(deal) for deal in peers], 1) / len(peers)
+
+    # Each side has its best of several spells, since a shared machine's speed drifts.
+    spells = [(quantlib(), engine(1), engine(2)) for _ in range(1 if given.quick else 3)]
+    baseline, (greeks, alone), (both_cores, _) = (np.min(times, axis=0) for times in zip(*spells, strict=True))
     print(f"QuantLib, nine prices at 1,000 steps  {baseline * 1e3:8.1f} ms a bond")
     print(f"Warm engine, price and Greeks         {greeks * 1e6:8.1f} µs a bond  {baseline / greeks:6.0f}× QuantLib")
     print(f"Warm engine, price alone              {alone * 1e6:8.1f} µs a bond  Greeks cost {greeks / alone:.1f}× that")
-    print(
-        f"Warm engine on two cores              {both_cores * 1e6:8.1f} µs a bond  {greeks / both_cores:6.2f}× one core"
-    )
+    print(f"Warm engine on two cores              {both_cores * 1e6:8.1f} µs a bond  {greeks / both_cores:6.2f}× one")
 
     with tempfile.TemporaryDirectory() as folder:
 
@@ -121,8 +124,12 @@ def main():
         bare = run([sys.executable, "-c", "import jax; jax.numpy.zeros(1)"], 2, 5)[0]
         print(f"A repeated run takes {again:.2f} s: {again / bare:.1f}× starting Python and JAX")
         if given.million:
-            seconds, memory = price(write_book(Path(folder, "million.csv"), 10**6), 2, 1)
-            print(f"A million rows on two cores take {seconds:.0f} s and {memory:.2f} GB")
+            million = write_book(Path(folder, "million.csv"), 10**6)
+            convert = "import polars, sys; polars.scan_csv(sys.argv[1]).sink_parquet(sys.argv[2])"
+            subprocess.run([sys.executable, "-c", convert, million, million.with_suffix(".parquet")], check=True)
+            for book in (million, million.with_suffix(".parquet")):
+                seconds, memory = price(book, 2, 1)
+                print(f"A million rows of {book.suffix} on two cores take {seconds:.0f} s and {memory:.2f} GB")
     return None
 
 

@@ -16,7 +16,7 @@ import diffcb
 from diffcb import registry
 from diffcb.credit.barrier import barrier_bond
 from diffcb.engines.tree.nodes import tree_defaults, tree_nodes
-from diffcb.risk.blocks import block_of
+from diffcb.risk.blocks import block_of, sort_deals
 
 CURVE = {"times": [1, 3, 7], "zero_rates": [0.02, 0.035, 0.045]}
 RATES = {
@@ -125,6 +125,12 @@ def test_goldman_sachs_is_quantlibs_binomial_convertible():
         for engine in ("tree", "lattice"):
             ours = price(engine, credit="goldman_sachs", changes={"spot": spot, "dividend_yield": 0.02})
             assert ours == pytest.approx(np.mean(theirs), abs=0.05), engine
+
+
+def test_goldman_sachs_warns_of_a_hard_call():
+    deals = [deal("lattice", credit=credit, **CALLABLE) for credit in ("goldman_sachs", "tsiveriotis_fernandes")]
+    notes = sort_deals([*deals, deal("lattice", credit="goldman_sachs")]).notes
+    assert [any("depends on the grid" in note for note in notes[row]) for row in range(3)] == [True, False, False]
 
 
 @pytest.mark.parametrize("engine", ["tree", "lattice"])

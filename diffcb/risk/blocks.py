@@ -18,9 +18,9 @@ from diffcb.deal import Deal
 from diffcb.engines.base import Engine, Valuation, Wanted
 from diffcb.engines.case import Case, Held
 from diffcb.errors import InputError
+from diffcb.risk.notes import notes_of
 
 _MODELS = ("rates", "credit", "exercise")
-_FREE_RESET = "a reset without a probability is the issuer's free choice, and is not valued"
 
 
 class Today(NamedTuple):
@@ -114,9 +114,7 @@ def sort_deals(deals: Sequence[Deal], *, straight: bool = False) -> Sorted:
             rate_shift=np.zeros(len(rows)),  # type: ignore[arg-type]
             credit_shift=np.zeros(len(rows)),  # type: ignore[arg-type]
         )
-        is_free = np.zeros(len(rows), bool)
-        is_free[[p for p, deal in enumerate(members) for reset in deal.bond.resets if reset.is_free_choice]] = True
-        for note, applies in {**engine.notes(calendar, example), _FREE_RESET: is_free}.items():
+        for note, applies in (engine.notes(calendar, example) | notes_of(members, calendar)).items():
             for place in np.flatnonzero(applies).tolist():
                 result.notes[rows[place]].append(note)
 
