@@ -42,7 +42,7 @@ class Axes(NamedTuple):
         rows, columns = table.shape
         first, weights = _cubic(lax.stop_gradient(scene.t / scene.maturity) * (rows - 1), rows)
         places = jnp.arange(rows) - first[..., None]
-        in_time = sum(jnp.where(places == k, weight[..., None], 0) for k, weight in enumerate(weights))
+        in_time: Any = sum(jnp.where(places == k, weight[..., None], 0) for k, weight in enumerate(weights))
 
         gap = jnp.log(jnp.maximum(scene.state, 1e-30)) - self.centre
         gap -= 0 if self.is_fixed else jnp.log(discount_left(scene))

@@ -89,9 +89,10 @@ def _solve_jvp(from_top: bool, primals: tuple, tangents: tuple) -> tuple[Rows, R
     v = _solve(from_top, *primals)
     push, is_free = moved_rhs + moved_operator(v), jnp.ones((len(v), *[1] * (v.ndim - 1)), bool)
     if bounds is not None:
-        # A row on a bound is cut from its neighbours and keeps its own right-hand side.
+        # A row on a bound is cut from its neighbours and keeps its own right-hand side. The masks are stored, since
+        # each tangent would otherwise read both bounds again, and this loop's time goes on reading.
         is_free, is_low = lax.optimization_barrier(((v > bounds[0]) & (v < bounds[1]), v <= bounds[0]))
-        push = jnp.where(is_free, push, jnp.where(is_low, *moved_bounds))
+        push = jnp.where(is_free, push, jnp.where(is_low, moved_bounds[0], moved_bounds[1]))
     inward, outward = _directed(lax.stop_gradient(operator), from_top)
     earlier, later = (below, above) if from_top else (above, below)
 

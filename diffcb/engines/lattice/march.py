@@ -93,10 +93,11 @@ def _at_maturity(problem: Problem, wanted: Wanted) -> Carried:
 
 
 def _decided(problem: Problem, step: Step, carried: Carried, has_calls: bool) -> Carried:
-    decision = decision_at(problem, step, carried.values, has_calls)
+    decision, credit = decision_at(problem, step, carried.values, has_calls), problem.case.credit
+    tracked = carried.tracked
     return Carried(
         decision.value,
-        None if carried.tracked is None else decision.tracked(problem.case.credit, carried.tracked),
+        decision.tracked(credit, tracked) if tracked is not None and isinstance(credit, SplitSpreadModel) else None,
         None if carried.endings is None else riders.endings_after(decision, carried.endings),
     )
 

@@ -129,6 +129,7 @@ def _within(values: Values, bounds: Bounds) -> Values:
         return values
     floor, cap = bounds
     is_high = values > cap
+    # Stored, so that a derivative reads two small masks and not the values and both bounds.
     is_high, is_low = lax.optimization_barrier((is_high, jnp.where(is_high, cap, values) < floor))
     return jnp.where(is_low, floor, jnp.where(is_high, cap, values))
 
