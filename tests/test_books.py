@@ -18,6 +18,7 @@ from deals import EXAMPLES, deal, keys, prices, valued
 import diffcb
 from diffcb import registry
 from diffcb.book.devices import block_size
+from diffcb.engines.lattice.engine import Lattice
 from diffcb.risk.blocks import block_of, sort_deals
 from diffcb.risk.measures import Request, measure
 from diffcb.testing import check_model
@@ -38,6 +39,11 @@ class Broken(diffcb.HazardModel):
         return 0.1 if stock < 50 else 0.0
 
 
+class Unplanned(Lattice):
+    def plan(self, calendar, shape):
+        raise RuntimeError("no plan")
+
+
 def command(*arguments, **environment):
     run = [sys.executable, "-m", "diffcb", *map(str, arguments)]
     return subprocess.run(run, capture_output=True, text=True, env=os.environ | environment)
@@ -45,10 +51,14 @@ def command(*arguments, **environment):
 
 def test_a_row_depends_on_no_other_row():
     good = [keys(id=f"b{spot}", market={"spot": spot}) for spot in range(40, 200)]
-    bad = [keys(id="typo", bond={"cupon": 1}), deal(id="broken", credit=Broken())]
+    bad = [
+        keys(id="typo", bond={"cupon": 1}),
+        deal(id="broken", credit=Broken()),
+        deal(id="engine", engine=Unplanned()),
+    ]
     mixed = diffcb.price_book([*good[:70:-1], *bad, *good[70::-1]], chunk_rows=100)
-    assert mixed.filter(status="error")["id"].to_list() == ["typo", "broken"]
-    assert mixed.filter(status="error")["dirty_price"].null_count() == 2
+    assert mixed.filter(status="error")["id"].to_list() == ["typo", "broken", "engine"]
+    assert mixed.filter(status="error")["dirty_price"].null_count() == 3
     assert mixed.filter(status="ok").reverse().equals(valued(good))
 
 

@@ -86,28 +86,41 @@ def run_blocks(function: Callable, tasks: Iterable[Task]) -> Iterator[tuple[Int[
     is_double = jax.config.jax_enable_x64 if hardware.precision is None else hardware.precision == "float64"  # type: ignore[attr-defined]
 
     def run(work: Callable, bonds: int) -> Any:
-        try:
-            with jax.enable_x64(is_double), jax.default_device(devices[0]):
-                return rows_of(work(), slice(bonds))
-        except Exception as error:
-            if os.environ.get("DIFFCB_DEBUG"):
-                raise
-            return error
+        with jax.enable_x64(is_double), jax.default_device(devices[0]):
+            return rows_of(work(), slice(bonds))
 
-    # Blocks are planned here, so that the pool's threads hardly need the interpreter's lock.
-    pending: collections.deque[tuple[np.ndarray, Future]] = collections.deque()
+    def started(batch: Batch, setting: Hashable, arrays: Any, rows: np.ndarray, places: Any) -> Future | Exception:
+        # A block is planned here, so that the pool's threads hardly need the interpreter's lock.
+        extra = () if arrays is None else (rows_of(arrays, places),)
+        work = _attempt(lambda: prepared(function, devices, batch.block(places), setting, *extra))
+        return work if isinstance(work, Exception) else _pool().submit(_attempt, lambda: run(work, len(rows)))
+
+    def finished() -> tuple[np.ndarray, Any]:
+        rows, outcome = pending.popleft()
+        return rows, result_of(outcome) if isinstance(outcome, Future) else outcome
+
+    pending: collections.deque[tuple[np.ndarray, Future | Exception]] = collections.deque()
     try:
-        for batch, setting, arrays, rows, places in _interleaved(tasks, devices):
-            extra = () if arrays is None else (rows_of(arrays, places),)
-            work = prepared(function, devices, batch.block(places), setting, *extra)
-            pending.append((rows, _pool().submit(run, work, len(rows))))
+        for task, rows, places in _interleaved(tasks, devices):
+            pending.append((rows, started(*task, rows, places)))
             if len(pending) > _BLOCKS_AHEAD * cores():
-                yield pending[0][0], result_of(pending.popleft()[1])
+                yield finished()
         while pending:
-            yield pending[0][0], result_of(pending.popleft()[1])
+            yield finished()
     finally:
-        for _, future in pending:
-            future.cancel()
+        for _, outcome in pending:
+            if isinstance(outcome, Future):
+                outcome.cancel()
+
+
+def _attempt(work: Callable[[], Any]) -> Any:
+    """Its result, or what it raised."""
+    try:
+        return work()
+    except Exception as error:
+        if os.environ.get("DIFFCB_DEBUG"):
+            raise
+        return error
 
 
 def _interleaved(tasks: Iterable[Task], devices: tuple[Any, ...]) -> Iterator[tuple]:
@@ -116,7 +129,7 @@ def _interleaved(tasks: Iterable[Task], devices: tuple[Any, ...]) -> Iterator[tu
     def blocks(task: Task) -> Iterator[tuple]:
         batch = task[0]
         size = block_size(batch.engine.block_size(batch.shape), len(batch.rows), devices[0].platform, len(devices))
-        return ((*task, *part) for part in batch.parts(size))
+        return ((task, *part) for part in batch.parts(size))
 
     return filter(None, itertools.chain.from_iterable(itertools.zip_longest(*map(blocks, tasks))))
 
