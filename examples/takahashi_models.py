@@ -19,12 +19,13 @@ SPOTS = np.linspace(60, 1200, 20)
 
 def deal(credit, *, spot=SPOT, volatility=BASE["volatility"], years=CONVERTIBLE_YEARS):
     scheme = {"power": "takahashi", "barrier": "ritchken"}.get(credit["model"], "crr")
+    steps = 100 if credit["model"] == "cheung_nelken" else 300  # It has two factors.
     return {
         "bond": {"maturity": years, "conversion_price": 732},
         "market": {"spot": spot, "volatility": volatility},
         "rates": {"rate": RATE},
         "credit": credit,
-        "engine": {"model": "tree", "scheme": scheme, "steps": 300},
+        "engine": {"model": "tree", "scheme": scheme, "steps": steps},
     }
 
 
@@ -127,6 +128,6 @@ for rates in [
     {"model": "cir", "volatility": 0.035, "long_rate": RATE, **reverting},
     {"model": "bdt", "volatility": 0.5, "rate": RATE, "correlation": 0.3},
 ]:
-    engine = {"model": "lattice"} if rates["model"] == "cir" else {"model": "tree"}
+    engine = {"model": "lattice"} if rates["model"] == "cir" else {"model": "tree", "steps": 100}
     price = diffcb.price(diffcb.Deal(**deal(models[0]) | {"rates": rates, "engine": engine}))
     print(f"{rates['model']:22} {price:8.3f}")

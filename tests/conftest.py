@@ -1,5 +1,6 @@
 """Compiling is most of the suite's time, so most tests compile quickly rather than well, and share a cache."""
 
+import gc
 import importlib.metadata
 import os
 import shutil
@@ -18,14 +19,17 @@ settings.load_profile("seeded")
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "heavy: runs for longer than it compiles, so XLA optimises it fully")
+    gc.set_threshold(500_000)  # Tracing makes millions of objects, and the collector would take a quarter of its time.
     if "DIFFCB_CACHE" in os.environ:
         return
     os.environ["DIFFCB_CACHE"] = cache = tempfile.mkdtemp(prefix="diffcb-tests-")
     config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
     os.environ["JAX_COMPILATION_CACHE_DIR"] = f"{cache}/jax"
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    flags = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
     if importlib.metadata.version("jax").startswith("0.10."):
-        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    os.environ["XLA_FLAGS"] = " ".join(flags).strip()
 
 
 @pytest.fixture(autouse=True)

@@ -60,7 +60,7 @@ def test_a_count_machine_is_on_just_when_the_count_is_met(days, window):
 def test_past_closes_that_meet_the_count_open_the_call_today():
     terms = {"calls": [{"price": 100, "trigger": 1.3, "days": 15, "window": 30}]}
     met, fresh = valued(
-        [keys(bond=terms, market={"spot": 132, "closes": closes}) for closes in ([132] * 15, [])]
+        [keys(bond=terms, market={"spot": 132, "closes": closes}) for closes in ([132] * 15, [])], greeks=False
     ).to_dicts()
     assert met["dirty_price"] == pytest.approx(132)
     assert fresh["dirty_price"] > 132.5
@@ -85,7 +85,7 @@ def test_a_delayed_call_is_a_trigger():
         bond={"calls": [{"price": 104, "trigger": 0.5}]}, exercise={"model": "delayed_call", "cushion": 0.25}
     )
     assert diffcb.value(delayed, greeks=False)["dirty_price"] == pytest.approx(
-        diffcb.value(deal(bond={"calls": [{"price": 104, "trigger": 1.3}]}))["dirty_price"], abs=1e-9
+        diffcb.value(deal(bond={"calls": [{"price": 104, "trigger": 1.3}]}), greeks=False)["dirty_price"], abs=1e-9
     )
 
 

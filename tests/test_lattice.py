@@ -96,6 +96,17 @@ def test_every_greek_matches_bumped_prices(terms):
     assert row["theta"] == pytest.approx(bumped("valuation_date", today, day)[2] - level, abs=2e-4)
 
 
+def test_a_put_window_out_of_reach_leaves_early_conversion_as_it_was():
+    plain = keys(
+        bond={"maturity": 6, "coupon": 0, "frequency": 1},
+        market={"spot": 58, "volatility": 0.5, "dividend_yield": 0.0234375},
+        rates={"rate": 0},
+        credit={"hazard": 0},
+    )
+    table = valued([plain, keys(plain, bond={"puts": [{"start": 3, "price": 80}]})], greeks=False)
+    assert table["dirty_price"][1] == pytest.approx(table["dirty_price"][0], abs=1e-6)
+
+
 def test_theta_counts_a_coupon_that_is_paid_tomorrow():
     today, tomorrow = (keys(valuation_date=f"2026-01-{day}", bond={"maturity": "2030-01-15"}) for day in (14, 15))
     table = valued([today, tomorrow])

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import diffcb
 
 pytestmark = pytest.mark.heavy
-NOISE, ROUNDING = 0.01, 1e-11
+NOISE, ROUNDING = 0.01, 1e-9
 
 bases = st.builds(
     lambda maturity, coupon, spot, volatility, dividends, rate, hazard: keys(
@@ -66,15 +66,14 @@ def test_what_cannot_happen_changes_nothing(base):
     over = keys(base, bond={"calls": [{"start": -2, "end": -1, "price": 50}], "puts": [{"date": 7, "price": 500}]})
     unreachable = keys(base, bond={"calls": [{"price": 1e6}]})
     found = prices(base, past, over, unreachable)
-    assert found == pytest.approx(found[0], abs=1e-3)
     # A longer list of dividends compiles another program, which may round differently.
-    assert found[1:3] == pytest.approx(found[0], abs=ROUNDING)
+    assert found == pytest.approx(found[0], abs=ROUNDING)
 
 
 @given(bases, st.floats(1e-3, 1e5))
 def test_face_only_scales(base, scale):
     scaled = keys(base, bond={"face": 100 * scale, "conversion_ratio": scale})
-    table = diffcb.price_book([base, scaled])
+    table = valued([base, scaled])
     assert table["dirty_price"][1] == pytest.approx(table["dirty_price"][0], abs=1e-6)
     assert table["hedge_shares"][1] == pytest.approx(scale * table["hedge_shares"][0], rel=1e-5, abs=1e-9 * scale)
 

@@ -213,7 +213,8 @@ class TestFirmValue:
     KEYS = ("credit.value", "credit.volatility", "credit.debt", "credit.barrier")
 
     def valued(self, changes):
-        return diffcb.value(diffcb.replace(FIRM, changes), wrt=self.KEYS)
+        # Half the default grid is enough for these bonds, and four times as quick.
+        return diffcb.value(diffcb.replace(FIRM, changes | {"engine": {"nodes": 80, "steps": 60}}), wrt=self.KEYS)
 
     @staticmethod
     def closed_form(value=1_571_000, volatility=0.232, debt=800_000):

@@ -89,8 +89,9 @@ def run_blocks(function: Callable, tasks: Iterable[Task]) -> Iterator[tuple[Int[
         with jax.enable_x64(is_double), jax.default_device(devices[0]):
             return rows_of(work(), slice(bonds))
 
-    def started(batch: Batch, setting: Hashable, arrays: Any, rows: np.ndarray, places: Any) -> Future | Exception:
+    def started(task: Task, rows: np.ndarray, places: Any) -> Future | Exception:
         # A block is planned here, so that the pool's threads hardly need the interpreter's lock.
+        batch, setting, arrays = task
         extra = () if arrays is None else (rows_of(arrays, places),)
         work = _attempt(lambda: prepared(function, devices, batch.block(places), setting, *extra))
         return work if isinstance(work, Exception) else _pool().submit(_attempt, lambda: run(work, len(rows)))
@@ -102,7 +103,7 @@ def run_blocks(function: Callable, tasks: Iterable[Task]) -> Iterator[tuple[Int[
     pending: collections.deque[tuple[np.ndarray, Future | Exception]] = collections.deque()
     try:
         for task, rows, places in _interleaved(tasks, devices):
-            pending.append((rows, started(*task, rows, places)))
+            pending.append((rows, started(task, rows, places)))
             if len(pending) > _BLOCKS_AHEAD * cores():
                 yield finished()
         while pending:

@@ -49,20 +49,21 @@ Bounds = tuple[Rows, Rows] | None
 Solver = Callable[[Rows, Bounds], Rows]
 
 
-def solver(operator: Operator, shape: tuple[int, ...], *, from_top: bool = True) -> Solver:
+def solver(operator: Operator, shape: tuple[int, ...], *, both_ends: bool = False) -> Solver:
     """Factorise once, and return a function that solves v − operator(v) = rhs within a floor and a cap.
 
     The bounds are applied during back-substitution (Brennan and Schwartz), and the floor wins. That is exact where they
-    bind at the end from which it starts: the last row if `from_top`, else the first.
+    bind at the last rows, from which it starts, and too low beside a floor elsewhere. With `both_ends` it starts from
+    the first row too, and the larger solution stands.
     """
     operator = Operator(*(jnp.broadcast_to(part, shape) for part in operator))
     fixed = lax.stop_gradient(operator)
-    inward, outward = _directed(fixed, from_top)
-    pivots = _sweep(_pivot, not from_top, fixed.decay, inward, outward)
+    directions = (False, True) if both_ends else (True,)
+    pivots = [_sweep(_pivot, not from_top, fixed.decay, *_directed(fixed, from_top)) for from_top in directions]
 
     def solve(rhs: Rows, bounds: Bounds = None) -> Rows:
         spread = jax.tree.map(lambda array: jnp.broadcast_to(array, shape), (rhs, bounds))
-        return _solve(from_top, operator, pivots, *spread)
+        return _solve(directions, operator, pivots, *spread)
 
     return solve
 
@@ -73,20 +74,23 @@ def _directed(operator: Operator, from_top: bool) -> tuple[Rows, Rows]:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve(from_top: bool, operator: Operator, pivots: Rows, rhs: Rows, bounds: Bounds) -> Rows:
-    inward, outward = _directed(operator, from_top)
-    eliminated = _sweep(_eliminate, not from_top, rhs, inward, pivots)
-    if bounds is None:
-        return _sweep(_substitute, from_top, eliminated, outward, pivots)
-    return _sweep(_substitute_within, from_top, eliminated, outward, pivots, *bounds)
+def _solve(directions: tuple[bool, ...], operator: Operator, pivots: list[Rows], rhs: Rows, bounds: Bounds) -> Rows:
+    def starting(from_top: bool, pivots: Rows) -> Rows:
+        inward, outward = _directed(operator, from_top)
+        eliminated = _sweep(_eliminate, not from_top, rhs, inward, pivots)
+        if bounds is None:
+            return _sweep(_substitute, from_top, eliminated, outward, pivots)
+        return _sweep(_substitute_within, from_top, eliminated, outward, pivots, *bounds)
+
+    return functools.reduce(jnp.maximum, map(starting, directions, pivots))
 
 
 @_solve.defjvp
-def _solve_jvp(from_top: bool, primals: tuple, tangents: tuple) -> tuple[Rows, Rows]:
-    """Differentiate the solution, not the sweeps: a tangent is one more solve with the same pivots."""
-    operator, pivots, _, bounds = primals
+def _solve_jvp(directions: tuple[bool, ...], primals: tuple, tangents: tuple) -> tuple[Rows, Rows]:
+    """Differentiate the solution, not the sweeps: a tangent is one more solve, with the first direction's pivots."""
+    (operator, (pivots, *_), _, bounds), from_top = primals, directions[0]
     moved_operator, _, moved_rhs, moved_bounds = tangents
-    v = _solve(from_top, *primals)
+    v = _solve(directions, *primals)
     push, is_free = moved_rhs + moved_operator(v), jnp.ones((len(v), *[1] * (v.ndim - 1)), bool)
     if bounds is not None:
         # A row on a bound is cut from its neighbours and keeps its own right-hand side. The masks are stored, since

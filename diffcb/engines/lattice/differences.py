@@ -15,7 +15,7 @@ def differences(
     states: Float[Array, "nodes 1 1 bonds"],
     volatility: Float[Array, " bonds"],
     longest_step: Float[Array, " bonds"],
-    from_top: bool,
+    both_ends: bool,
 ) -> Callable[[Array], Operator]:
     """The operator as a function of growth, which is cheap enough to call at every step.
 
@@ -35,9 +35,9 @@ def differences(
     def operator(growth: Array) -> Operator:
         upwind = -growth * per_fall
         lower = _at_least(diffusion - growth * per_growth, jnp.where(upwind > 0, 1 - _LEAN, _LEAN) * upwind)
-        lower = jnp.where(is_first, 0, jnp.where(is_last, upwind if from_top else _at_least(upwind, least), lower))
+        lower = jnp.where(is_first, 0, jnp.where(is_last, _at_least(upwind, least) if both_ends else upwind, lower))
         upper = jnp.where(is_last, 0, (growth + lower * fall) * per_rise)
-        upper = jnp.where(is_first, _at_least(upper, least), upper) if from_top else upper
+        upper = jnp.where(is_first, _at_least(upper, least), upper)
         return Operator(lower, upper, jnp.zeros(()))
 
     return operator

@@ -171,7 +171,7 @@ def _checked(shape: Shape) -> Shape | InputError:
 
 def plan_of(calendar: Calendar, shape: Shape) -> Plan:
     calendar = as_valued(calendar, shape.moves_triggers)
-    times = node_times(calendar, events_of(calendar, shape.memories), shape.steps)
+    times = node_times(events_of(calendar, shape.memories), shape.steps)
     calls, puts = calendar.calls, calendar.puts
     life = np.where(calls.is_live, calls.end - calls.start + 1e-3 + 1e3 * (calls.is_triggered & ~calls.is_dated), -1)
     by_trigger = np.argsort(~(_put_windows(puts) & puts.is_triggered), axis=1, kind="stable")

@@ -70,7 +70,7 @@ class Problem:
         self.size = (len(self.states), layer_count(shape.memories), factor_nodes, self.states.shape[-1])
 
         volatility, spans = jax.vmap(lambda one: one.state_today()[1])(case), jnp.diff(self.schedule.times, axis=0)
-        self._operator = differences(self.states, volatility, spans.max(axis=0), not shape.has_put_window)
+        self._operator = differences(self.states, volatility, spans.max(axis=0), shape.has_put_window)
         self.local: Callable[[Step], Local] = _hoisted(self._local_in)
         self.gauges: Callable[[Step, Any], Gauges] = _between_nodes(self.across(_gauges), len(self.schedule.times))
         self.dilutes = self.case.credit.dilutes()

@@ -110,7 +110,7 @@ def step_back(problem: Problem, frame: Frame, step: Step, values: Values) -> Ste
         return jnp.where(is_pinned, -FAR, limits[0]), jnp.where(is_pinned, FAR, limits[1])
 
     operator = pinned(frame.operator._replace(decay=decay), is_pinned)
-    solve = solver(operator, problem.size, from_top=not shape.has_put_window)
+    solve = solver(operator, problem.size, both_ends=shape.has_put_window)
 
     def stage(start: Values, part: float) -> Values:
         limits = free(bounds(part))
