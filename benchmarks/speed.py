@@ -58,7 +58,7 @@ def write_book(path, rows):
     return path
 
 
-def run(command, cores, repeats=2):
+def run(command, cores, repeats):
     """The least seconds that a command takes, and its peak memory in GB."""
     results = []
     for _ in range(repeats):
@@ -97,27 +97,31 @@ def main():
     def quantlib():
         return best_time(lambda: [quantlib_with_greeks(deal) for deal in peers], 1) / len(peers)
 
-    # Each side has its best of several spells, since a shared machine's speed drifts.
-    spells = [(quantlib(), engine(1), engine(2)) for _ in range(1 if given.quick else 3)]
-    baseline, (greeks, alone), (both_cores, _) = (np.min(times, axis=0) for times in zip(*spells, strict=True))
-    print(f"QuantLib, nine prices at 1,000 steps  {baseline * 1e3:8.1f} ms a bond")
-    print(f"Warm engine, price and Greeks         {greeks * 1e6:8.1f} µs a bond  {baseline / greeks:6.0f}× QuantLib")
-    print(f"Warm engine, price alone              {alone * 1e6:8.1f} µs a bond  Greeks cost {greeks / alone:.1f}× that")
-    print(f"Warm engine on two cores              {both_cores * 1e6:8.1f} µs a bond  {greeks / both_cores:6.2f}× one")
-
     with tempfile.TemporaryDirectory() as folder:
 
-        def price(book, cores, repeats=2):
+        def price(book, cores, repeats=1):
             return run(
                 [sys.executable, "-m", "diffcb", "price", book, "--output", Path(folder, "out.csv"), *hardware],
                 cores,
                 repeats,
             )
 
-        small, large = (write_book(Path(folder, f"{size}.csv"), size) for size in (rows, 10 * rows))
-        (few, few_memory), (many, many_memory) = price(small, 1, 3), price(large, 1)
-        added, on_two = (many - few) / (9 * rows), (price(large, 2)[0] - price(small, 2)[0]) / (9 * rows)
-        print(f"Each added row of a CSV               {added * 1e6:8.1f} µs a row   {baseline / added:6.0f}× QuantLib")
+        books = [write_book(Path(folder, f"{size}.csv"), size) for size in (rows, 10 * rows)]
+        price(books[0], 2)  # fills the cache of programs
+
+        def spell():
+            return quantlib(), engine(1), engine(2), [price(book, cores) for cores in (1, 2) for book in books]
+
+        # The sides take turns, and each has its best spell, since a shared machine's speed drifts.
+        spells = [spell() for _ in range(1 if given.quick else 3)]
+        baseline, (greeks, alone), (both, _), files = (np.min(times, axis=0) for times in zip(*spells, strict=True))
+        (few, few_memory), (many, many_memory), (few_on_two, _), (many_on_two, _) = files
+        added, on_two = (many - few) / (9 * rows), (many_on_two - few_on_two) / (9 * rows)
+        print(f"QuantLib, nine prices at 1,000 steps  {baseline * 1e3:8.1f} ms a bond")
+        print(f"Warm engine, price and Greeks         {greeks * 1e6:8.1f} µs a bond  {baseline / greeks:6.0f}× as fast")
+        print(f"Warm engine, price alone              {alone * 1e6:8.1f} µs a bond  Greeks cost {greeks / alone:.1f}×")
+        print(f"Warm engine on two cores              {both * 1e6:8.1f} µs a bond  {greeks / both:6.2f}× one core")
+        print(f"Each added row of a CSV               {added * 1e6:8.1f} µs a row   {baseline / added:6.0f}× as fast")
         print(f"The same on two cores                 {on_two * 1e6:8.1f} µs a row   {added / on_two:6.2f}× one core")
         print(f"{10 * rows:,} rows take {many / few:.1f}× the time, in {many_memory:.2f} GB against {few_memory:.2f}")
         again = price(given.book or write_book(Path(folder, "desk.csv"), len(DESK)), 2, 5)[0]
@@ -128,7 +132,7 @@ def main():
             convert = "import polars, sys; polars.scan_csv(sys.argv[1]).sink_parquet(sys.argv[2])"
             subprocess.run([sys.executable, "-c", convert, million, million.with_suffix(".parquet")], check=True)
             for book in (million, million.with_suffix(".parquet")):
-                seconds, memory = price(book, 2, 1)
+                seconds, memory = price(book, 2)
                 print(f"A million rows of {book.suffix} on two cores take {seconds:.0f} s and {memory:.2f} GB")
     return None
 
