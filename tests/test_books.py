@@ -142,15 +142,17 @@ def test_several_devices_give_the_same_results_and_the_command_its_statuses(tmp_
     assert [row["dirty_price"] for row in json.loads(done.stdout)[:-1]] == pytest.approx(prices(*deals), abs=1e-9)
 
 
-def test_a_second_run_loads_what_the_first_compiled(tmp_path):
-    def run():
+def test_a_second_run_loads_what_the_first_compiled_and_jaxs_own_cache_does_no_harm(tmp_path):
+    def run(cache):
         short = ("--set", "engine.model=tree", "--set", "engine.steps=2")
-        done = command("price", EXAMPLES / "acme.toml", "--no-greeks", *short, DIFFCB_CACHE=str(tmp_path))
-        return done.stdout, [(entry.name, entry.stat().st_ino) for entry in tmp_path.glob("*.xla")]
+        jaxs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        done = command("price", EXAMPLES / "acme.toml", "--no-greeks", *short, DIFFCB_CACHE=str(cache), **jaxs)
+        return done.stdout, [(entry.name, entry.stat().st_ino) for entry in cache.glob("*.xla")]
 
-    first = run()
+    first = run(tmp_path / "first")
     assert len(first[1]) == 1
-    assert run() == first
+    assert run(tmp_path / "first") == first
+    assert run(tmp_path / "emptied") == (first[0], [])
 
 
 def test_a_missing_device_is_a_clear_error():

@@ -35,6 +35,8 @@ _MOST_BYTES = 2**30
 _STARTED = time.time()
 _executables: dict[Hashable, Any] = {}
 _locks: dict[Hashable, threading.Lock] = collections.defaultdict(threading.Lock)
+_events: collections.Counter[tuple[int, str]] = collections.Counter()  # JAX's, by thread
+jax.monitoring.register_event_listener(lambda event, **_: _events.update([(threading.get_ident(), event)]))
 
 
 def call(function: Callable, devices: tuple[Any, ...], block: Block, setting: Hashable, *arrays: Any) -> Any:
@@ -51,11 +53,22 @@ def prepared(function: Callable, devices: tuple[Any, ...], block: Block, setting
         key += (jax.config.jax_enable_x64,)  # type: ignore[assignment, attr-defined]
         with _locks[key]:
             if key not in _executables:
-                path = _path(key) if _is_built_in(function, block) else None
-                _executables[key] = _loaded(path, key) or _stored(path, _compiled(key, packed, block.engine))
+                _executables[key] = _executable(key, packed, block)
         return jax.tree.map(np.asarray, _executables[key](packed.buffers)).tree()
 
     return run
+
+
+def _executable(key: tuple, packed: Packed, block: Block) -> Any:
+    path = _path(key) if _is_built_in(key[0], block) else None
+    if loaded := _loaded(path, key):
+        return loaded
+    hit = (threading.get_ident(), "/jax/compilation_cache/cache_hits")
+    hits, executable = _events[hit], _compiled(key, packed, block.engine)
+    # A program that came from JAX's own cache would be saved without its machine code.
+    if path is not None and _events[hit] == hits:
+        _store(path, executable)
+    return executable
 
 
 def _compiled(key: tuple, packed: Packed, engine: Engine) -> Any:
@@ -143,15 +156,14 @@ def _loaded(path: Path | None, key: tuple) -> Any:
         return None
 
 
-def _stored(path: Path | None, executable: Any) -> Any:
+def _store(path: Path, executable: Any) -> None:
     with contextlib.suppress(Exception):  # A cache that cannot be written costs only time.
-        if path is not None and all(source.stat().st_mtime < _STARTED for source in _sources()):
+        if all(source.stat().st_mtime < _STARTED for source in _sources()):
             content = pickle.dumps(serialize_executable.serialize(executable))
             _make_room(path.parent)
             with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".xla", delete=False) as file:
                 file.write(content)
             Path(file.name).replace(path)
-    return executable
 
 
 def _make_room(cache: Path) -> None:
