@@ -108,6 +108,6 @@ def value_at_boundary(forced: Forced, conversion: Values, values: Values, level:
     )
 
 
-def pinned(operator: Operator, is_pinned: Mask | None) -> Operator:
-    """An operator under which pinned nodes keep their right-hand side."""
-    return operator if is_pinned is None else operator.times(jnp.where(is_pinned, 0.0, 1.0))
+def pinned(operator: Operator, is_pinned: Mask | None, span: Values | float = 1.0) -> Operator:
+    """An operator over `span`, under which pinned nodes keep their right-hand side."""
+    return operator.times(jnp.asarray(span) if is_pinned is None else jnp.where(is_pinned, 0.0, span))

@@ -40,7 +40,7 @@ def stops_in(problem: Problem, step: Step, stepped: Stepped) -> Decision:
 
 
 def ride_back(problem: Problem, frame: Frame, held: Values, rider: Rider, values: Values) -> Values:
-    free = frame.operator._replace(decay=frame.span * rider.decay)
+    free = frame.operator._replace(decay=rider.decay).times(frame.span)
     lower, upper = held * free.lower, held * free.upper
     solve = solver(pinned(Operator(lower, upper, free.diagonal - 1 - lower - upper), frame.is_pinned), problem.size)
 

@@ -31,7 +31,7 @@ class Frame(NamedTuple):
 
     local: Local
     span: Values  # of one stage
-    operator: Operator  # over one stage
+    operator: Operator
     forced: Forced | None
     defaulted: Mask | None
     switches: list[tuple[Mask, Callable[[Values], Values]]]  # nodes that take another layer's values, and those values
@@ -47,13 +47,12 @@ class Frame(NamedTuple):
 
 def frame_of(problem: Problem, step: Step) -> Frame:
     times, shape, local = problem.schedule.times, problem.shape, problem.local(step)
-    span = STAGE * (times[step + 1] - times[step])
+    span = lax.optimization_barrier(STAGE * (times[step + 1] - times[step]))
     operator, gauges, forced = local.operator, problem.gauges(step, 0.5), None
     if not (shape.is_discrete or shape.has_notice) and shape.call_slots:
         earliest = problem.gauges(step, 0)
         forced = forced_conversion(forced_level(problem, problem.rights_in(step)(0), earliest), earliest.conversion)
         operator = reaching(operator, forced, earliest.conversion)
-    operator = operator.times(span)
 
     switches: list[tuple[Mask, Any]] = []
     for index, (memory, machine) in enumerate(zip(shape.memories, layered(shape.memories), strict=True)):
@@ -80,8 +79,8 @@ class Stepped(NamedTuple):
 def step_back(problem: Problem, frame: Frame, step: Step, values: Values) -> Stepped:
     shape, local, span = problem.shape, frame.local, frame.span
     paid, share = problem.default_terms(step, values)
-    decay = span * (local.short_rate + local.extra_discount + local.intensity * (1 - share))
-    inflow = span * (problem.schedule.flow[step] + local.intensity * paid)
+    decay = local.short_rate + local.extra_discount + local.intensity * (1 - share)
+    inflow = span * problem.schedule.flow[step] + span * local.intensity * paid
     rights, is_pinned = problem.rights_in(step), frame.is_pinned
 
     def bounds(part: float) -> Bounds:
@@ -109,7 +108,7 @@ def step_back(problem: Problem, frame: Frame, step: Step, values: Values) -> Ste
             return limits
         return jnp.where(is_pinned, -FAR, limits[0]), jnp.where(is_pinned, FAR, limits[1])
 
-    operator = pinned(frame.operator._replace(decay=decay), is_pinned)
+    operator = pinned(frame.operator._replace(decay=decay), is_pinned, span)
     solve = solver(operator, problem.size, both_ends=shape.has_put_window)
 
     def stage(start: Values, part: float) -> Values:
