@@ -102,7 +102,7 @@ class Table(eqx.Module):
     def from_dict(cls, table: Mapping[str, Any]) -> Self:
         """Build one from the keys of a file. None is an absent key."""
         readers, defaults, required, is_plain = _layout(cls)
-        given = {}
+        given = defaults.copy() if is_plain else {}
         for key, value in values.table(table).items():
             if key not in readers:
                 raise InputError(str(key), f"unknown key; {nearest(key, readers)}")
@@ -119,7 +119,7 @@ class Table(eqx.Module):
             return cls(**given)
         # Equinox's constructor is slow too, so a book's rows go round it.
         self = object.__new__(cls)
-        object.__setattr__(self, "__dict__", defaults | given)
+        object.__setattr__(self, "__dict__", given)
         self.check()
         return self
 

@@ -41,25 +41,21 @@ jax.monitoring.register_event_listener(lambda event, **_: _events.update([(threa
 
 def call(function: Callable, devices: tuple[Any, ...], block: Block, setting: Hashable, *arrays: Any) -> Any:
     """`function(block, setting, *arrays)` as NumPy arrays, with an equal share of the bonds on each device."""
-    return prepared(function, devices, block, setting, *arrays)()
+    return call_packed(function, devices, Packed.of((block, *arrays), np), setting)
 
 
-def prepared(function: Callable, devices: tuple[Any, ...], block: Block, setting: Hashable, *arrays: Any) -> Callable:
-    """Does the host's share of `call` now, and returns a function that does the rest."""
-    packed = Packed.of((block, *arrays), np)
-
-    def run() -> Any:
-        key = (function, devices, packed.structure, setting, packed.layout, len(block.case.maturity))
-        key += (jax.config.jax_enable_x64,)  # type: ignore[assignment, attr-defined]
-        with _locks[key]:
-            if key not in _executables:
-                _executables[key] = _executable(key, packed, block)
-        return jax.tree.map(np.asarray, _executables[key](packed.buffers)).tree()
-
-    return run
+def call_packed(function: Callable, devices: tuple[Any, ...], packed: Packed, setting: Hashable) -> Any:
+    """Like `call`, for a block and arrays that are packed already."""
+    is_double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    key = (function, devices, packed.structure, setting, packed.layout, packed.bonds, is_double)
+    with _locks[key]:
+        if key not in _executables:
+            _executables[key] = _executable(key, packed)
+    return jax.tree.map(np.asarray, _executables[key](packed.buffers)).tree()
 
 
-def _executable(key: tuple, packed: Packed, block: Block) -> Any:
+def _executable(key: tuple, packed: Packed) -> Any:
+    block = packed.tree()[0]
     path = _path(key) if _is_built_in(key[0], block) else None
     if loaded := _loaded(path, key):
         return loaded
@@ -86,7 +82,7 @@ def _compiled(key: tuple, packed: Packed, engine: Engine) -> Any:
     if devices[0].platform == "cpu":
         # That pass would drop each `optimization_barrier` before the loops that it separates are fused.
         options |= {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cse_barrier_expander"}
-        if len(next(iter(packed.buffers.values()))) > 1:  # Blocks fill the cores, so no loop need be shared out.
+        if packed.bonds > 1:  # Blocks fill the cores, so no loop need be shared out.
             options["xla_disable_hlo_passes"] += ",cpu-parallel-task-assigner"
         if jax.__version_info__ < (0, 11):
             options["xla_cpu_use_fusion_emitters"] = engine.needs_fusion_emitters

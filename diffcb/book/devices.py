@@ -14,7 +14,8 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from diffcb.book.compiled import prepared
+from diffcb.book.compiled import call_packed
+from diffcb.book.packing import Packed
 from diffcb.book.turns import result_of
 from diffcb.contract.calendar import rows_of
 from diffcb.errors import InputError
@@ -24,6 +25,7 @@ Task = tuple[Batch, Hashable, Any]
 """A batch, the static setting to run it with, and further arrays with a leading axis of its bonds, or None."""
 
 _BLOCKS_AHEAD = 16  # for each core
+_BLOCKS_A_PLAN = 8  # Planned one by one, half of their time would go on calling NumPy.
 
 
 class Hardware(NamedTuple):
@@ -85,16 +87,9 @@ def run_blocks(function: Callable, tasks: Iterable[Task]) -> Iterator[tuple[Int[
     devices = hardware.devices()
     is_double = jax.config.jax_enable_x64 if hardware.precision is None else hardware.precision == "float64"  # type: ignore[attr-defined]
 
-    def run(work: Callable, bonds: int) -> Any:
+    def run(packed: Packed, setting: Hashable, bonds: int) -> Any:
         with jax.enable_x64(is_double), jax.default_device(devices[0]):
-            return rows_of(work(), slice(bonds))
-
-    def started(task: Task, rows: np.ndarray, places: Any) -> Future | Exception:
-        # A block is planned here, so that the pool's threads hardly need the interpreter's lock.
-        batch, setting, arrays = task
-        extra = () if arrays is None else (rows_of(arrays, places),)
-        work = _attempt(lambda: prepared(function, devices, batch.block(places), setting, *extra))
-        return work if isinstance(work, Exception) else _pool().submit(_attempt, lambda: run(work, len(rows)))
+            return rows_of(call_packed(function, devices, packed, setting), slice(bonds))
 
     def finished() -> tuple[np.ndarray, Any]:
         rows, outcome = pending.popleft()
@@ -102,8 +97,12 @@ def run_blocks(function: Callable, tasks: Iterable[Task]) -> Iterator[tuple[Int[
 
     pending: collections.deque[tuple[np.ndarray, Future | Exception]] = collections.deque()
     try:
-        for task, rows, places in _interleaved(tasks, devices):
-            pending.append((rows, started(task, rows, places)))
+        # Blocks are planned here, so that the pool's threads hardly need the interpreter's lock. Tasks take turns, so
+        # that they compile side by side.
+        turns = itertools.zip_longest(*(_planned(task, devices) for task in tasks))
+        for rows, packed, setting in filter(None, itertools.chain.from_iterable(turns)):
+            is_broken = isinstance(packed, Exception)
+            pending.append((rows, packed if is_broken else _pool().submit(_attempt, run, packed, setting, len(rows))))
             if len(pending) > _BLOCKS_AHEAD * cores():
                 yield finished()
         while pending:
@@ -114,25 +113,31 @@ def run_blocks(function: Callable, tasks: Iterable[Task]) -> Iterator[tuple[Int[
                 outcome.cancel()
 
 
-def _attempt(work: Callable[[], Any]) -> Any:
+def _attempt(work: Callable, *arguments: Any) -> Any:
     """Its result, or what it raised."""
     try:
-        return work()
+        return work(*arguments)
     except Exception as error:
         if os.environ.get("DIFFCB_DEBUG"):
             raise
         return error
 
 
-def _interleaved(tasks: Iterable[Task], devices: tuple[Any, ...]) -> Iterator[tuple]:
-    """Each task with each of its blocks' rows and places. Tasks take turns, so that they compile side by side."""
+def _planned(task: Task, devices: tuple[Any, ...]) -> Iterator[tuple[np.ndarray, Any, Hashable]]:
+    """Each block's rows, its packed arrays or what planning them raised, and the setting. The last bond pads it."""
+    batch, setting, arrays = task
+    bonds = len(batch.rows)
+    size = block_size(batch.engine.block_size(batch.shape), bonds, devices[0].platform, len(devices))
 
-    def blocks(task: Task) -> Iterator[tuple]:
-        batch = task[0]
-        size = block_size(batch.engine.block_size(batch.shape), len(batch.rows), devices[0].platform, len(devices))
-        return ((task, *part) for part in batch.parts(size))
+    def packed(places: np.ndarray) -> Packed:
+        return Packed.of((batch.block(places), *(() if arrays is None else (rows_of(arrays, places),))), np)
 
-    return filter(None, itertools.chain.from_iterable(itertools.zip_longest(*map(blocks, tasks))))
+    for first in range(0, bonds, _BLOCKS_A_PLAN * size):
+        starts = range(first, bonds, size)[:_BLOCKS_A_PLAN]
+        plan = _attempt(packed, np.minimum(np.arange(first, starts[-1] + size), bonds - 1))
+        for start in starts:
+            own = plan if isinstance(plan, Exception) else rows_of(plan, slice(start - first, start - first + size))
+            yield batch.rows[start : start + size], own, setting
 
 
 def described(error: Exception) -> str:

@@ -30,9 +30,13 @@ class Packed:
         buffers = {kind: library.concatenate(parts, axis=1) for kind, parts in columns.items()}
         return cls(buffers, tuple((leaf.dtype.char, leaf.shape[1:]) for leaf in leaves), structure)
 
+    @property
+    def bonds(self) -> int:
+        return len(next(iter(self.buffers.values())))
+
     def tree(self) -> Any:
         leaves, used = [], dict.fromkeys(self.buffers, 0)
         for kind, shape in self.layout:
             start, used[kind] = used[kind], used[kind] + math.prod(shape)
-            leaves.append(self.buffers[kind][:, start : used[kind]].reshape(len(self.buffers[kind]), *shape))
+            leaves.append(self.buffers[kind][:, start : used[kind]].reshape(self.bonds, *shape))
         return jax.tree.unflatten(self.structure, leaves)

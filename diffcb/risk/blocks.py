@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -69,13 +69,6 @@ class Batch(NamedTuple):
         )
         case = rows_of(self.case, places)
         return Block(case, self.engine.plan(calendar, self.shape), Today(*today), self.engine, self.shape)
-
-    def parts(self, size: int) -> Iterator[tuple[Int[np.ndarray, " bonds"], slice | Int[np.ndarray, " size"]]]:
-        """For each block of `size` bonds: its rows, and the places to give `block`, padded with the last."""
-        for start in range(0, len(self.rows), size):
-            whole = slice(start, start + size)
-            rows = self.rows[whole]
-            yield rows, whole if len(rows) == size else start + np.minimum(np.arange(size), len(rows) - 1)
 
 
 class Sorted(NamedTuple):
