@@ -27,6 +27,12 @@ def test_a_european_convertible_has_blacks_value(spot, volatility):
     assert row["jump_to_default"] == pytest.approx(40 - row["dirty_price"])
 
 
+def test_a_kink_is_not_smoothed_into_the_huge_outer_cells_of_a_wide_grid():
+    one = deal(bond={"coupon": 0}, market={"volatility": 0.8}, credit={"hazard": 0}, engine={"nodes": 24})
+    expected = math.exp(-0.2) * black(95 * math.exp(0.2), 100, 0.8 * 5**0.5)
+    assert diffcb.price(one) == pytest.approx(expected, abs=0.05)
+
+
 def test_curves_proportional_dividends_and_recovery_of_market_value_have_blacks_value():
     one = deal(
         bond=EUROPEAN,

@@ -18,7 +18,8 @@ def across_cell(values: Values) -> Values:
     """How much values rise across each node's cell."""
     if jnp.ndim(values) < 4 or len(values) == 1:
         return jnp.zeros(())
-    inner = (values[2:] - values[:-2]) / 2
+    # Where each node is many times the last, a cell centred on it would reach below zero, and take in a remote kink.
+    inner = jnp.minimum((values[2:] - values[:-2]) / 2, jnp.abs(values[1:-1]))
     return lax.pad(inner, jnp.zeros((), inner.dtype), [(1, 1, 0)] + [(0, 0, 0)] * (inner.ndim - 1))
 
 
