@@ -77,7 +77,8 @@ def _compiled(key: tuple, packed: Packed, engine: Engine) -> Any:
     mesh, by_bond = Mesh(devices, ("bonds",)), PartitionSpec("bonds")
     if len(devices) > 1:
         flat = jax.shard_map(flat, mesh=mesh, in_specs=by_bond, out_specs=by_bond, check_vma=False)
-    sharding = NamedSharding(mesh, by_bond) if len(devices) > 1 else jax.sharding.SingleDeviceSharding(devices[0])
+    on_one = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
+    sharding = NamedSharding(mesh, by_bond) if len(devices) > 1 else on_one(devices[0])
     options: dict[str, Any] = {}
     if devices[0].platform == "cpu":
         # That pass would drop each `optimization_barrier` before the loops that it separates are fused.
