@@ -21,9 +21,9 @@ import jax
 import numpy as np
 
 import diffcb
-from diffcb.book.compiled import call
-from diffcb.risk.blocks import block_of
+from diffcb.deal.blocks import block_of
 from diffcb.risk.measures import Request, measure
+from diffcb.runtime.compiled import call
 
 
 def prices(deals, engine):

@@ -76,7 +76,7 @@ def against_c():
     import jax
 
     import diffcb
-    from diffcb.risk.blocks import sort_deals
+    from diffcb.deal.blocks import sort_deals
 
     if shutil.which("cc") is None:
         print("\nThe C loop is skipped: there is no cc")

@@ -26,9 +26,9 @@ def engine_seconds(bonds, cores, device, precision):
     if device is None:
         use_cores(cores)
     import diffcb
-    from diffcb.book.devices import Hardware, run_blocks
-    from diffcb.risk.blocks import sort_deals
+    from diffcb.deal.blocks import sort_deals
     from diffcb.risk.measures import Request, measure
+    from diffcb.runtime.devices import Hardware, run_blocks
 
     deals = [diffcb.Deal.from_dict(deal) for deal in DESK]
     batches = sort_deals(list(itertools.islice(itertools.cycle(deals), bonds))).batches

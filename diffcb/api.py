@@ -1,37 +1,15 @@
 """The Python twins of the commands."""
 
-import dataclasses
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import polars as pl
 
-from diffcb.book.pricing import Pricing
-from diffcb.book.run import WHERE, Job, run
-from diffcb.book.scenarios import Scenarios, with_totals
 from diffcb.deal import Deal
-from diffcb.errors import InputError
-from diffcb.io.frames import like_source
-from diffcb.io.sources import Reading, read
-
-_READING = {field.name for field in dataclasses.fields(Reading)}
-
-
-def stream(source: Any, job: Job, **options: Any) -> Iterator[pl.DataFrame]:
-    """A job's table, in pieces. The options are those of `Reading` and of `run`."""
-    reading = Reading(**{name: options.pop(name) for name in _READING & options.keys()})
-    return run(read(source, reading), job, **options)
-
-
-def table_of(source: Any, job: Job, **options: Any) -> pl.DataFrame:
-    return _joined(stream(source, job, **options), source)
-
-
-def _joined(pieces: Iterable[pl.DataFrame], source: Any) -> pl.DataFrame:
-    tables = list(pieces)
-    if not tables:
-        raise InputError("", "there are no deals to value")
-    return like_source(pl.concat(tables, how="diagonal_relaxed").drop(WHERE), source)
+from diffcb.jobs.pricing import Pricing
+from diffcb.jobs.scenarios import Scenarios, with_totals
+from diffcb.jobs.stream import joined, stream, table_of
+from diffcb.schema.errors import InputError
 
 
 def price_book(
@@ -51,7 +29,7 @@ def scenarios(source: Any, shifts: Mapping[str, Any], **options: Any) -> pl.Data
     `shifts` is like `{"spot": ["-10%", "10%"], "volatility": [0, 0.05]}`. The rest is as in `price_book`.
     """
     job = Scenarios.of(shifts)
-    return _joined(with_totals(stream(source, job, **{"chunk_rows": job.chunk_rows, **options})), source)
+    return joined(with_totals(stream(source, job, **{"chunk_rows": job.chunk_rows, **options})), source)
 
 
 def value(deal: Deal, *, greeks: bool = True, wrt: Sequence[str] = (), desk: bool = False) -> dict[str, Any]:

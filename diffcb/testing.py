@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from diffcb import registry
 from diffcb.credit.base import HazardModel
 from diffcb.deal import Deal
+from diffcb.deal.blocks import block_of
+from diffcb.deal.keys import replace
 from diffcb.exercise.base import ExercisePolicy
-from diffcb.keys import replace
 from diffcb.rates.base import RateModel
-from diffcb.risk.blocks import block_of
 from diffcb.risk.price import price
+from diffcb.schema import registry
 
 __all__ = ["check_model"]
 
@@ -59,14 +59,16 @@ def _require(holds: Any, complaint: str) -> None:
 
 
 def _check_hazard(deal: Deal) -> None:
-    case = jax.tree.map(lambda array: array[0], block_of(deal).case)
-    stocks = case.market.spot * np.logspace(-4, 3, 29)
+    problem = jax.tree.map(lambda array: array[0], block_of(deal).problem)
+    stocks = problem.market.spot * np.logspace(-4, 3, 29)
 
     def hazard(t: Any, stock: Any) -> Any:
-        return jnp.asarray(case.fitted(jnp.linspace(0, case.maturity, 9)).credit.intensity(case.scene(t, stock)))
+        return jnp.asarray(
+            problem.fitted(jnp.linspace(0, problem.maturity, 9)).credit.intensity(problem.market_state(t, stock))
+        )
 
     together = jax.jit(hazard)
-    for t in case.maturity * np.array([0, 0.3, 0.99]):
+    for t in problem.maturity * np.array([0, 0.3, 0.99]):
         alone = np.asarray(jax.vmap(together, (None, 0))(t, stocks))
         found = np.asarray(together(t, stocks[:, None]))
         _require(found.shape in ((), (len(stocks), 1)), f"the hazard has shape {found.shape}, not that of the stock")

@@ -16,11 +16,11 @@ import pytest
 from deals import EXAMPLES, deal, keys, prices, valued
 
 import diffcb
-from diffcb import registry
-from diffcb.book.devices import block_size
+from diffcb.deal.blocks import block_of, sort_deals
 from diffcb.engines.lattice.engine import Lattice
-from diffcb.risk.blocks import block_of, sort_deals
 from diffcb.risk.measures import Request, measure
+from diffcb.runtime.devices import block_size
+from diffcb.schema import registry
 from diffcb.testing import check_model
 
 BOOK = EXAMPLES / "book.csv"
@@ -185,9 +185,9 @@ def test_price_and_gradients_lower_to_cuda_with_no_callback(engine):
 
     def everything(block):
         def price(market):
-            return block.value(dataclasses.replace(block.case, market=market)).price.sum()
+            return block.value(dataclasses.replace(block.problem, market=market)).price.sum()
 
-        return jax.grad(price)(block.case.market), measure(block, Request()).columns
+        return jax.grad(price)(block.problem.market), measure(block, Request()).columns
 
     text = jax.export.export(jax.jit(everything), platforms=["cuda"])(block).mlir_module()
     assert "stablehlo.while" in text

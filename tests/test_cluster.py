@@ -12,9 +12,9 @@ import pytest
 from deals import deal, keys
 
 import diffcb
-from diffcb import registry
-from diffcb.api import table_of
-from diffcb.book.pricing import Pricing
+from diffcb.jobs.pricing import Pricing
+from diffcb.jobs.stream import table_of
+from diffcb.schema import registry
 
 QUICK = keys(market={"convertible_price": 112}, engine={"model": "tree", "steps": 20})
 BOOK = [*(keys(QUICK, id=f"b{n}", market={"spot": 50 + n}) for n in range(60)), keys(bond={"face": 0})]

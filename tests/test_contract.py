@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import diffcb
-from diffcb.contract.calendar import Sizes, calendar_of
 from diffcb.contract.counts import closes_still_needed, mean_overshoot
-from diffcb.risk.blocks import block_of
+from diffcb.contract.dates import Sizes, dates_of
+from diffcb.deal.blocks import block_of
 
 DAY_COUNTS = {
     "ACT/ACT": ql.ActualActual(ql.ActualActual.ISMA),
@@ -22,7 +22,7 @@ DAY_COUNTS = {
 
 
 def coupons_of(one):
-    return calendar_of([one], Sizes.of(one.bond, one.market)).coupons
+    return dates_of([one], Sizes.of(one.bond, one.market)).coupons
 
 
 @given(

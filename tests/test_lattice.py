@@ -124,7 +124,7 @@ def test_wrt_gives_the_plain_derivative_in_any_number():
     steps = {"credit.level": 0.1, "call_trigger": 0.002, "put_price": 0.1, "bond.coupon": 1e-4, "conversion_price": 0.2}
     row = diffcb.value(one, greeks=False, wrt=list(steps))
     for key, step in steps.items():
-        value = diffcb.keys.number_at(one, key)[0]
+        value = diffcb.deal.keys.number_at(one, key)[0]
         down, up = (float(diffcb.price(diffcb.replace(one, {key: value + k * step}))) for k in (-1, 1))
         assert row[f"d_{key}"] == pytest.approx((up - down) / (2 * step), rel=0.02), key
 

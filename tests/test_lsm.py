@@ -13,11 +13,11 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 import diffcb
-from diffcb.book.compiled import call
+from diffcb.deal.blocks import block_of, sort_deals
 from diffcb.engines.base import ENDINGS
 from diffcb.engines.lsm import draws, spline
-from diffcb.risk.blocks import block_of, sort_deals
 from diffcb.risk.measures import Request, measure
+from diffcb.runtime.compiled import call
 
 pytestmark = pytest.mark.heavy
 LSM = {"model": "lsm", "paths": 16_384}
@@ -169,7 +169,7 @@ def test_the_regression_recovers_a_curve_despite_empty_cells_and_collinear_regre
     def fitted(at):
         knots = spline.knots_between(level[0], level[-1], jnp.log(jnp.array([100.0])), jnp.array([0.2]), jnp.ones(1))
         fit = spline.regress(knots, jnp.full(len(knots), 0.1), level, regressors, values)
-        return spline.Reading(fit, jnp.log(at)).estimate([1.0, 1.0, 1.0]).value
+        return spline.ReadOptions(fit, jnp.log(at)).estimate([1.0, 1.0, 1.0]).value
 
     at = jnp.array([60.0, 95.0, 150.0])
     np.testing.assert_allclose(fitted(at), jnp.hypot(at, 100), atol=0.1)

@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 
 import diffcb
-from diffcb import registry
 from diffcb.credit.barrier import barrier_bond
-from diffcb.engines.tree.nodes import tree_defaults, tree_nodes
-from diffcb.risk.blocks import block_of, sort_deals
+from diffcb.deal.blocks import block_of, sort_deals
+from diffcb.risk.tree_nodes import tree_defaults, tree_nodes
+from diffcb.schema import registry
 
 CURVE = {"times": [1, 3, 7], "zero_rates": [0.02, 0.035, 0.045]}
 RATES = {
@@ -85,7 +85,7 @@ def textbook_zero_bond(model, years):
 
 @jax.jit
 def floor_of(block):
-    return block.engine.bond_floor(block.case, block.plan, block.shape)[0]
+    return block.engine.bond_floor(block.problem, block.plan, block.shape)[0]
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ import copy
 import pytest
 
 import diffcb
-from diffcb.errors import InputError
+from diffcb.schema.errors import InputError
 
 KEYS = {
     "bond": {

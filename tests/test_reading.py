@@ -15,12 +15,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import diffcb
-from diffcb import limits
-from diffcb.book.run import deal_of
-from diffcb.errors import InputError
-from diffcb.io import delimited, spelling
-from diffcb.io.frames import like_source
-from diffcb.io.sources import Reading, read
+from diffcb.io.read import delimited, spelling
+from diffcb.io.read.frames import like_source
+from diffcb.io.read.rows import deal_of
+from diffcb.io.read.sources import ReadOptions, read
+from diffcb.schema import limits
+from diffcb.schema.errors import InputError
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 CLEAN = (EXAMPLES / "book.csv").read_text()
@@ -30,7 +30,7 @@ SMALL = "id,maturity,conversion_price,spot,volatility,rates.rate"
 def outcomes(source, **options):
     """Each row's keys, or its error."""
     found = []
-    for row in read(source, Reading(**options)):
+    for row in read(source, ReadOptions(**options)):
         try:
             found.append(deal_of(row).to_dict())
         except InputError as error:
@@ -158,7 +158,7 @@ def test_an_unusable_file_is_refused_with_its_cause(content, name, cause, saved)
 
 def test_missing_files_folders_and_huge_documents_are_refused(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="no such file"):
-        next(read([EXAMPLES / "book.csv", tmp_path / "absent.csv"], Reading()))
+        next(read([EXAMPLES / "book.csv", tmp_path / "absent.csv"], ReadOptions()))
     with pytest.raises(InputError, match="is a directory"):
         outcomes(tmp_path)
     monkeypatch.setattr(limits, "DEAL_FILE_BYTES", 100)
@@ -176,7 +176,7 @@ def test_options_settle_what_is_ambiguous(saved):
 def test_a_late_date_settles_the_order_for_earlier_pieces(saved, monkeypatch):
     monkeypatch.setattr(delimited, "PIECE_ROWS", 2)
     path = saved("maturity\n" + "01/02/2030\n" * 5 + "02/13/2030\n")
-    rows = list(read(path, Reading()))
+    rows = list(read(path, ReadOptions()))
     assert rows[0].deal["bond"]["maturity"] == datetime.date(2030, 1, 2)
     assert [row.id for row in rows] == ["2", "3", "4", "5", "6", "7"]
 
@@ -212,7 +212,7 @@ def test_a_bad_line_of_json_costs_only_itself(saved):
 def test_text_stays_text_and_other_columns_are_named_once(saved):
     warnings = []
     path = saved(f'{SMALL},code,Credit Rating,dividend_yeild,position\n007,5,1,1,0.3,0,0042,"NA\n""x""",1,(500)\n')
-    (row,) = read(path, Reading(warn=warnings.append))
+    (row,) = read(path, ReadOptions(warn=warnings.append))
     assert row.id == "007"
     assert row.extras == {"code": "0042", "Credit Rating": 'NA\n"x"', "dividend_yeild": "1", "position": -500}
     assert len(warnings) == 1
@@ -239,7 +239,7 @@ def test_lists_and_mixed_models_in_one_book(saved):
     "top", ["Coupon (%),Rates Rate (bp),Call Price (%)\n", "coupon,rates.rate,call_price\n%,bp,%\n"]
 )
 def test_units_in_or_under_the_header(top, saved):
-    (row,) = read(saved(f"{top}0.25,400,101\n"), Reading())
+    (row,) = read(saved(f"{top}0.25,400,101\n"), ReadOptions())
     assert row.deal == {"bond": {"coupon": 0.0025, "calls": [{"price": 101}]}, "rates": {"rate": 0.04}}
 
 
@@ -283,7 +283,7 @@ def test_a_workbook_with_notes_titles_and_mixed_cells(tmp_path):
         sheet.write_row(3, 1, SMALL.split(","))
         sheet.write_row(4, 1, [113016, 5, 1.234, 1 / 3, 0.3, 0.04])
         sheet.write_row(5, 1, ["007", 5, "1.234,5", "12,5", "30%", "#N/A"])
-    first, second = read(tmp_path / "book.xlsx", Reading())
+    first, second = read(tmp_path / "book.xlsx", ReadOptions())
     assert (first.id, first.deal["bond"]["conversion_price"], first.deal["market"]["spot"]) == ("113016", 1.234, 1 / 3)
     assert (second.id, second.deal["bond"]["conversion_price"], second.deal["rates"]) == ("007", 1234.5, {})
     assert second.where.endswith("row 6")
@@ -317,7 +317,7 @@ def test_the_jisilu_map(saved):
 
 def test_a_map_wins_over_a_header_and_is_checked(saved):
     columns = {"代码": "id", "期限": {"key": "maturity", "suffix": "年"}, "px": {"key": "spot", "scale": 0.01}}
-    (row,) = read(saved("id,代码,期限,px\n1,a,3.5年,250\n"), Reading(columns=columns))
+    (row,) = read(saved("id,代码,期限,px\n1,a,3.5年,250\n"), ReadOptions(columns=columns))
     assert (row.deal, row.extras) == ({"id": "a", "bond": {"maturity": 3.5}, "market": {"spot": 2.5}}, {"id": "1"})
     with pytest.raises(InputError, match=r"column 'Cpn'.*the nearest is 'coupon'"):
         outcomes(EXAMPLES / "book.csv", columns={"Cpn": "cupon"})

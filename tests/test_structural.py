@@ -15,7 +15,7 @@ from scipy.stats import norm
 import diffcb
 from diffcb.credit.black_cox import Boundary
 from diffcb.credit.implied_firm import STEEPEST, Observed, equity_slope, implied_firm
-from diffcb.risk.blocks import block_of
+from diffcb.deal.blocks import block_of
 
 SU = {"model": "first_passage", "shares": 10_000, "debt": 980_000, "convertibles": 200}
 ONE_FACTOR = diffcb.Deal(
@@ -53,7 +53,7 @@ def down_and_out(firm, volatility, years, rate, debt, barrier, barrier_rate):
 
 
 def scene_of(deal):
-    return jax.tree.map(lambda array: array[0], block_of(deal).case).today()
+    return jax.tree.map(lambda array: array[0], block_of(deal).problem).today()
 
 
 @jax.jit

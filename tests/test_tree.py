@@ -12,8 +12,8 @@ from scipy.stats import norm
 
 import diffcb
 from diffcb.credit.barrier import barrier_bond
-from diffcb.engines.tree.nodes import tree_defaults, tree_nodes
-from diffcb.risk.blocks import sort_deals
+from diffcb.deal.blocks import sort_deals
+from diffcb.risk.tree_nodes import tree_defaults, tree_nodes
 
 YEARS = [1, 2, 3, 4, 5, 6]
 HULL = {

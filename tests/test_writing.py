@@ -14,10 +14,10 @@ import pytest
 from rich.cells import cell_len
 from typer.testing import CliRunner
 
-from diffcb import registry
 from diffcb.cli import app, progress
-from diffcb.errors import InputError
-from diffcb.io.output import save, write
+from diffcb.io.write.output import save, write
+from diffcb.schema import registry
+from diffcb.schema.errors import InputError
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 FIRST = pl.DataFrame({"id": ["=1+1", "007"], "error": [None, None], "delta": [1 / 3, float("nan")], "lot": [1, 2]})
@@ -96,7 +96,7 @@ def test_an_interrupt_leaves_the_earlier_file(tmp_path):
 
 
 def python(code, **options):
-    start = "import polars as pl, numpy as np; from pathlib import Path; from diffcb.io.output import *\n"
+    start = "import polars as pl, numpy as np; from pathlib import Path; from diffcb.io.write.output import *\n"
     table = "table = pl.DataFrame({'x': np.random.default_rng(0).random(20_000)})\n"
     return subprocess.Popen([sys.executable, "-c", start + table + code], stderr=subprocess.PIPE, **options)
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import diffcb
-from diffcb.risk.blocks import sort_deals
+from diffcb.deal.blocks import sort_deals
 from diffcb.risk.yields import yields
 
 TODAY = ql.Date(15, 1, 2025)

@@ -11,20 +11,19 @@ import numpy as np
 import polars as pl
 from jax import lax
 
-from diffcb import keys
-from diffcb.book.run import WHERE
 from diffcb.calibration.implicit import differentiable_values
 from diffcb.calibration.job import calibrated
 from diffcb.calibration.pricer import Pricer
 from diffcb.calibration.problem import Point, Problem
 from diffcb.calibration.settings import Settings
 from diffcb.calibration.solve import Fit, fit_deals
-from diffcb.deal import Deal
-from diffcb.errors import InputError
-from diffcb.fields import specs
-from diffcb.io.frames import like_source
+from diffcb.deal import Deal, keys
+from diffcb.io.read.frames import like_source
+from diffcb.jobs.chunk import WHERE
 from diffcb.rates.base import ZeroCurve
-from diffcb.values import is_traced
+from diffcb.schema.errors import InputError
+from diffcb.schema.fields import specs
+from diffcb.schema.values import is_traced
 
 _SETTINGS = {field.name for field in dataclasses.fields(Settings)}
 

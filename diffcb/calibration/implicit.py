@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from diffcb.calibration.pricer import DIRTY
 from diffcb.calibration.problem import Point, Problem, points_at
 from diffcb.calibration.unknowns import PerUnknown
-from diffcb.risk import inputs
+from diffcb.deal import inputs
 from diffcb.risk.measures import BASIS_POINT, POINT
 
 GREEKS = ("refitted_delta", "refitted_vega", "refitted_rho")

@@ -8,15 +8,15 @@ from typing import Any
 
 import polars as pl
 
-from diffcb.api import stream
-from diffcb.book.results import Results
 from diffcb.calibration.implicit import GREEKS
 from diffcb.calibration.settings import Settings
 from diffcb.calibration.solve import Fit, fit_deals
 from diffcb.deal import Deal
-from diffcb.errors import InputError
-from diffcb.io.deal_files import saving
-from diffcb.keys import path_of
+from diffcb.deal.keys import path_of
+from diffcb.io.write.deal_files import saving
+from diffcb.jobs.results import Results
+from diffcb.jobs.stream import stream
+from diffcb.schema.errors import InputError
 
 _DEAL = "_deal"
 _USUAL_VOLATILITY = 0.3

@@ -7,7 +7,7 @@ import numpy as np
 from diffcb.calibration.descent import Descent, has_converged, levenberg_marquardt, size_of, with_optax
 from diffcb.calibration.problem import REACHED, Point, Problem, Solved, error_of, points_at
 from diffcb.calibration.unknowns import PerUnknown
-from diffcb.errors import InputError
+from diffcb.schema.errors import InputError
 
 _POOR_FIT = 0.5  # points
 _FRESH_STARTS = 2

@@ -9,20 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from diffcb.book.devices import described, run_blocks
-from diffcb.contract.calendar import rows_of, years
-from diffcb.contract.coupons import SAME_TIME
-from diffcb.contract.market import StraightBond
-from diffcb.deal import Deal
+from diffcb.contract.coupons.day_count import years
+from diffcb.contract.coupons.schedule import SAME_TIME
+from diffcb.contract.dates import rows_of
+from diffcb.contract.quotes import StraightBond
+from diffcb.deal import Deal, inputs
+from diffcb.deal.blocks import Batch, Block, sort_deals
+from diffcb.deal.keys import path_of
 from diffcb.engines.base import Engine, Wanted
-from diffcb.engines.case import Case
-from diffcb.errors import InputError
-from diffcb.keys import path_of
-from diffcb.risk import inputs
-from diffcb.risk.blocks import Batch, Block, sort_deals
+from diffcb.problem.pricing import PricingProblem
 from diffcb.risk.price import NOT_FINITE, faults
 from diffcb.risk.straight import sort_straight, straight_deal
-from diffcb.values import is_traced
+from diffcb.runtime.devices import described, run_blocks
+from diffcb.schema.errors import InputError
+from diffcb.schema.values import is_traced
 
 DIRTY, CLEAN, STOCK = range(3)
 """What may be quoted: the last axis of `Prices.values`."""
@@ -68,13 +68,13 @@ def quoted(block: Block, request: Request, trial: Float[Array, "bonds keys"]) ->
     def applies(key: str) -> bool:
         return not request.is_straight or _moves_straight_bonds(key)
 
-    case, count = block.case, len(request.wrt)
+    case, count = block.problem, len(request.wrt)
     for index, key in enumerate(request.keys):
         case = inputs.write(case, key, trial[:, index]) if applies(key) else case
     moving = np.flatnonzero([applies(key) for key in request.wrt])
     still = jnp.zeros(count)
 
-    def moved(moves: Array) -> Case:
+    def moved(moves: Array) -> PricingProblem:
         return inputs.moved(case, tuple(request.wrt[index] for index in moving), moves[moving])
 
     valuation, slopes = None, jnp.zeros((0, len(trial)))
@@ -162,7 +162,7 @@ class Pricer:
         for batch in batches:
             try:
                 for key in keys:
-                    inputs.read(batch.case, key)
+                    inputs.read(batch.problem, key)
             except InputError as error:
                 self.errors.update(dict.fromkeys(batch.rows.tolist(), error.with_traceback(None)))
         straights = sort_straight(self.instruments[count:], [deals[owner] for owner in owners[count:]])
@@ -207,7 +207,7 @@ class Pricer:
     @property
     def is_traced(self) -> bool:
         """Whether any number that a price depends on is being differentiated. The quotes are not among them."""
-        return any(map(is_traced, jax.tree.leaves([batch.case for batch in self._batches])))
+        return any(map(is_traced, jax.tree.leaves([batch.problem for batch in self._batches])))
 
     def traced(self, instruments: Int[np.ndarray, " lines"], trial: np.ndarray) -> Float[Array, "lines 3"]:
         """The values alone, as a JAX function of the deals' numbers."""

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from diffcb import keys
 from diffcb.calibration.pricer import CLEAN, DIRTY, STOCK, Pricer, Prices
 from diffcb.calibration.settings import Settings
 from diffcb.calibration.unknowns import SIZE_OF_ZERO, Axes, PerUnknown
 from diffcb.contract.amounts import stack
-from diffcb.errors import InputError
+from diffcb.deal import keys
 from diffcb.risk.straight import price_at_yield
-from diffcb.values import is_traced
+from diffcb.schema.errors import InputError
+from diffcb.schema.values import is_traced
 
 REACHED = 1e-3
 """A price this near its quote, in points, has reached it."""

@@ -15,7 +15,7 @@ from scipy.optimize import elementwise
 from diffcb.calibration.pricer import CLEAN, DIRTY, STOCK
 from diffcb.calibration.problem import REACHED, Point, Problem, Solved, Trial, error_of, prices_at
 from diffcb.calibration.unknowns import Axes
-from diffcb.errors import InputError
+from diffcb.schema.errors import InputError
 
 _SCAN_GAP, _FEWEST_SCANNED, _MOST_SCANNED = 0.75, 14, 25
 _EDGE_HALVINGS, _EDGE_HALVINGS_WITH_A_ROOT = 18, 3

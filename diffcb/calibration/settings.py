@@ -5,10 +5,10 @@ import math
 from collections.abc import Mapping
 from typing import Any, Literal
 
-from diffcb import values
-from diffcb.errors import InputError
-from diffcb.fields import Bounds
-from diffcb.keys import path_of
+from diffcb.deal.keys import path_of
+from diffcb.schema import values
+from diffcb.schema.errors import InputError
+from diffcb.schema.fields import Bounds
 
 QUOTE_ERROR = 0.05
 MOST_ITERATIONS = 100_000

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from diffcb import keys
 from diffcb.calibration.implicit import refitted_greeks
 from diffcb.calibration.pricer import DIRTY, Pricer, Prices
 from diffcb.calibration.problem import Point, Problem, Solved, error_of
@@ -15,8 +14,8 @@ from diffcb.calibration.roots import find_roots
 from diffcb.calibration.settings import Settings
 from diffcb.calibration.uncertainty import uncertainty
 from diffcb.calibration.unknowns import axes_of, scalar_keys
-from diffcb.deal import Deal
-from diffcb.errors import InputError
+from diffcb.deal import Deal, keys
+from diffcb.schema.errors import InputError
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from diffcb import keys
 from diffcb.calibration.settings import Settings
-from diffcb.deal import Deal
-from diffcb.errors import InputError
-from diffcb.fields import Bounds
+from diffcb.deal import Deal, keys
+from diffcb.schema.errors import InputError
+from diffcb.schema.fields import Bounds
 
 VOLATILITIES = (0.01, 3.0)
 MOST_UNKNOWNS = 64

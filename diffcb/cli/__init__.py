@@ -1,12 +1,12 @@
 """The `diffcb` command. Its modules import JAX only once a command runs, so that `--help` is instant."""
 
+import importlib.util
 import sys
 
 import typer
 
-from diffcb.cli import calibrate, hedge, models, price, report, scenarios
 from diffcb.cli.progress import warn
-from diffcb.errors import InputError
+from diffcb.schema.errors import InputError
 
 app = typer.Typer(
     help="Price convertible bonds, with Greeks by autodiff.",
@@ -15,12 +15,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.command()(price.price)
-app.command()(calibrate.calibrate)
-app.command()(hedge.hedge)
-app.command()(scenarios.scenarios)
-app.command()(report.report)
-app.command()(models.models)
+for _name in ("price", "calibrate", "hedge", "scenarios", "risk", "explain", "report", "models", "cache", "benchmark"):
+    if importlib.util.find_spec(f"diffcb.cli.{_name}"):
+        app.command()(getattr(importlib.import_module(f"diffcb.cli.{_name}"), _name))
 
 
 def main() -> None:

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from typer import Option
 
 from diffcb.cli.common import Common, Files, deliver, key_list, pairs, with_common_options
-from diffcb.errors import InputError
+from diffcb.schema.errors import InputError
 
 
 @with_common_options
@@ -28,8 +28,8 @@ def calibrate(
     """Fit keys to the prices of convertibles and straight bonds."""
     from diffcb.calibration.job import calibrated
     from diffcb.calibration.settings import QUOTE_ERROR, Settings
-    from diffcb.io.deal_files import check_can_save
-    from diffcb.keys import known_path
+    from diffcb.deal.keys import known_path
+    from diffcb.io.write.deal_files import check_can_save
 
     keys = key_list(fit)
     for key in keys:

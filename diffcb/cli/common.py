@@ -16,12 +16,12 @@ from typer import Option
 
 from diffcb.cli.interrupts import run_interruptibly
 from diffcb.cli.progress import counting, warn
-from diffcb.errors import InputError
+from diffcb.schema.errors import InputError
 
 if TYPE_CHECKING:
     import polars as pl
 
-    from diffcb.book.run import Job
+    from diffcb.jobs.chunk import Job
 
 Files = Annotated[
     list[Path],
@@ -96,14 +96,14 @@ def _refuse_overwriting(output: Path | None, inputs: list[Path | None]) -> None:
 
 def run_job(files: list[Path], job: "Job", common: Common, **options: Any) -> None:
     """Write a job's table, name its bad rows on standard error, and exit with 1 if there were any."""
-    from diffcb.api import stream
+    from diffcb.jobs.stream import stream
 
     deliver(stream(files, job, **common.options(), **options), common)
 
 
 def deliver(pieces: "Iterator[pl.DataFrame]", common: Common) -> None:
-    from diffcb.book.run import WHERE
-    from diffcb.io.output import write
+    from diffcb.io.write.output import write
+    from diffcb.jobs.chunk import WHERE
 
     # A row makes a dozen small objects. Left alone, the collector would walk all of JAX's again every few rows.
     gc.freeze()

@@ -15,6 +15,6 @@ def hedge(
     ] = None,
 ) -> None:
     """Shares and straight bonds that hedge both the stock and default."""
-    from diffcb.book.hedging import Hedging
+    from diffcb.jobs.hedging import Hedging
 
     run_job(files, Hedging(bond), common)

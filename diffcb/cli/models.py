@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from diffcb.errors import InputError
-from diffcb.io.target import opened
+from diffcb.io.write.target import opened
+from diffcb.schema.errors import InputError
 
 if TYPE_CHECKING:
-    from diffcb.fields import Spec
+    from diffcb.schema.fields import Spec
 
 _KINDS = {"numbers": "list of numbers", "integer": "whole number", "boolean": "true or false", "word": "text"}
 
 
 def models(format: Annotated[Literal["table", "json"], typer.Option(help="How to print them.")] = "table") -> None:
     """List the installed models and their fields."""
-    from diffcb import registry
+    from diffcb.schema import registry
 
     found = [_model(table, name) for table in registry.GROUPS for name in registry.names(table)]
     text = json.dumps(found, indent=2, default=str) if format == "json" else "\n".join(_lines(found))
@@ -29,8 +29,8 @@ def models(format: Annotated[Literal["table", "json"], typer.Option(help="How to
 
 
 def _model(table: str, name: str) -> dict[str, Any]:
-    from diffcb import registry
-    from diffcb.fields import specs
+    from diffcb.schema import registry
+    from diffcb.schema.fields import specs
 
     entry = {"table": table, "model": name, "is_default": name == registry.GROUPS[table].default}
     try:
@@ -47,7 +47,7 @@ def _model(table: str, name: str) -> dict[str, Any]:
 
 
 def _field(key: str, spec: "Spec") -> dict[str, Any]:
-    from diffcb.fields import REQUIRED
+    from diffcb.schema.fields import REQUIRED
 
     low, high, open_low, open_high, _ = spec.bounds
     bounds = {"above" if open_low else "at_least": low, "below" if open_high else "at_most": high}

@@ -14,8 +14,8 @@ def price(
     desk: Annotated[bool, typer.Option("--desk", help="Add yields, expected life and how the bond may end.")] = False,
 ) -> None:
     """Value deals and books, with Greeks."""
-    from diffcb.book.pricing import Pricing
-    from diffcb.keys import known_path
+    from diffcb.deal.keys import known_path
+    from diffcb.jobs.pricing import Pricing
 
     keys = key_list(wrt)
     for key in keys:

@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 
-from diffcb.io.printable import printable
+from diffcb.io.write.printable import printable
 
 QUIET_SECONDS = {True: 1.0, False: 5.0}
 """Before the first report, by whether standard error is a terminal. A log then gets ever rarer lines."""

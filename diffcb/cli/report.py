@@ -8,7 +8,7 @@ import typer
 
 from diffcb.cli.common import Common, finish, name_failures, with_common_options
 from diffcb.cli.progress import counting
-from diffcb.errors import InputError
+from diffcb.schema.errors import InputError
 
 
 @functools.partial(with_common_options, without=("format",))

@@ -3,7 +3,7 @@ from typing import Annotated
 import typer
 
 from diffcb.cli.common import Common, Files, deliver, pairs, with_common_options
-from diffcb.errors import InputError
+from diffcb.schema.errors import InputError
 
 _HELP = "Amounts to add to a key, or percentages such as -10%. Repeat it for a grid of keys."
 
@@ -13,8 +13,8 @@ def scenarios(
     files: Files, common: Common, shift: Annotated[list[str], typer.Option(metavar="KEY=A,B,...", help=_HELP)]
 ) -> None:
     """Revalue deals and books over a grid of shifts, with profit and loss."""
-    from diffcb.api import stream
-    from diffcb.book.scenarios import Scenarios, with_totals
+    from diffcb.jobs.scenarios import Scenarios, with_totals
+    from diffcb.jobs.stream import stream
 
     shifts = pairs("--shift", shift)
     if len(shifts) < len(shift):

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffcb.contract.bond import Bond
-from diffcb.contract.calendar import Sizes
+from diffcb.contract.dates import Sizes
 from diffcb.contract.market import Market
 
 

@@ -1,11 +1,13 @@
 """Calls, puts and resets."""
 
+import datetime
 from dataclasses import KW_ONLY
 from typing import ClassVar
 
-from diffcb.errors import InputError
-from diffcb.fields import Table, field
-from diffcb.values import Time, is_traced
+from diffcb.contract.times import check_order
+from diffcb.schema.errors import InputError
+from diffcb.schema.fields import Table, field
+from diffcb.schema.values import Time, is_traced
 
 MULTIPLE = "it is a multiple of the conversion price, so write 1.3 or 130%, not 130"
 
@@ -37,6 +39,9 @@ class Clause(Table):
                 raise InputError("window", "needs days")
             if self.window < self.days:
                 raise InputError("window", f"must be at least days ({self.days}), got {self.window}")
+
+    def check_times(self, today: datetime.date | None) -> None:
+        check_order(self, "start", "end", today)
 
 
 class _Redemption(Clause):

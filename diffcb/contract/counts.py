@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from diffcb.contract.calendar import Calendar, ClauseTimes
-from diffcb.contract.coupons import SAME_TIME
+from diffcb.contract.coupons.schedule import SAME_TIME
+from diffcb.contract.dates import ClauseTimes, ContractDates
 
 
 def mean_overshoot(days: Int[np.ndarray, "..."], window: Int[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
@@ -22,9 +22,9 @@ def closes_still_needed(history: tuple[bool, ...], days: int, window: int) -> in
     return next(more for more in range(days + 1) if sum(history[::-1][: window - more]) + more >= days)
 
 
-def with_equivalent_triggers(calendar: Calendar) -> Calendar:
+def with_equivalent_triggers(contract: ContractDates) -> ContractDates:
     """The calendar with each count replaced by a continuous trigger that stands further out and starts later."""
-    return calendar._replace(calls=_equivalent(calendar.calls), puts=_equivalent(calendar.puts))
+    return contract._replace(calls=_equivalent(contract.calls), puts=_equivalent(contract.puts))
 
 
 def _equivalent(clauses: ClauseTimes) -> ClauseTimes:

@@ -1,11 +1,11 @@
 """What the market says today: the stock, its dividends, and quotes to calibrate to."""
 
 from dataclasses import KW_ONLY
-from typing import Literal
 
-from diffcb.errors import InputError
-from diffcb.fields import DECIMAL, Table, field
-from diffcb.values import Time
+from diffcb.contract.quotes import Quotes
+from diffcb.schema.errors import InputError
+from diffcb.schema.fields import DECIMAL, Table, field
+from diffcb.schema.values import Time
 
 
 class Dividend(Table):
@@ -21,23 +21,7 @@ class Dividend(Table):
             raise InputError("cash", "give one of cash and fraction")
 
 
-class StraightBond(Table):
-    """A quote for one of the issuer's straight bonds: a clean `price`, or a continuously compounded `yield`."""
-
-    _: KW_ONLY
-    maturity: Time = field(static=True)
-    coupon: float = field(0, at_least=0, below=0.5, hint=DECIMAL)
-    frequency: int | Literal["continuous"] = field(1, at_least=1, at_most=365, static=True)
-    price: float | None = field(None, above=0)
-    yield_: float | None = field(None, above=-1, below=1, hint=DECIMAL)
-    weight: float = field(1, at_least=0)
-
-    def check(self) -> None:
-        if (self.price is None) == (self.yield_ is None):
-            raise InputError("price", "give one of price and yield")
-
-
-class Market(Table):
+class Market(Quotes):
     """The stock and the quotes. Yields and volatilities are decimals a year."""
 
     _: KW_ONLY
@@ -47,6 +31,3 @@ class Market(Table):
     borrow_cost: float = field(0, above=-1, below=1, hint=DECIMAL)
     dividends: tuple[Dividend, ...] = ()
     closes: tuple[float, ...] = field((), above=0, static=True)
-    convertible_price: float | None = field(None, above=0)
-    quote: Literal["clean", "dirty"] = field("clean", static=True)
-    bonds: tuple[StraightBond, ...] = ()

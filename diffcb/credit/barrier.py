@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax.scipy.special import log_ndtr
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from diffcb.credit.base import CreditModel, Scene
-from diffcb.fields import DECIMAL, field
+from diffcb.credit.base import CreditModel, MarketState
+from diffcb.schema.fields import DECIMAL, field
 
 
 class Barrier(CreditModel):
@@ -17,13 +17,13 @@ class Barrier(CreditModel):
 
     can_default: ClassVar[bool] = True
 
-    def barrier_level(self, today: Scene) -> float:
+    def barrier_level(self, today: MarketState) -> float:
         return self.level
 
-    def default_value(self, scene: Scene, value: Array, conversion: Array) -> Array:
+    def default_value(self, now: MarketState, value: Array, conversion: Array) -> Array:
         return jnp.maximum(100 * self.recovery, conversion)
 
-    def faults(self, today: Scene) -> dict[str, Bool[Array, ""]]:
+    def faults(self, today: MarketState) -> dict[str, Bool[Array, ""]]:
         return {
             "credit.level: the stock is at or below the barrier, so the issuer has defaulted": today.state <= self.level
         }

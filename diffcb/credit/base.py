@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from diffcb.fields import DECIMAL, Table, field
 from diffcb.rates.base import RateModel, ShortRateModel
+from diffcb.schema.fields import DECIMAL, Table, field
 
 if TYPE_CHECKING:
     from diffcb.contract.market import Market
 
 
-class Scene(NamedTuple):
+class MarketState(NamedTuple):
     """All that a credit model may look at. Its arrays broadcast against each other."""
 
     t: Float[Array, "..."]  # years from today: the middle of the step, if there is one
@@ -37,6 +37,10 @@ class Scene(NamedTuple):
         return 100 * self.conversion_ratio / self.face * stock
 
 
+Scene = MarketState
+"""The name under which plugins first knew it."""
+
+
 class CreditModel(Table):
     """By default nothing ever goes wrong."""
 
@@ -52,11 +56,11 @@ class CreditModel(Table):
     def check_deal(self, market: "Market", rates: RateModel) -> None:
         """Raise `InputError`, with a dotted key, if the rest of the deal does not suit this model."""
 
-    def faults(self, today: Scene) -> dict[str, Bool[Array, ""]]:
+    def faults(self, today: MarketState) -> dict[str, Bool[Array, ""]]:
         """Error messages, each with whether it applies. They may depend on any number, since they run under `jit`."""
         return {}
 
-    def notes(self, today: Scene) -> dict[str, Bool[Array, ""]]:
+    def notes(self, today: MarketState) -> dict[str, Bool[Array, ""]]:
         """What the model approximates, each with whether it applies."""
         return {}
 
@@ -67,7 +71,7 @@ class CreditModel(Table):
         return self
 
     def tabulated(
-        self, today: Scene, scene_at: Callable[[Array, Array], Scene], steps: int, *, on_grid: bool
+        self, today: MarketState, state_at: Callable[[Array, Array], MarketState], steps: int, *, on_grid: bool
     ) -> "CreditModel":
         """A quicker stand-in, for an engine that converges to the continuous model. Its error falls as `steps` rises.
 
@@ -75,15 +79,15 @@ class CreditModel(Table):
         """
         return self
 
-    def intensity(self, scene: Scene) -> ArrayLike:
+    def intensity(self, now: MarketState) -> ArrayLike:
         """Defaults a year."""
         return 0.0
 
-    def growth(self, scene: Scene, intensity: ArrayLike) -> ArrayLike:
+    def growth(self, now: MarketState, intensity: ArrayLike) -> ArrayLike:
         """What the state's drift gains over the riskless rate less dividends and borrow."""
         return 0.0
 
-    def extra_discount(self, scene: Scene) -> ArrayLike:
+    def extra_discount(self, now: MarketState) -> ArrayLike:
         """A spread at which everything is discounted, with no default behind it."""
         return 0.0
 
@@ -91,39 +95,39 @@ class CreditModel(Table):
         """The dynamics of the discount rate, if it is random and leaves the stock's drift alone."""
         return None
 
-    def barrier_level(self, today: Scene) -> ArrayLike | None:
+    def barrier_level(self, today: MarketState) -> ArrayLike | None:
         """The state at or below which the issuer defaults at once, if there is one. It does not change with time."""
         return None
 
-    def default_value(self, scene: Scene, value: Array, conversion: Array) -> Array:
+    def default_value(self, now: MarketState, value: Array, conversion: Array) -> Array:
         """What the holder gets at default. `conversion` is 0 if the bond is not convertible."""
         return jnp.zeros_like(conversion)
 
-    def state_today(self, today: Scene) -> tuple[ArrayLike, ArrayLike]:
+    def state_today(self, today: MarketState) -> tuple[ArrayLike, ArrayLike]:
         """The state's value and its lognormal volatility. The scene's state is the spot."""
         return today.state, today.volatility
 
-    def stock(self, scene: Scene) -> Array:
+    def stock(self, now: MarketState) -> Array:
         """The share price that triggers watch. It rises with the state."""
-        return scene.state
+        return now.state
 
-    def quoted_stock(self, today: Scene, price: Array) -> Array:
+    def quoted_stock(self, today: MarketState, price: Array) -> Array:
         """The share price that `parity`, `delta` and `gamma` refer to, when the convertible is worth `price`."""
         return self.stock(today)
 
-    def conversion_value(self, scene: Scene) -> Array:
+    def conversion_value(self, now: MarketState) -> Array:
         """What converting gives, in percent of face. It rises with the state."""
-        return scene.parity(self.stock(scene))
+        return now.parity(self.stock(now))
 
     def dilutes(self) -> bool:
         """Whether converting gives anything but parity."""
         return type(self).conversion_value is not CreditModel.conversion_value
 
-    def final_payment(self, scene: Scene, promised: Array) -> Array:
+    def final_payment(self, now: MarketState, promised: Array) -> Array:
         """What a holder who does not convert gets of the last payment."""
         return promised
 
-    def outputs(self, today: Scene, stock: Array, stock_volatility: Array) -> dict[str, ArrayLike]:
+    def outputs(self, today: MarketState, stock: Array, stock_volatility: Array) -> dict[str, ArrayLike]:
         """Further output columns, given the quoted stock and its volatility."""
         return {}
 
@@ -150,25 +154,25 @@ class HazardModel(CreditModel):
         """Defaults a year, `t` years from today, at a share price in its own currency."""
         raise NotImplementedError(f"{type(self).__name__} must define hazard(self, t, stock)")
 
-    def hazard_in(self, scene: Scene) -> ArrayLike:
+    def hazard_in(self, now: MarketState) -> ArrayLike:
         """Override this instead of `hazard` to see rates, the step or the bond as well."""
-        return self.hazard(scene.t, scene.state)
+        return self.hazard(now.t, now.state)
 
-    def recovery_in(self, scene: Scene) -> ArrayLike:
+    def recovery_in(self, now: MarketState) -> ArrayLike:
         return self.recovery
 
-    def intensity(self, scene: Scene) -> ArrayLike:
-        return scene.credit_shift + self.hazard_in(scene)
+    def intensity(self, now: MarketState) -> ArrayLike:
+        return now.credit_shift + self.hazard_in(now)
 
-    def growth(self, scene: Scene, intensity: ArrayLike) -> ArrayLike:
+    def growth(self, now: MarketState, intensity: ArrayLike) -> ArrayLike:
         return self.stock_loss * intensity
 
-    def default_value(self, scene: Scene, value: Array, conversion: Array) -> Array:
-        recovered = self.recovery_in(scene) * (100 if self.recovery_of == "face" else value)
+    def default_value(self, now: MarketState, value: Array, conversion: Array) -> Array:
+        recovered = self.recovery_in(now) * (100 if self.recovery_of == "face" else value)
         converted = (1 - self.stock_loss) * conversion
         return jnp.where(converted > recovered, converted, recovered)
 
-    def faults(self, today: Scene) -> dict[str, Bool[Array, ""]]:
+    def faults(self, today: MarketState) -> dict[str, Bool[Array, ""]]:
         return {"credit: the hazard is negative": jnp.asarray(self.hazard_in(today)) < 0}
 
 

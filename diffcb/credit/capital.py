@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from diffcb.credit.base import Scene
+from diffcb.credit.base import MarketState
 from diffcb.credit.black_cox import Boundary
-from diffcb.errors import InputError
-from diffcb.fields import DECIMAL, Table, field
-from diffcb.values import is_traced
+from diffcb.schema.errors import InputError
+from diffcb.schema.fields import DECIMAL, Table, field
+from diffcb.schema.values import is_traced
 
 BARRIER_HINT = "it is a multiple of the debt, not an amount"
 HIGHEST_BARRIER = 5.0
@@ -29,34 +29,34 @@ class Capital(Table):
         if not (is_traced(self.debt) or is_traced(self.convertibles)) and self.debt == self.convertibles == 0:
             raise InputError("debt", "is 0 and so is convertibles, so the firm owes nothing and cannot default")
 
-    def owed(self, scene: Scene) -> Array:
+    def owed(self, now: MarketState) -> Array:
         """The face of all the firm's debts."""
-        return self.debt + self.convertibles * scene.face
+        return self.debt + self.convertibles * now.face
 
-    def barrier_discount(self, scene: Scene) -> Array:
+    def barrier_discount(self, now: MarketState) -> Array:
         """The barrier now, over the barrier at maturity."""
-        return discount_left(scene) if self.barrier_rate is None else jnp.exp(-self.barrier_rate * years_left(scene))
+        return discount_left(now) if self.barrier_rate is None else jnp.exp(-self.barrier_rate * years_left(now))
 
-    def boundary(self, scene: Scene, barrier: ArrayLike) -> Boundary:
+    def boundary(self, now: MarketState, barrier: ArrayLike) -> Boundary:
         last = jnp.log(jnp.maximum(barrier, _LOWEST_BARRIER))
         if self.barrier_rate is None:
             return Boundary(last, last)
-        return Boundary(last - self.barrier_rate * years_left(scene) - jnp.log(discount_left(scene)), last)
+        return Boundary(last - self.barrier_rate * years_left(now) - jnp.log(discount_left(now)), last)
 
-    def firm_drift(self, scene: Scene, volatility: ArrayLike) -> Array:
+    def firm_drift(self, now: MarketState, volatility: ArrayLike) -> Array:
         """The yearly drift of the log of the firm over its barrier, at the mean riskless rate to maturity."""
         drift = -(jnp.asarray(volatility) ** 2) / 2
         if self.barrier_rate is None:
             return drift
-        is_due = years_left(scene) < 1e-3
-        mean = -jnp.log(discount_left(scene)) / jnp.where(is_due, 1, years_left(scene))
-        return drift + jnp.where(is_due, scene.short_rate, mean) - self.barrier_rate
+        is_due = years_left(now) < 1e-3
+        mean = -jnp.log(discount_left(now)) / jnp.where(is_due, 1, years_left(now))
+        return drift + jnp.where(is_due, now.short_rate, mean) - self.barrier_rate
 
-    def diluted(self, scene: Scene, equity: Array) -> Array:
+    def diluted(self, now: MarketState, equity: Array) -> Array:
         """The share price if all the bonds convert, and the firm's equity is then `equity`."""
-        return equity / (self.shares + scene.conversion_ratio * self.convertibles)
+        return equity / (self.shares + now.conversion_ratio * self.convertibles)
 
-    def drifts_unevenly(self, today: Scene) -> Array:
+    def drifts_unevenly(self, today: MarketState) -> Array:
         """Whether the closed forms are approximate, because the barrier's rate is fixed and the riskless one is not."""
         if self.barrier_rate is None:
             return jnp.asarray(False)
@@ -64,10 +64,10 @@ class Capital(Table):
         return jnp.ptp(today.rates.log_discount(times) / times) > 1e-6
 
 
-def years_left(scene: Scene) -> Array:
-    return jnp.where(scene.t < scene.maturity, scene.maturity - scene.t, 0)
+def years_left(now: MarketState) -> Array:
+    return jnp.where(now.t < now.maturity, now.maturity - now.t, 0)
 
 
-def discount_left(scene: Scene) -> Array:
+def discount_left(now: MarketState) -> Array:
     """An issuer's straight bond may outlast the debt, which is then taken to be due at any moment."""
-    return jnp.where(scene.t > scene.maturity, 1, scene.discount)
+    return jnp.where(now.t > now.maturity, 1, now.discount)

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from diffcb.credit.base import HazardModel, Scene
+from diffcb.credit.base import HazardModel, MarketState
 from diffcb.credit.black_cox import passage_chance
 from diffcb.credit.capital import BARRIER_HINT, EVEN_DRIFT, HIGHEST_BARRIER, Capital, discount_left, years_left
 from diffcb.credit.implied_firm import STEEPEST, Firm, Observed, equity_slope, implied_firm
 from diffcb.credit.surface import Axes
-from diffcb.errors import InputError
-from diffcb.fields import DECIMAL, field
 from diffcb.rates.base import RateModel, ShortRateModel, around, check_pillars
+from diffcb.schema.errors import InputError
+from diffcb.schema.fields import DECIMAL, field
 
 _NO_FIRM = (
     "credit.barrier: no firm value and volatility fit the stock, whose value is too small beside a barrier "
@@ -54,7 +54,7 @@ class FirstPassage(Capital, HazardModel):
         return _AtNodes(model=self, **self._shared()) if recovers_at_step_end else self
 
     def tabulated(
-        self, today: Scene, scene_at: Callable[[Array, Array], Scene], steps: int, *, on_grid: bool
+        self, today: MarketState, state_at: Callable[[Array, Array], MarketState], steps: int, *, on_grid: bool
     ) -> HazardModel:
         # Levels that step, or a barrier that ignores random rates, make the firm depend on more than two smooth axes.
         if self.barrier_times is not None or (
@@ -65,7 +65,7 @@ class FirstPassage(Capital, HazardModel):
         columns = 16 * min(max(steps // 16, 3), 12)
 
         def row(t: Array) -> tuple[Array, Array | None]:
-            points = axes.points(scene_at(t, today.state), columns)
+            points = axes.points(state_at(t, today.state), columns)
             observed, firm = self._solved(points, self.barrier)
             return self._hazard(points, firm), _debts(observed, firm) if self.dilution else None
 
@@ -73,14 +73,14 @@ class FirstPassage(Capital, HazardModel):
         hazards, debts = lax.map(row, today.maturity * jnp.linspace(0, 1, columns // 4 + 1))
         return _Tabulated(model=self, axes=axes, hazards=hazards, debts=debts, **self._shared())
 
-    def hazard_in(self, scene: Scene) -> ArrayLike:
-        return self.hazard_over(scene, *around(scene.t, scene.span))
+    def hazard_in(self, now: MarketState) -> ArrayLike:
+        return self.hazard_over(now, *around(now.t, now.span))
 
-    def hazard_over(self, scene: Scene, start: Array, span: Array) -> Array:
+    def hazard_over(self, now: MarketState, start: Array, span: Array) -> Array:
         """A step in which the barrier changes has the mean of the hazards before and after."""
 
         def under(barrier: Any) -> Array:
-            return self._hazard(scene, self._solved(scene, barrier)[1])
+            return self._hazard(now, self._solved(now, barrier)[1])
 
         if self.barrier_times is None:
             return under(self.barrier)
@@ -88,32 +88,32 @@ class FirstPassage(Capital, HazardModel):
         before, after = jax.vmap(under)(levels)
         return after + share * (before - after)
 
-    def recovery_in(self, scene: Scene) -> ArrayLike:
-        return self.recovery_over(scene, *around(scene.t, scene.span))
+    def recovery_in(self, now: MarketState) -> ArrayLike:
+        return self.recovery_over(now, *around(now.t, now.span))
 
-    def recovery_over(self, scene: Scene, start: Array, span: Array) -> ArrayLike:
+    def recovery_over(self, now: MarketState, start: Array, span: Array) -> ArrayLike:
         if not isinstance(self.recovery, str):
             return self.recovery
         (before, after), share = self._levels(start, span)
-        return (after + share * (before - after)) * self.barrier_discount(scene)
+        return (after + share * (before - after)) * self.barrier_discount(now)
 
     def dilutes(self) -> bool:
         return self.dilution
 
-    def conversion_value(self, scene: Scene) -> Array:
+    def conversion_value(self, now: MarketState) -> Array:
         if not self.dilution:
-            return scene.parity(scene.state)
-        return self.converted(scene, _debts(*self._solved(scene, self._level(scene))))
+            return now.parity(now.state)
+        return self.converted(now, _debts(*self._solved(now, self._level(now))))
 
-    def converted(self, scene: Scene, debts: Array) -> Array:
+    def converted(self, now: MarketState, debts: Array) -> Array:
         """The diluted conversion value, where all the debts are worth `debts` times their discounted face."""
-        equity = self.shares * scene.state + (debts * self.owed(scene) - self.debt) * discount_left(scene)
-        return scene.parity(self.diluted(scene, jnp.maximum(equity, 1e-9 * self.shares * scene.state)))
+        equity = self.shares * now.state + (debts * self.owed(now) - self.debt) * discount_left(now)
+        return now.parity(self.diluted(now, jnp.maximum(equity, 1e-9 * self.shares * now.state)))
 
-    def faults(self, today: Scene) -> dict[str, Bool[Array, ""]]:
+    def faults(self, today: MarketState) -> dict[str, Bool[Array, ""]]:
         return {_NO_FIRM: ~(equity_slope(*self._solved(today, self._level(today))) <= STEEPEST)}
 
-    def notes(self, today: Scene) -> dict[str, Bool[Array, ""]]:
+    def notes(self, today: MarketState) -> dict[str, Bool[Array, ""]]:
         barrier, rates = jnp.asarray(self.barrier), today.rates
         is_random = isinstance(rates, ShortRateModel)
         has_formula = type(rates).bond_volatility_integrals is not RateModel.bond_volatility_integrals
@@ -124,7 +124,7 @@ class FirstPassage(Capital, HazardModel):
             _NO_RATE_RISK: (is_random and not has_formula) & ((barrier != 1).any() | (self.barrier_rate is not None)),
         }
 
-    def outputs(self, today: Scene, stock: Array, stock_volatility: Array) -> dict[str, ArrayLike]:
+    def outputs(self, today: MarketState, stock: Array, stock_volatility: Array) -> dict[str, ArrayLike]:
         observed, firm = self._solved(today, self._level(today))
         equity, owed = self.shares * today.state, self.owed(today) * today.discount
         return {
@@ -133,28 +133,28 @@ class FirstPassage(Capital, HazardModel):
             "default_probability": self._chance(today, firm, 1.0),
         }
 
-    def _solved(self, scene: Scene, barrier: Any) -> tuple[Observed, Firm]:
-        years, rates = jnp.maximum(years_left(scene), 1e-8), scene.rates
-        equity = self.shares * scene.state / (self.owed(scene) * discount_left(scene))
+    def _solved(self, now: MarketState, barrier: Any) -> tuple[Observed, Firm]:
+        years, rates = jnp.maximum(years_left(now), 1e-8), now.rates
+        equity = self.shares * now.state / (self.owed(now) * discount_left(now))
         # Below this the formulas lose their digits, and the hazard has long since reached its limit.
         least = float(jnp.finfo(equity.dtype).eps) ** 0.4
         shocks, variance = map(jnp.asarray, rates.bond_volatility_integrals(years))
         covariance = shocks * (rates.correlation if isinstance(rates, ShortRateModel) else 0)
-        boundary = self.boundary(scene, barrier)
-        observed = Observed(jnp.clip(equity, least, 1e12), scene.volatility, years, boundary, covariance, variance)
+        boundary = self.boundary(now, barrier)
+        observed = Observed(jnp.clip(equity, least, 1e12), now.volatility, years, boundary, covariance, variance)
         return observed, implied_firm(observed)
 
-    def _chance(self, scene: Scene, firm: Firm, years: ArrayLike) -> Array:
-        drift = self.firm_drift(scene, firm.volatility)
+    def _chance(self, now: MarketState, firm: Firm, years: ArrayLike) -> Array:
+        drift = self.firm_drift(now, firm.volatility)
         return passage_chance(firm.distance, drift * years, firm.volatility * jnp.sqrt(years))
 
-    def _hazard(self, scene: Scene, firm: Firm) -> Array:
+    def _hazard(self, now: MarketState, firm: Firm) -> Array:
         # The logarithm does not vectorise, and nor would anything that was fused with it.
-        chance = lax.optimization_barrier(self._chance(scene, firm, self.horizon))
+        chance = lax.optimization_barrier(self._chance(now, firm, self.horizon))
         return -jnp.log1p(-chance * (1 - 100 * jnp.finfo(chance.dtype).eps)) / self.horizon
 
-    def _level(self, scene: Scene) -> Array:
-        return self._levels(*around(scene.t, jnp.zeros(())))[0][1]
+    def _level(self, now: MarketState) -> Array:
+        return self._levels(*around(now.t, jnp.zeros(())))[0][1]
 
     def _levels(self, start: Array, span: Array) -> tuple[Float[Array, "2 ..."], ArrayLike]:
         """The barrier as a step starts and as it ends, and the share of the step for which the first holds."""
@@ -178,21 +178,21 @@ class _AtNodes(HazardModel):
 
     model: Any = field()
 
-    def hazard_in(self, scene: Scene) -> ArrayLike:
-        return self.model.hazard_over(_at_node(scene), *around(scene.t, scene.span))
+    def hazard_in(self, now: MarketState) -> ArrayLike:
+        return self.model.hazard_over(_at_node(now), *around(now.t, now.span))
 
-    def recovery_in(self, scene: Scene) -> ArrayLike:
-        return self.model.recovery_over(_at_node(scene), *around(scene.t, scene.span))
+    def recovery_in(self, now: MarketState) -> ArrayLike:
+        return self.model.recovery_over(_at_node(now), *around(now.t, now.span))
 
     def dilutes(self) -> bool:
         return self.model.dilution
 
-    def conversion_value(self, scene: Scene) -> Array:
-        return self.model.conversion_value(_at_node(scene))
+    def conversion_value(self, now: MarketState) -> Array:
+        return self.model.conversion_value(_at_node(now))
 
 
-def _at_node(scene: Scene) -> Scene:
-    return scene._replace(t=scene.t - scene.span / 2)
+def _at_node(now: MarketState) -> MarketState:
+    return now._replace(t=now.t - now.span / 2)
 
 
 class _Tabulated(HazardModel):
@@ -201,16 +201,16 @@ class _Tabulated(HazardModel):
     hazards: Any = field()
     debts: Any = field()  # None without dilution
 
-    def hazard_in(self, scene: Scene) -> ArrayLike:
-        return jnp.maximum(self.axes.read(self.hazards, scene), 0)
+    def hazard_in(self, now: MarketState) -> ArrayLike:
+        return jnp.maximum(self.axes.read(self.hazards, now), 0)
 
-    def recovery_in(self, scene: Scene) -> ArrayLike:
-        return self.model.recovery_in(scene)
+    def recovery_in(self, now: MarketState) -> ArrayLike:
+        return self.model.recovery_in(now)
 
     def dilutes(self) -> bool:
         return self.model.dilution
 
-    def conversion_value(self, scene: Scene) -> Array:
+    def conversion_value(self, now: MarketState) -> Array:
         if self.debts is None:
-            return scene.parity(scene.state)
-        return self.model.converted(scene, self.axes.read(self.debts, scene))
+            return now.parity(now.state)
+        return self.model.converted(now, self.axes.read(self.debts, now))

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from diffcb.credit.base import HazardModel, Scene
-from diffcb.fields import DECIMAL, field
+from diffcb.credit.base import HazardModel, MarketState
 from diffcb.rates.base import around, check_pillars, integral_of_steps
+from diffcb.schema.fields import DECIMAL, field
 
 MOST = 20.0
 """The largest hazard that an input may state: default within weeks."""
@@ -16,7 +16,7 @@ class Constant(HazardModel):
 
     hazard: float = field(at_least=0, at_most=MOST, hint=DECIMAL)  # type: ignore[assignment]
 
-    def hazard_in(self, scene: Scene) -> ArrayLike:
+    def hazard_in(self, now: MarketState) -> ArrayLike:
         return self.hazard
 
 
@@ -29,10 +29,10 @@ class HazardCurve(HazardModel):
     def check(self) -> None:
         check_pillars(self.times, self.hazards, "hazards")
 
-    def hazard_in(self, scene: Scene) -> ArrayLike:
+    def hazard_in(self, now: MarketState) -> ArrayLike:
         # The mean over the step, so that no step needs to end where the hazard changes.
         times, hazards = jnp.asarray(self.times), jnp.asarray(self.hazards)
-        start, span = around(scene.t, scene.span)
+        start, span = around(now.t, now.span)
         before, after = (integral_of_steps(t, times, hazards, beyond=hazards[-1]) for t in (start, start + span))
         return (after - before) / span
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from diffcb.credit.base import HazardModel, Scene
-from diffcb.fields import field
+from diffcb.credit.base import HazardModel, MarketState
 from diffcb.rates.base import ZeroCurve, around, decayed
+from diffcb.schema.fields import field
 
 _INTERVALS = 128
 
@@ -17,8 +17,8 @@ _INTERVALS = 128
 class _OptionalDrift(HazardModel):
     drift_compensation: bool = field(True, static=True, kw_only=True)
 
-    def growth(self, scene: Scene, intensity: ArrayLike) -> ArrayLike:
-        return super().growth(scene, intensity) if self.drift_compensation else 0.0
+    def growth(self, now: MarketState, intensity: ArrayLike) -> ArrayLike:
+        return super().growth(now, intensity) if self.drift_compensation else 0.0
 
 
 class RiskyCurve(ZeroCurve, _OptionalDrift):
@@ -43,10 +43,10 @@ class RiskyCurve(ZeroCurve, _OptionalDrift):
             drift_compensation=self.drift_compensation,
         )
 
-    def hazard_in(self, scene: Scene) -> ArrayLike:
-        return self._over_life(scene).hazard_in(scene)
+    def hazard_in(self, now: MarketState) -> ArrayLike:
+        return self._over_life(now).hazard_in(now)
 
-    def faults(self, today: Scene) -> dict[str, Bool[Array, ""]]:
+    def faults(self, today: MarketState) -> dict[str, Bool[Array, ""]]:
         summed = self._over_life(today).summed_hazards
         is_reached = jnp.isfinite(summed).all() & (self.recovery < 1)
         return {
@@ -56,8 +56,8 @@ class RiskyCurve(ZeroCurve, _OptionalDrift):
             ),
         }
 
-    def _over_life(self, scene: Scene) -> "_Fitted":
-        return self.fitted(scene.rates.log_discount, scene.maturity * jnp.arange(2), recovers_at_step_end=False)
+    def _over_life(self, now: MarketState) -> "_Fitted":
+        return self.fitted(now.rates.log_discount, now.maturity * jnp.arange(2), recovers_at_step_end=False)
 
     def _survival(self, riskless: Array, risky: Array, recovers_at_step_end: bool) -> Float[Array, " nodes"]:
         """The chance of surviving to each time, given both curves' log discount factors."""
@@ -84,8 +84,8 @@ class _Fitted(_OptionalDrift):
     knots: Any = field(kw_only=True)
     summed_hazards: Any = field(kw_only=True)  # from today to each knot
 
-    def hazard_in(self, scene: Scene) -> ArrayLike:
-        start, span = around(scene.t, scene.span)
+    def hazard_in(self, now: MarketState) -> ArrayLike:
+        start, span = around(now.t, now.span)
         start = jnp.minimum(start, self.knots[-1] - span)
         before, after = (jnp.interp(t, self.knots, self.summed_hazards) for t in (start, start + span))
         return (after - before) / span

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from diffcb.contract.market import Market
-from diffcb.credit.base import CreditModel, Ending, Scene, SplitSpreadModel
-from diffcb.errors import InputError
-from diffcb.fields import DECIMAL, field
+from diffcb.credit.base import CreditModel, Ending, MarketState, SplitSpreadModel
 from diffcb.rates.base import RateModel, ShortRateModel
 from diffcb.rates.hull_white import HullWhite
+from diffcb.schema.errors import InputError
+from diffcb.schema.fields import DECIMAL, field
 
 
 class TsiveriotisFernandes(SplitSpreadModel):
@@ -45,8 +45,8 @@ class McConnellSchwartz(CreditModel):
 
     reads_credit_shift: ClassVar[bool] = True
 
-    def extra_discount(self, scene: Scene) -> Array:
-        return self.spread + scene.credit_shift
+    def extra_discount(self, now: MarketState) -> Array:
+        return self.spread + now.credit_shift
 
 
 class CheungNelken(McConnellSchwartz):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from diffcb.credit.base import Scene
+from diffcb.credit.base import MarketState
 from diffcb.credit.capital import discount_left
 
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -25,33 +25,33 @@ class Axes(NamedTuple):
     is_fixed: bool
 
     @classmethod
-    def around(cls, today: Scene, is_fixed: bool) -> "Axes":
+    def around(cls, today: MarketState, is_fixed: bool) -> "Axes":
         rates = today.rates.bond_volatility_integrals(today.maturity)[1] + jnp.log(today.discount) ** 2 / 9
         deviation = jnp.clip(jnp.sqrt(today.volatility**2 * today.maturity + rates), 0.02, 4)
         centre = jnp.log(today.state if is_fixed else today.state / today.discount)
         return cls(lax.stop_gradient(centre), lax.stop_gradient(2 * deviation), is_fixed)
 
-    def points(self, scene: Scene, columns: int) -> Scene:
+    def points(self, now: MarketState, columns: int) -> MarketState:
         """The row of the table at a scene's time."""
         sine = (2 * jnp.arange(columns) + 1) / columns - 1
-        unit = 1 if self.is_fixed else scene.discount
-        return scene._replace(state=unit * jnp.exp(self.centre + self.scale * sine * lax.rsqrt(1 - sine**2)))
+        unit = 1 if self.is_fixed else now.discount
+        return now._replace(state=unit * jnp.exp(self.centre + self.scale * sine * lax.rsqrt(1 - sine**2)))
 
-    def read(self, table: Float[Array, "rows columns"], scene: Scene) -> Array:
+    def read(self, table: Float[Array, "rows columns"], now: MarketState) -> Array:
         """The value in a scene, of a function that is `table` at `points`."""
         rows, columns = table.shape
-        first, weights = _cubic(lax.stop_gradient(scene.t / scene.maturity) * (rows - 1), rows)
+        first, weights = _cubic(lax.stop_gradient(now.t / now.maturity) * (rows - 1), rows)
         places = jnp.arange(rows) - first[..., None]
         in_time: Any = sum(jnp.where(places == k, weight[..., None], 0) for k, weight in enumerate(weights))
 
-        gap = jnp.log(jnp.maximum(scene.state, 1e-30)) - self.centre
-        gap -= 0 if self.is_fixed else jnp.log(discount_left(scene))
+        gap = jnp.log(jnp.maximum(now.state, 1e-30)) - self.centre
+        gap -= 0 if self.is_fixed else jnp.log(discount_left(now))
         first, weights = _cubic((gap * lax.rsqrt(gap**2 + self.scale**2) + 1) * (columns / 2) - 0.5, columns)
-        if self.is_fixed and not jnp.ndim(scene.t):
+        if self.is_fixed and not jnp.ndim(now.t):
             histories = _weighted(weights, [table.at[:, first + k].get(**_IN_BOUNDS) for k in range(4)])
             return _weighted(list(in_time), list(histories))
         # As a product, the row is computed once. As a sum of four rows, it would be again for every node.
-        row, starts = jnp.ravel(in_time @ table), columns * jnp.arange(jnp.size(scene.t)).reshape(jnp.shape(scene.t))
+        row, starts = jnp.ravel(in_time @ table), columns * jnp.arange(jnp.size(now.t)).reshape(jnp.shape(now.t))
         return _weighted(weights, [row.at[starts + first + k].get(**_IN_BOUNDS) for k in range(4)])
 
 

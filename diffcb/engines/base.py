@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffcb.contract.calendar import Calendar
-from diffcb.engines.case import Case
-from diffcb.errors import InputError
-from diffcb.fields import Table
+from diffcb.contract.dates import ContractDates
+from diffcb.problem.pricing import PricingProblem
+from diffcb.schema.errors import InputError
+from diffcb.schema.fields import Table
 
 if TYPE_CHECKING:
     from diffcb.deal import Deal
@@ -55,16 +55,16 @@ class Engine(Table):
         """Why this engine cannot value deals with these models, if it cannot."""
         return None
 
-    def notes(self, calendar: Calendar, example: "Deal") -> dict[str, Bool[np.ndarray, " bonds"]]:
+    def notes(self, contract: ContractDates, example: "Deal") -> dict[str, Bool[np.ndarray, " bonds"]]:
         """What this engine approximates or leaves out, each with the bonds that it applies to."""
         return {}
 
     @abc.abstractmethod
-    def shapes(self, calendar: Calendar, example: "Deal") -> Sequence[Hashable | InputError]:
+    def shapes(self, contract: ContractDates, example: "Deal") -> Sequence[Hashable | InputError]:
         """Each bond's shape, or the reason that it is refused."""
 
     @abc.abstractmethod
-    def plan(self, calendar: Calendar, shape: Any) -> Any:
+    def plan(self, contract: ContractDates, shape: Any) -> Any:
         """NumPy arrays with a leading axis of bonds, whose other axes depend only on `shape` and the padded lists."""
 
     def block_size(self, shape: Any) -> int:
@@ -72,21 +72,26 @@ class Engine(Table):
         return 1
 
     @abc.abstractmethod
-    def value(self, case: Case, plan: Any, shape: Any, wanted: Wanted) -> Valuation:
-        """It must be differentiable in `case`, forwards and in reverse."""
+    def value(self, problem: PricingProblem, plan: Any, shape: Any, wanted: Wanted) -> Valuation:
+        """It must be differentiable in `problem`, forwards and in reverse."""
 
     @abc.abstractmethod
-    def bond_floor(self, case: Case, plan: Any, shape: Any) -> Float[Array, " bonds"]:
+    def bond_floor(self, problem: PricingProblem, plan: Any, shape: Any) -> Float[Array, " bonds"]:
         """The value without conversion, calls or puts."""
 
     def ladder(
-        self, case: Case, plan: Any, shape: Any, spots: Float[Array, "bonds rungs"]
+        self, problem: PricingProblem, plan: Any, shape: Any, spots: Float[Array, "bonds rungs"]
     ) -> tuple[Float[Array, "bonds rungs"], Bool[Array, "bonds rungs"]]:
         """Prices at other spots from one solve, and which of them are as good as a solve of their own."""
         return jnp.zeros_like(spots), jnp.zeros(spots.shape, bool)
 
     def value_and_derivatives(
-        self, moved: Callable[[Float[Array, " inputs"]], Case], inputs: int, plan: Any, shape: Any, wanted: Wanted
+        self,
+        moved: Callable[[Float[Array, " inputs"]], PricingProblem],
+        inputs: int,
+        plan: Any,
+        shape: Any,
+        wanted: Wanted,
     ) -> tuple[Valuation, Float[Array, "inputs bonds"]]:
         """The valuation of `moved(0)`, and the derivatives of its price in each entry of the argument."""
 

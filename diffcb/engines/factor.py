@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from diffcb.engines.case import Case
-from diffcb.engines.tridiagonal import Operator, solver
+from diffcb.numerics.tridiagonal import Operator, solver
+from diffcb.problem.pricing import PricingProblem
 
 _NEWTON_STEPS = 5
 
@@ -23,9 +23,9 @@ class Factor(NamedTuple):
     discounts: Float[Array, "steps+1 nodes"]  # the price of 1 at the last time
 
 
-def fit_factor(case: Case, times: Float[ArrayLike, " times"], nodes: int) -> Factor:
+def fit_factor(problem: PricingProblem, times: Float[ArrayLike, " times"], nodes: int) -> Factor:
     """A step back in time is half a step of implicit Euler, the discounting, and half a step of explicit Euler."""
-    model, times = case.factor_model, jnp.asarray(times)
+    model, times = problem.factor_model, jnp.asarray(times)
     assert model is not None
     low, high = lax.stop_gradient(model.reach(times[-1]))
     grid, gap = jnp.linspace(low, high, nodes), (high - low) / (nodes - 1)
@@ -35,7 +35,7 @@ def fit_factor(case: Case, times: Float[ArrayLike, " times"], nodes: int) -> Fac
     upper = (spread + carried / 2).at[-1].set(0).at[0].set(carried[0])
     generator = Operator(lower, upper, jnp.zeros(nodes))
     start = _cubic_weights((model.start() - low) / gap, nodes)
-    spans, targets = jnp.diff(times), case.log_discount(times)
+    spans, targets = jnp.diff(times), problem.log_discount(times)
 
     def forwards(prices: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         span, before, after = step

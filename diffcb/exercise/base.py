@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffcb.fields import Table, field
+from diffcb.schema.fields import Table, field
 
 
 class ExercisePolicy(Table):

@@ -6,7 +6,7 @@ import jax
 from jaxtyping import Array, Float
 
 from diffcb.exercise.base import ExercisePolicy
-from diffcb.fields import DECIMAL, field
+from diffcb.schema.fields import DECIMAL, field
 
 
 class Optimal(ExercisePolicy):

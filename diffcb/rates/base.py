@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from diffcb.errors import InputError
-from diffcb.fields import DECIMAL, Table, field
-from diffcb.values import is_traced
+from diffcb.schema.errors import InputError
+from diffcb.schema.fields import DECIMAL, Table, field
+from diffcb.schema.values import is_traced
 
 
 class RateModel(Table):

@@ -3,8 +3,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffcb.fields import DECIMAL, field
 from diffcb.rates.base import ShortRateModel, decayed
+from diffcb.schema.fields import DECIMAL, field
 
 
 class CoxIngersollRoss(ShortRateModel):

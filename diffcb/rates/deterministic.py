@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffcb.fields import DECIMAL, field
 from diffcb.rates.base import RateModel, ZeroCurve
+from diffcb.schema.fields import DECIMAL, field
 
 
 class Flat(RateModel):

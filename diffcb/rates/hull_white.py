@@ -1,8 +1,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from diffcb.fields import field
 from diffcb.rates.base import ShortRateModel, ZeroCurve, decayed
+from diffcb.schema.fields import field
 
 
 class NormalShortRate(ShortRateModel):

@@ -1,8 +1,8 @@
 from jaxtyping import Array, Float
 
-from diffcb.fields import DECIMAL, field
 from diffcb.rates.base import decayed
 from diffcb.rates.hull_white import NormalShortRate
+from diffcb.schema.fields import DECIMAL, field
 
 
 class Vasicek(NormalShortRate):

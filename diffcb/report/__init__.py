@@ -1,6 +1,6 @@
 """One HTML page for a deal or a book, and its charts for notebooks. It needs the `report` extra."""
 
-from diffcb.errors import InputError
+from diffcb.schema.errors import InputError
 
 try:
     import jinja2  # noqa: F401

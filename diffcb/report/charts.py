@@ -10,11 +10,11 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
 from diffcb.deal import Deal
-from diffcb.engines.lattice.regions import REGIONS, exercise_regions
-from diffcb.errors import InputError
-from diffcb.io.printable import printable
+from diffcb.io.write.printable import printable
 from diffcb.report.curves import Curves, conversion_price, curves_of, hazards_of, stock_range
 from diffcb.report.style import BLUE, GREEN, INK, MUTED, ORANGE, RED, TEXT_SIZE, Chart, chart, legend, mark_today
+from diffcb.risk.regions import REGIONS, exercise_regions
+from diffcb.schema.errors import InputError
 
 _STOCK, _POINTS, _YEARS = "Stock price", "Percent of face", "Years from today"
 _REGION_COLOURS = {"hold": "#eef2f6", "convert": "#7fb0dd", "call": "#efb36b", "put": "#74c0a6", "default": "#d4847e"}

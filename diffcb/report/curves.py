@@ -8,15 +8,14 @@ import numpy as np
 import polars as pl
 from jaxtyping import Array, Float
 
-from diffcb import keys
 from diffcb.api import price_book
 from diffcb.credit.base import HazardModel
-from diffcb.deal import Deal
-from diffcb.engines.case import Case
+from diffcb.deal import Deal, keys
+from diffcb.deal.blocks import block_of
 from diffcb.engines.lattice.engine import Lattice
-from diffcb.errors import InputError
+from diffcb.problem.pricing import PricingProblem
 from diffcb.rates.base import ShortRateModel
-from diffcb.risk.blocks import block_of
+from diffcb.schema.errors import InputError
 
 _STATE_MOVES = (-0.3, -0.2, -0.1, 0.0, 0.1, 0.2, 0.3)
 _VOLATILITY_MOVES = (0.1, 0.05, 0.0, -0.05, -0.1)
@@ -92,20 +91,20 @@ class Hazards(NamedTuple):
 def hazards_of(deal: Deal) -> Hazards:
     if not (isinstance(deal.credit, HazardModel) and deal.credit.state_is_stock):
         raise InputError("", "this credit model has no hazard rate")
-    case = jax.tree.map(lambda array: array[0], block_of(deal).case)
-    spot = float(case.market.spot)
+    problem = jax.tree.map(lambda array: array[0], block_of(deal).problem)
+    spot = float(problem.market.spot)
     stocks = np.linspace(0.1 * spot, stock_range(deal, spot)[1], _HAZARD_POINTS)
-    edges = np.linspace(0, float(case.maturity), _HAZARD_POINTS + 1)
-    by_stock, by_time = _intensities(case, stocks, edges)
+    edges = np.linspace(0, float(problem.maturity), _HAZARD_POINTS + 1)
+    by_stock, by_time = _intensities(problem, stocks, edges)
     return Hazards(spot, stocks, np.asarray(by_stock), (edges[1:] + edges[:-1]) / 2, np.asarray(by_time))
 
 
 @jax.jit
-def _intensities(case: Case, stocks: Array, edges: Array) -> tuple[Array, Array]:
-    case, span = case.fitted(edges), edges[1]
+def _intensities(problem: PricingProblem, stocks: Array, edges: Array) -> tuple[Array, Array]:
+    problem, span = problem.fitted(edges), edges[1]
 
     def at(t: Array, stock: Array) -> Array:
-        return jnp.asarray(case.credit.intensity(case.scene(t, stock, span=span)))
+        return jnp.asarray(problem.credit.intensity(problem.market_state(t, stock, span=span)))
 
     by_stock = jax.vmap(at, (None, 0))(span / 2, stocks)
-    return by_stock, jax.vmap(at, (0, None))(edges[1:] - span / 2, case.market.spot)
+    return by_stock, jax.vmap(at, (0, None))(edges[1:] - span / 2, problem.market.spot)

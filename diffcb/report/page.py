@@ -14,19 +14,20 @@ import numpy as np
 import polars as pl
 from markupsafe import Markup
 
-from diffcb.book.pricing import Pricing
-from diffcb.book.rows import Row
-from diffcb.book.run import WHERE, deal_of, run
 from diffcb.deal import Deal
-from diffcb.errors import InputError
-from diffcb.io.printable import printable
-from diffcb.io.sources import Reading, read
-from diffcb.io.target import check_writable, opened
+from diffcb.deal.blocks import sort_deals
+from diffcb.io.read.rows import Row, deal_of
+from diffcb.io.read.sources import ReadOptions, read
+from diffcb.io.write.printable import printable
+from diffcb.io.write.target import check_writable, opened
+from diffcb.jobs.chunk import WHERE
+from diffcb.jobs.pricing import Pricing
+from diffcb.jobs.run import run
 from diffcb.report import charts, wording
 from diffcb.report.curves import curves_of
 from diffcb.report.style import Chart
-from diffcb.risk.blocks import sort_deals
 from diffcb.risk.yields import yields
+from diffcb.schema.errors import InputError
 
 MOST_BONDS = 20_000
 _HEADLINES = ("clean_price", "parity", "bond_floor", "premium", "delta", "cheapness")
@@ -46,8 +47,8 @@ def write(source: Any, output: str | os.PathLike, **options: Any) -> list[str]:
     `source` and `options` are as in `diffcb.price_book`.
     """
     check_writable(Path(output))
-    names = {field.name for field in dataclasses.fields(Reading)} & options.keys()
-    reading = Reading(**{name: options.pop(name) for name in names})
+    names = {field.name for field in dataclasses.fields(ReadOptions)} & options.keys()
+    reading = ReadOptions(**{name: options.pop(name) for name in names})
     rows = list(itertools.islice(read(source, reading), MOST_BONDS + 1))
     if not 0 < len(rows) <= MOST_BONDS:
         raise InputError("report", f"a page holds from 1 to {MOST_BONDS:,} bonds; use price for a larger book")

@@ -4,10 +4,10 @@ import datetime
 import re
 from typing import Any
 
-from diffcb import registry
 from diffcb.deal import Deal
-from diffcb.fields import DECIMAL, Table, specs
 from diffcb.report.curves import conversion_price
+from diffcb.schema import registry
+from diffcb.schema.fields import DECIMAL, Table, specs
 
 Line = tuple[str, str]
 

@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffcb.credit.base import CreditModel, HazardModel
+from diffcb.deal.blocks import Block
 from diffcb.engines.base import Wanted
-from diffcb.engines.case import Case
-from diffcb.risk.blocks import Block
+from diffcb.problem.pricing import PricingProblem
 from diffcb.risk.measures import stock_measures
 from diffcb.risk.price import faults
 
@@ -42,16 +42,18 @@ def has_default_jump(credit: CreditModel) -> bool:
 def exposure(block: Block, _: None) -> tuple[Exposure, dict[str, Bool[Array, " bonds"]], dict[str, Array]]:
     """With notes and faults, as in `Measured`."""
     valuation = block.value(wanted=Wanted(greeks=True))
-    measures = jax.vmap(functools.partial(stock_measures, greeks=True))(block.case, valuation, block.today.convertible)
-    parity_jump = -jax.vmap(_stock_loss)(block.case) * measures["parity"]
+    measures = jax.vmap(functools.partial(stock_measures, greeks=True))(
+        block.problem, valuation, block.today.convertible
+    )
+    parity_jump = -jax.vmap(_stock_loss)(block.problem) * measures["parity"]
     found = Exposure(valuation.price, block.accrued(), measures["delta"], measures["jump_to_default"], parity_jump)
-    notes = valuation.notes | jax.vmap(lambda one: one.credit.notes(one.today()))(block.case)
-    return found, notes, faults(block.case)
+    notes = valuation.notes | jax.vmap(lambda one: one.credit.notes(one.today()))(block.problem)
+    return found, notes, faults(block.problem)
 
 
-def _stock_loss(case: Case) -> Float[Array, ""]:
-    credit = case.credit
-    return jnp.asarray(credit.stock_loss if isinstance(credit, HazardModel) else credit.growth(case.today(), 1.0))
+def _stock_loss(problem: PricingProblem) -> Float[Array, ""]:
+    credit = problem.credit
+    return jnp.asarray(credit.stock_loss if isinstance(credit, HazardModel) else credit.growth(problem.today(), 1.0))
 
 
 def replication(convertible: Exposure, straight: Exposure) -> tuple[np.ndarray, np.ndarray]:

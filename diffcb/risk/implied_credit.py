@@ -10,21 +10,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffcb import limits
 from diffcb.credit.base import SplitSpreadModel
 from diffcb.deal import Deal
+from diffcb.deal.blocks import Block, block_of, sort_deals
+from diffcb.deal.keys import replace
 from diffcb.engines.base import Wanted
-from diffcb.engines.case import Case
 from diffcb.engines.lattice.engine import Lattice
+from diffcb.engines.tree.branching import branching_of
 from diffcb.engines.tree.engine import Tree
-from diffcb.engines.tree.frame import frame_of
 from diffcb.engines.tree.plan import Plan
 from diffcb.engines.tree.rights import at_barrier
 from diffcb.engines.tree.rollback import BONDS, Rollback
-from diffcb.errors import InputError
-from diffcb.keys import replace
-from diffcb.risk.blocks import Block, block_of, sort_deals
+from diffcb.problem.pricing import PricingProblem
 from diffcb.risk.price import NOT_FINITE, faults
+from diffcb.schema import limits
+from diffcb.schema.errors import InputError
 
 if TYPE_CHECKING:
     import polars as pl
@@ -43,7 +43,7 @@ def implied_credit(deal: Deal, times: Sequence[float] | None = None) -> "pl.Data
     import polars as pl
 
     block = block_of(deal, straight=True)
-    for message, applies in jax.jit(faults)(block.case).items():
+    for message, applies in jax.jit(faults)(block.problem).items():
         if applies[0]:
             raise InputError(*message.rpartition(": ")[::2])
     if isinstance(deal.engine, Tree):
@@ -51,7 +51,7 @@ def implied_credit(deal: Deal, times: Sequence[float] | None = None) -> "pl.Data
             raise InputError("times", "a tree has its own; leave them out, or use the lattice engine")
         years, defaulted, prices = (np.asarray(column[0]) for column in _on_tree(block))
     else:
-        years, defaulted, prices = _on_lattice(deal, times, float(block.case.maturity[0]))
+        years, defaulted, prices = _on_lattice(deal, times, float(block.problem.maturity[0]))
     if not (np.isfinite(defaulted).all() and (prices > 0).all()):
         raise InputError("", NOT_FINITE)
 
@@ -79,8 +79,8 @@ def _on_lattice(deal: Deal, times: Sequence[float] | None, maturity: float) -> C
         raise next(iter(errors.values()))
     defaulted, prices = np.empty_like(years), np.empty_like(years)
     for batch in batches:
-        case = eqx.tree_at(lambda case: case.maturity, batch.case, np.full(len(batch.rows), maturity))
-        defaulted[batch.rows], prices[batch.rows] = _zeros(batch._replace(case=case).block())
+        problem = eqx.tree_at(lambda problem: problem.maturity, batch.problem, np.full(len(batch.rows), maturity))
+        defaulted[batch.rows], prices[batch.rows] = _zeros(batch._replace(problem=problem).block())
     return years, np.maximum.accumulate(defaulted), prices
 
 
@@ -96,30 +96,30 @@ def _on_tree(block: Block) -> tuple[Array, Array, Array]:
     shape: Any = block.shape
     engine: Any = block.engine
 
-    def of_one(case: Case, plan: Plan) -> tuple[Array, Array, Array]:
-        frame = frame_of(case, plan, shape.steps, engine.scheme)
-        rollback, credit, zero = Rollback(frame, plan, shape, straight=True), frame.case.credit, jnp.zeros(())
+    def of_one(problem: PricingProblem, plan: Plan) -> tuple[Array, Array, Array]:
+        tree = branching_of(problem, plan, shape.steps, engine.scheme)
+        rollback, credit, zero = Rollback(tree, plan, shape, straight=True), tree.problem.credit, jnp.zeros(())
 
         def forwards(carry: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
-            (chances, prices), odds, scene = carry, frame.odds(step), frame.scene(step)
-            paid, share = jax.jvp(lambda value: credit.default_value(scene, value, zero), (zero,), (zero + 1,))
+            (chances, prices), odds, now = carry, tree.odds(step), tree.market_state(step)
+            paid, share = jax.jvp(lambda value: credit.default_value(now, value, zero), (zero,), (zero + 1,))
             prices, loss = prices * odds.discount, 1 - odds.survival
             if isinstance(credit, SplitSpreadModel):
-                prices = credit.charge(prices, credit.tracked_at("redemption", prices), credit.spread * frame.span)[0]
+                prices = credit.charge(prices, credit.tracked_at("redemption", prices), credit.spread * tree.span)[0]
             defaults, recovered = (chances * loss).sum(), (prices * loss * paid).sum()
 
             _, spread = jax.vjp(lambda values: rollback.survivors_mean(step, odds, values), chances)
             (chances,), (prices,) = spread(chances * odds.survival), spread(prices * (1 - loss * (1 - share)))
-            paid, touched = at_barrier(frame, frame.scene(step + 1), jnp.zeros_like(prices), False)
+            paid, touched = at_barrier(tree, tree.market_state(step + 1), jnp.zeros_like(prices), False)
             defaults, recovered = defaults + (chances * touched).sum(), recovered + (prices * paid).sum()
             chances, prices = chances * (1 - touched), prices * (1 - touched)
             return (chances, prices), (defaults, recovered, 100 * prices.sum())
 
-        rows, width = frame.layer_shape
+        rows, width = tree.layer_shape
         root, steps = jnp.zeros((rows, width)).at[rows // 2, width // 2].set(1), jnp.arange(shape.steps)
         # A tree that starts from the barrier, because the stock is within a step of it, has no node at today's price.
-        root *= jnp.where(jnp.isclose(frame.middles[0], case.state_today()[0]), 1, jnp.nan)
+        root *= jnp.where(jnp.isclose(tree.middles[0], problem.state_today()[0]), 1, jnp.nan)
         defaults, recovered, redeemed = lax.scan(forwards, (root, root), steps)[1]
-        return (steps + 1) * frame.span, jnp.cumsum(defaults), jnp.cumsum(recovered) + redeemed
+        return (steps + 1) * tree.span, jnp.cumsum(defaults), jnp.cumsum(recovered) + redeemed
 
-    return jax.vmap(of_one, axis_name=BONDS)(block.case, block.plan)
+    return jax.vmap(of_one, axis_name=BONDS)(block.problem, block.plan)

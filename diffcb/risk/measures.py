@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from diffcb.contract.calendar import ONE_DAY
+from diffcb.contract.dates import ONE_DAY
+from diffcb.deal import inputs
+from diffcb.deal.blocks import Block
 from diffcb.engines.base import Valuation, Wanted
-from diffcb.engines.case import Case
-from diffcb.risk import inputs
-from diffcb.risk.blocks import Block
+from diffcb.problem.pricing import PricingProblem
 from diffcb.risk.price import faults
 
 POINT, BASIS_POINT = 0.01, 0.0001
@@ -32,7 +32,7 @@ class Measured(NamedTuple):
 
 
 def measure(block: Block, request: Request) -> Measured:
-    case, credit = block.case, block.case.credit
+    problem, credit = block.problem, block.problem.credit
     sensitivities = {f"d_{key}": (key, 1.0) for key in request.wrt}
     if request.greeks:
         sensitivities |= {"vega": (credit.volatility_key, POINT), "rho": (inputs.RATE_SHIFT, BASIS_POINT)}
@@ -44,7 +44,7 @@ def measure(block: Block, request: Request) -> Measured:
     columns = {}
     if keys:
         valuation, derivatives = block.engine.value_and_derivatives(
-            lambda moves: inputs.moved(case, keys, moves), len(keys), block.plan, block.shape, wanted
+            lambda moves: inputs.moved(problem, keys, moves), len(keys), block.plan, block.shape, wanted
         )
         columns = {name: unit * derivatives[keys.index(key)] for name, (key, unit) in sensitivities.items()}
     else:
@@ -53,18 +53,20 @@ def measure(block: Block, request: Request) -> Measured:
     accrued = block.accrued()
     columns |= valuation.outputs
     columns |= jax.vmap(functools.partial(stock_measures, greeks=request.greeks))(
-        case, valuation, block.today.convertible
+        problem, valuation, block.today.convertible
     )
     columns |= {"dirty_price": valuation.price, "clean_price": valuation.price - accrued, "accrued": accrued}
     columns["premium"] = columns["clean_price"] / columns["parity"] - 1
-    columns["bond_floor"] = block.engine.bond_floor(case, block.plan, block.shape)
-    notes = valuation.notes | jax.vmap(lambda one: one.credit.notes(one.today()))(case)
-    return Measured(columns, notes, faults(case))
+    columns["bond_floor"] = block.engine.bond_floor(problem, block.plan, block.shape)
+    notes = valuation.notes | jax.vmap(lambda one: one.credit.notes(one.today()))(problem)
+    return Measured(columns, notes, faults(problem))
 
 
-def stock_measures(case: Case, valuation: Valuation, convertible: Bool[Array, ""], greeks: bool) -> dict[str, Array]:
+def stock_measures(
+    problem: PricingProblem, valuation: Valuation, convertible: Bool[Array, ""], greeks: bool
+) -> dict[str, Array]:
     """One bond's measures that refer to the stock, whatever the engine's state is."""
-    credit, today, price = case.credit, case.today(), valuation.price
+    credit, today, price = problem.credit, problem.today(), valuation.price
     slope = 0.0 if valuation.slope is None else valuation.slope
     curvature = 0.0 if valuation.curvature is None else valuation.curvature
 
@@ -74,22 +76,22 @@ def stock_measures(case: Case, valuation: Valuation, convertible: Bool[Array, ""
         )
 
     stock, stock_slope = jax.value_and_grad(stock_after)(0.0)
-    stock_volatility = case.state_today()[1] * today.state * stock_slope / stock
+    stock_volatility = problem.state_today()[1] * today.state * stock_slope / stock
     columns = {name: jnp.asarray(value) for name, value in credit.outputs(today, stock, stock_volatility).items()}
     columns["parity"] = today.parity(stock)
     if credit.can_default:
         barrier = credit.barrier_level(today)
-        scene = today if barrier is None else today._replace(state=jnp.asarray(barrier))
-        conversion = jnp.where(convertible, credit.conversion_value(scene), 0)
-        columns["jump_to_default"] = credit.default_value(scene, price, conversion) - price
+        now = today if barrier is None else today._replace(state=jnp.asarray(barrier))
+        conversion = jnp.where(convertible, credit.conversion_value(now), 0)
+        columns["jump_to_default"] = credit.default_value(now, price, conversion) - price
     if greeks and valuation.tomorrow is not None:
         parity_slope, parity_curvature = today.parity(stock_slope), today.parity(jax.grad(jax.grad(stock_after))(0.0))
         delta = slope / parity_slope
         columns |= {"delta": delta, "gamma": (curvature - delta * parity_curvature) / parity_slope**2}
-        columns |= {"hedge_shares": delta * case.bond.conversion_ratio, "theta": valuation.tomorrow - price}
+        columns |= {"hedge_shares": delta * problem.bond.conversion_ratio, "theta": valuation.tomorrow - price}
         if not credit.state_is_stock:  # Theta holds the stock still, not the state.
             later = credit.quoted_stock(
-                case.scene(jnp.minimum(ONE_DAY, case.maturity), today.state), valuation.tomorrow
+                problem.market_state(jnp.minimum(ONE_DAY, problem.maturity), today.state), valuation.tomorrow
             )
             columns["theta"] -= delta * today.parity(later - stock)
     return columns

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from diffcb.deal import Deal
-from diffcb.engines.case import Case
-from diffcb.errors import InputError
-from diffcb.risk.blocks import Block, block_of
-from diffcb.values import is_traced
+from diffcb.deal.blocks import Block, block_of
+from diffcb.problem.pricing import PricingProblem
+from diffcb.schema.errors import InputError
+from diffcb.schema.values import is_traced
 
 NOT_FINITE = "the inputs are too extreme for a finite price"
 
@@ -28,18 +28,18 @@ def price(deal: Deal) -> Float[Array, ""]:
     return result
 
 
-def faults(case: Case) -> dict[str, Bool[Array, " bonds"]]:
+def faults(problem: PricingProblem) -> dict[str, Bool[Array, " bonds"]]:
     """Why some bonds have no price, by message."""
 
-    def of_one(one: Case) -> dict[str, Array]:
+    def of_one(one: PricingProblem) -> dict[str, Array]:
         return one.credit.faults(one.today())
 
-    return jax.vmap(of_one)(case)
+    return jax.vmap(of_one)(problem)
 
 
 @jax.jit
 def _price(block: Block) -> tuple[Array, dict[str, Array]]:
-    found = {message: applies[0] for message, applies in faults(block.case).items()}
+    found = {message: applies[0] for message, applies in faults(block.problem).items()}
     result = block.value().price[0]
     for applies in found.values():
         result = result * jnp.where(applies, jnp.nan, 1)

@@ -7,11 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from diffcb.contract.calendar import Sizes, calendar_of, years
-from diffcb.contract.market import StraightBond
+from diffcb.contract.coupons.day_count import years
+from diffcb.contract.dates import Sizes, dates_of
+from diffcb.contract.quotes import StraightBond
 from diffcb.deal import KEYS, Deal
-from diffcb.risk.blocks import Sorted, sort_deals
-from diffcb.values import is_traced
+from diffcb.deal.blocks import Sorted, sort_deals
+from diffcb.schema.values import is_traced
 
 
 def straight_deal(deal: Deal, bond: StraightBond) -> Deal:
@@ -26,7 +27,7 @@ def sort_straight(straights: Sequence[Deal], convertibles: Sequence[Deal]) -> So
     found = sort_deals(straights, straight=True)
     lives = np.array([years(deal.bond.maturity, deal.valuation_date) for deal in convertibles])
     batches = [
-        batch._replace(case=eqx.tree_at(lambda case: case.maturity, batch.case, lives[batch.rows]))
+        batch._replace(problem=eqx.tree_at(lambda problem: problem.maturity, batch.problem, lives[batch.rows]))
         for batch in found.batches
     ]
     return found._replace(batches=batches)
@@ -34,8 +35,8 @@ def sort_straight(straights: Sequence[Deal], convertibles: Sequence[Deal]) -> So
 
 def price_at_yield(straight: Deal, rate: Any) -> Any:
     """The dirty price at a continuously compounded yield."""
-    calendar = calendar_of([straight], Sizes.of(straight.bond, straight.market))
-    coupons, life = calendar.coupons, calendar.maturity[0]
+    contract = dates_of([straight], Sizes.of(straight.bond, straight.market))
+    coupons, life = contract.coupons, contract.maturity[0]
     times, fractions = coupons.end[0], coupons.fraction[0]
     if coupons.is_continuous[0]:
         nodes, weights = np.polynomial.legendre.leggauss(32)

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from diffcb.contract.calendar import ONE_DAY, ClauseTimes
-from diffcb.contract.coupons import SAME_TIME, pick
+from diffcb.contract.coupons.schedule import SAME_TIME, pick
+from diffcb.contract.dates import ONE_DAY, ClauseTimes
 from diffcb.deal import Deal
-from diffcb.risk.blocks import Batch
+from diffcb.deal.blocks import Batch
 
 YIELDS = ("yield_to_maturity", "yield_to_put", "yield_to_worst", "current_yield", "break_even_years")
 
@@ -33,16 +33,16 @@ def yields(batch: Batch, deals: Sequence[Deal], columns: Mapping[str, np.ndarray
     dirty = np.where(np.isnan(quoted), model, quoted)
     frequency = np.array([0 if deal.bond.frequency == "continuous" else deal.bond.frequency for deal in members], float)
 
-    calendar, bond = batch.calendar, batch.case.bond
-    flows = _Flows(batch, 100 * pick(np.asarray(bond.coupon), calendar.coupons.step), frequency, dirty)
-    last_coupon = pick(flows.rate * calendar.coupons.fraction, calendar.coupons.count[:, None] - 1)[:, 0]
+    contract, bond = batch.contract, batch.problem.bond
+    flows = _Flows(batch, 100 * pick(np.asarray(bond.coupon), contract.coupons.step), frequency, dirty)
+    last_coupon = pick(flows.rate * contract.coupons.fraction, contract.coupons.count[:, None] - 1)[:, 0]
     with np.errstate(all="ignore"):
         final = np.asarray(bond.redemption) - np.where(bond.redemption_includes_coupon, last_coupon, 0)
-        to_maturity = flows.yield_to(calendar.maturity, final)
+        to_maturity = flows.yield_to(contract.maturity, final)
         found = {
             "yield_to_maturity": to_maturity,
-            "yield_to_put": flows.yield_to(*_next_put(calendar.puts, bond.puts.price)),
-            "yield_to_worst": np.fmin.reduce([to_maturity, *_yields_to_calls(flows, calendar.calls, bond.calls.price)]),
+            "yield_to_put": flows.yield_to(*_next_put(contract.puts, bond.puts.price)),
+            "yield_to_worst": np.fmin.reduce([to_maturity, *_yields_to_calls(flows, contract.calls, bond.calls.price)]),
             "current_yield": flows.rate[:, 0] / (dirty - accrued),
             "break_even_years": _break_even(batch, flows.rate[:, 0], dirty - accrued, parity),
         }
@@ -59,8 +59,8 @@ class _Flows(NamedTuple):
         """Of a bond that is repaid at `end`, with accrued interest. NaN where `end` is infinite."""
         if np.isinf(end).all():
             return np.full_like(end, np.nan)
-        coupons, is_repaid = self.batch.calendar.coupons, np.isfinite(end)
-        until = np.minimum(end, self.batch.calendar.maturity)[:, None]
+        coupons, is_repaid = self.batch.contract.coupons, np.isfinite(end)
+        until = np.minimum(end, self.batch.contract.maturity)[:, None]
         period = coupons.period_after(until)
         is_paid = coupons.end <= until + SAME_TIME
         accrued = np.where(pick(is_paid, period), 0, pick(self.rate, period) * coupons.accrual(until, period))
@@ -78,7 +78,7 @@ class _Flows(NamedTuple):
 
     def _clock(self, times: Float[np.ndarray, "bonds times"]) -> Float[np.ndarray, "bonds times"]:
         """Years from today, where each regular coupon period counts as one over the frequency."""
-        coupons = self.batch.calendar.coupons
+        coupons = self.batch.contract.coupons
         before = np.cumsum(coupons.fraction, axis=1) - coupons.fraction
         edges = np.hstack([0 * times[:, :1], times])
         period = coupons.period_after(edges)
@@ -124,8 +124,8 @@ def _yields_to_calls(flows: _Flows, calls: ClauseTimes, prices: Any) -> list[Per
 
 def _break_even(batch: Batch, coupon: PerBond, clean: PerBond, parity: PerBond) -> PerBond:
     """Years until the coupon, less the dividends of the shares over the next year, repays the premium."""
-    market: Any = batch.case.market
+    market: Any = batch.problem.market
     paid = market.dividends.fraction + market.dividends.cash / market.spot[:, None]
-    dividend_yield = market.dividend_yield + np.where(batch.calendar.dividends <= 1, paid, 0).sum(axis=1)
+    dividend_yield = market.dividend_yield + np.where(batch.contract.dividends <= 1, paid, 0).sum(axis=1)
     advantage = coupon - parity * dividend_yield
     return np.where(clean <= parity, 0, np.where(advantage > 0, (clean - parity) / advantage, np.nan))

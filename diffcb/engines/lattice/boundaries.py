@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from diffcb.contract.schedule import FAR, Offers, Rights
-from diffcb.engines.lattice.grid import least_share, rounding
-from diffcb.engines.lattice.problem import Gauges, Problem, Values
-from diffcb.engines.tridiagonal import Operator, below
+from diffcb.engines.lattice.grid import Grid, Shares, Values
+from diffcb.engines.lattice.nodes import least_share, rounding
+from diffcb.numerics.tridiagonal import Operator, below
+from diffcb.problem.schedule import FAR, Offers, Rights
 
 Mask = Bool[Array, "#nodes #layers #factor bonds"]
 
@@ -27,12 +27,12 @@ def best_offer(offers: Offers, parity: Values, direction: int) -> Values:
     return jnp.full_like(parity, direction * FAR) if best is None else best
 
 
-def bounds_of(rights: Rights, gauges: Gauges, has_puts: bool) -> tuple[Values, Values]:
-    floor = jnp.where(rights.convertible, gauges.conversion, -FAR)
+def bounds_of(rights: Rights, shares: Shares, has_puts: bool) -> tuple[Values, Values]:
+    floor = jnp.where(rights.convertible, shares.conversion, -FAR)
     if has_puts:
-        put = best_offer(rights.puts, gauges.parity, -1)
+        put = best_offer(rights.puts, shares.parity, -1)
         floor = jnp.where(put > floor, put, floor)
-    return floor, best_offer(rights.calls, gauges.parity, 1)
+    return floor, best_offer(rights.calls, shares.parity, 1)
 
 
 class Forced(NamedTuple):
@@ -53,12 +53,12 @@ class Forced(NamedTuple):
         )
 
 
-def forced_level(problem: Problem, rights: Rights, gauges: Gauges) -> Values:
+def forced_level(grid: Grid, rights: Rights, shares: Shares) -> Values:
     level = jnp.full((1, 1, 1, 1), FAR)
     for price, trigger in zip(rights.calls.price, rights.calls.trigger, strict=True):
-        start = _conversion_at(trigger, gauges) if problem.dilutes else trigger
+        start = _conversion_at(trigger, shares) if grid.dilutes else trigger
         level = jnp.minimum(level, jnp.maximum(price, start))
-    if problem.shape.has_put_window:
+    if grid.shape.has_put_window:
         for price, trigger in zip(rights.puts.price, rights.puts.trigger, strict=True):
             level = jnp.where(trigger >= level, jnp.maximum(level, price), level)
     return jnp.where(rights.convertible, level, FAR)
@@ -71,9 +71,9 @@ def forced_conversion(level: Values, conversion: Values) -> Forced:
     return Forced(level, (reach < level).sum(axis=0, keepdims=True, dtype=jnp.int32), place)
 
 
-def _conversion_at(trigger: Values, gauges: Gauges) -> Values:
+def _conversion_at(trigger: Values, shares: Shares) -> Values:
     """The conversion value where parity equals a trigger, between nodes."""
-    parity, conversion = jnp.broadcast_arrays(*gauges)
+    parity, conversion = jnp.broadcast_arrays(*shares)
     gaps = jnp.diff(parity, axis=0)
     passed = jnp.clip((trigger - parity[:-1]) / jnp.maximum(gaps, 1e-12), 0, 1)
     within = conversion[:1] + (passed * jnp.diff(conversion, axis=0)).sum(axis=0, keepdims=True)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffcb.engines.tridiagonal import Operator
+from diffcb.numerics.tridiagonal import Operator
 
 _LEAN = 0.4
 """How far a weight may go negative, against the upwind one. Central differences without diffusion would need 0.5."""

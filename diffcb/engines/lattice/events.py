@@ -6,12 +6,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffcb.contract.schedule import Offers, Rights, ex_dividend
 from diffcb.engines.lattice.boundaries import reaches
+from diffcb.engines.lattice.grid import Grid, Shares, Step, Values
 from diffcb.engines.lattice.layers import BETWEEN, MET, RELEASED, layered
-from diffcb.engines.lattice.problem import Gauges, Problem, Step, Values
 from diffcb.exercise.base import ExercisePolicy
-from diffcb.exercise.decision import Chance, Decision, Offer, decide, positive_share, sharply
+from diffcb.problem.decision import Chance, Decision, Offer, decide, positive_share, sharply
+from diffcb.problem.schedule import Offers, Rights, ex_dividend
 
 
 def across_cell(values: Values) -> Values:
@@ -27,14 +27,14 @@ def share_past(parity: Values, level: Array, direction: int) -> Values:
     return positive_share(direction * (parity - level), lax.stop_gradient(across_cell(parity)))
 
 
-def chances_of(problem: Problem) -> tuple[Chance, Chance]:
+def chances_of(grid: Grid) -> tuple[Chance, Chance]:
     """The policy's two chances, for arrays with bonds last."""
 
     def mapped(name: str) -> Chance:
-        if getattr(type(problem.case.exercise), name) is getattr(ExercisePolicy, name):
+        if getattr(type(grid.problem.exercise), name) is getattr(ExercisePolicy, name):
             return sharply
-        across = jax.vmap(lambda case, gain: getattr(case.exercise, name)(gain), (0, -1), -1)
-        return lambda gain: across(problem.case, gain)
+        across = jax.vmap(lambda problem, gain: getattr(problem.exercise, name)(gain), (0, -1), -1)
+        return lambda gain: across(grid.problem, gain)
 
     return mapped("holder_chance"), mapped("issuer_chance")
 
@@ -42,7 +42,7 @@ def chances_of(problem: Problem) -> tuple[Chance, Chance]:
 def decision_on_grid(
     hold: Values,
     rights: Rights,
-    gauges: Gauges,
+    shares: Shares,
     is_open: Array | bool,
     chances: tuple[Chance, Chance],
     *,
@@ -52,12 +52,12 @@ def decision_on_grid(
     met = share_past if is_instant else reaches
 
     def offers(given: Offers, direction: int) -> list[Offer]:
-        shares = [is_open * met(gauges.parity, trigger, direction) for trigger in given.trigger]
-        return [Offer(price, share, across_cell(price)) for price, share in zip(given.price, shares, strict=True)]
+        fractions = [is_open * met(shares.parity, trigger, direction) for trigger in given.trigger]
+        return [Offer(price, share, across_cell(price)) for price, share in zip(given.price, fractions, strict=True)]
 
     return decide(
         hold,
-        conversion=Offer(gauges.conversion, is_open & rights.convertible, across_cell(gauges.conversion)),
+        conversion=Offer(shares.conversion, is_open & rights.convertible, across_cell(shares.conversion)),
         calls=offers(rights.calls, 1),
         puts=offers(rights.puts, -1),
         holder_chance=chances[0],
@@ -67,12 +67,12 @@ def decision_on_grid(
     )
 
 
-def before_close(problem: Problem, step: Step, values: Values) -> Values:
+def before_close(grid: Grid, step: Step, values: Values) -> Values:
     """Values by the layer before a close at the step's end, from those by the layer after it."""
-    parity, memories = problem.gauges(step, 1).parity, problem.shape.memories
+    parity, memories = grid.shares(step, 1).parity, grid.shape.memories
     for index, (memory, machine) in enumerate(zip(memories, layered(memories), strict=True)):
         if memory.days:
-            trigger, release = problem.setting.memory_levels[index]
+            trigger, release = grid.setting.memory_levels[index]
             short = values[:, machine.following[:, BETWEEN]]
             after = short + share_past(parity, trigger, memory.direction) * (
                 values[:, machine.following[:, MET]] - short
@@ -81,18 +81,18 @@ def before_close(problem: Problem, step: Step, values: Values) -> Values:
                 after += share_past(parity, release, -memory.direction) * (
                     values[:, machine.following[:, RELEASED]] - short
                 )
-            values = jnp.where(problem.setting.watches[step + 1, index], after, values)
+            values = jnp.where(grid.setting.watches[step + 1, index], after, values)
     return values
 
 
-def goes_ex_dividend(problem: Problem, step: Step) -> Array:
-    return (problem.schedule.cash_dividend[step] > 0) | (problem.schedule.kept_fraction[step] < 1)
+def goes_ex_dividend(grid: Grid, step: Step) -> Array:
+    return (grid.schedule.cash_dividend[step] > 0) | (grid.schedule.kept_fraction[step] < 1)
 
 
-def before_dividend(problem: Problem, step: Step, values: Values) -> Values:
+def before_dividend(grid: Grid, step: Step, values: Values) -> Values:
     """Read each node's value off the price that it drops to: by a cubic, and below the grid by a line."""
-    states = problem.states[:, 0, 0]
-    dropped = ex_dividend(states, problem.schedule.kept_fraction[step], problem.schedule.cash_dividend[step])
+    states = grid.states[:, 0, 0]
+    dropped = ex_dividend(states, grid.schedule.kept_fraction[step], grid.schedule.cash_dividend[step])
     cell = jax.vmap(jnp.searchsorted, -1, -1)(lax.stop_gradient(states), lax.stop_gradient(dropped))
     first = jnp.clip(cell - 2, 0, len(states) - 4)
     stencil = first + np.arange(4)[:, None, None]

@@ -4,37 +4,37 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffcb.contract.timeline import Live, Timeline
 from diffcb.credit.base import SplitSpreadModel
-from diffcb.engines.case import Case, depends_on
 from diffcb.engines.lattice.passes import Pass
 from diffcb.engines.lattice.plan import Plan, Shape
+from diffcb.problem.pricing import PricingProblem, depends_on
+from diffcb.problem.time_grid import Live, TimeGrid
 from diffcb.rates.base import decayed
 
 
-def needs_grid(case: Case) -> bool:
+def needs_grid(problem: PricingProblem) -> bool:
     """Whether the straight bond depends on the state, or on the rate beyond its discounting."""
 
-    def terms(one: Case, moved: Array) -> tuple:
-        scene, credit = one.scene(0.0, moved, short_rate=moved, discount=moved), one.fitted(jnp.arange(2.0)).credit
-        paid = credit.default_value(scene, jnp.ones(()), jnp.zeros(())), credit.final_payment(scene, jnp.ones(()))
-        barrier = credit.barrier_level(scene)
-        return credit.intensity(scene), credit.extra_discount(scene), paid, None if barrier is None else moved
+    def terms(one: PricingProblem, moved: Array) -> tuple:
+        now, credit = one.market_state(0.0, moved, short_rate=moved, discount=moved), one.fitted(jnp.arange(2.0)).credit
+        paid = credit.default_value(now, jnp.ones(()), jnp.zeros(())), credit.final_payment(now, jnp.ones(()))
+        barrier = credit.barrier_level(now)
+        return credit.intensity(now), credit.extra_discount(now), paid, None if barrier is None else moved
 
-    return depends_on(lambda moved: jax.vmap(terms, (0, None))(case, moved), 1.0)
+    return depends_on(lambda moved: jax.vmap(terms, (0, None))(problem, moved), 1.0)
 
 
-def by_discounting(case: Case, timeline: Timeline) -> Float[Array, ""]:
+def by_discounting(problem: PricingProblem, time_grid: TimeGrid) -> Float[Array, ""]:
     """One bond's value, exact where the rate and the hazard are constant over each step."""
-    case = case.fitted(timeline.times)
-    schedule, credit, state = case.schedule(timeline), case.credit, case.state_today()[0]
+    problem = problem.fitted(time_grid.times)
+    schedule, credit, state = problem.schedule(time_grid), problem.credit, problem.state_today()[0]
     spans = jnp.diff(schedule.times)
 
     def terms(t: Array, span: Array) -> tuple[Array, Array]:
-        scene, zero = case.scene(t, state, span=span), jnp.zeros(())
-        intensity = credit.intensity(scene)
-        paid, share = jax.jvp(lambda value: credit.default_value(scene, value, zero), (zero + 1,), (zero + 1,))
-        rate = scene.short_rate + credit.extra_discount(scene) + intensity * (1 - share)
+        now, zero = problem.market_state(t, state, span=span), jnp.zeros(())
+        intensity = credit.intensity(now)
+        paid, share = jax.jvp(lambda value: credit.default_value(now, value, zero), (zero + 1,), (zero + 1,))
+        rate = now.short_rate + credit.extra_discount(now) + intensity * (1 - share)
         if isinstance(credit, SplitSpreadModel):
             rate -= jnp.log(credit.charge(zero + 1, credit.tracked_at("redemption", zero + 1), credit.spread + zero)[0])
         return rate, intensity * (paid - share)
@@ -50,13 +50,13 @@ def without_rights(plan: Plan, shape: Shape) -> tuple[Plan, Shape]:
         calls, puts = (slots._replace(clause=slots.clause[..., :0]) for slots in (live.calls, live.puts))
         return Live(live.convertible & False, calls, puts)
 
-    coarse, timeline = plan.coarse, plan.coarse.timeline
-    timeline = timeline._replace(at_nodes=bare(timeline.at_nodes), in_steps=bare(timeline.in_steps))
+    coarse, time_grid = plan.coarse, plan.coarse.time_grid
+    time_grid = time_grid._replace(at_nodes=bare(time_grid.at_nodes), in_steps=bare(time_grid.in_steps))
     plan = Plan(
-        coarse=Pass(timeline, coarse.decides & False, coarse.tomorrow, coarse.watches[..., :0], None),
+        coarse=Pass(time_grid, coarse.decides & False, coarse.tomorrow, coarse.watches[..., :0], None),
         fine_notices=None,
         anchor_call=0 * plan.anchor_call - 1,
-        forced_from=timeline.times[:, -1],
+        forced_from=time_grid.times[:, -1],
         triggered_puts=plan.triggered_puts[:, :0],
         first_layer=0 * plan.first_layer,
     )

@@ -1,129 +1,249 @@
-"""One bond's nodes in the state."""
+"""A block's equation on one grid: what the models and the contract say at each node and step."""
 
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from diffcb.contract.schedule import triggers_of
-from diffcb.contract.timeline import Timeline
-from diffcb.engines.case import Case
-from diffcb.engines.lattice.layers import Memory
+from diffcb.credit.base import MarketState
+from diffcb.engines.factor import Factor, fit_factor
+from diffcb.engines.lattice.differences import differences
+from diffcb.engines.lattice.layers import layer_count, layered
+from diffcb.engines.lattice.nodes import memory_levels, states_of
+from diffcb.engines.lattice.passes import Pass
 from diffcb.engines.lattice.plan import Plan, Shape
+from diffcb.numerics.tridiagonal import Operator
+from diffcb.problem.notice import Notice, called_value, notice_of
+from diffcb.problem.pricing import PricingProblem, depends_on
+from diffcb.problem.schedule import FAR, Offers, Rights, Schedule
 
-_REACH = 3.7
-_CORE = 0.5
-_LEEWAY = 0.5
-"""In deviations over the bond's life: how far the grid extends from its centre, how far it stays near even, and
-how far the centre may be from the spot."""
-
-_LEAST_RELEASE_GAP = 5e-4
-
-
-def rounding() -> float:
-    """A relative error that arithmetic alone can leave in a node's position."""
-    return 200 * float(jnp.finfo(jnp.result_type(float)).eps)
+Values = Float[Array, "#nodes #layers #factor bonds"]
+Step = Int[Array, ""] | int
 
 
-def least_share() -> float:
-    """The shortest gap between nodes, as a share of the usual one, that leaves the equations well conditioned."""
-    return 1e-3 if jnp.result_type(float) == jnp.float64 else 0.03
+class Setting(NamedTuple):
+    """What is fixed for the whole pass. Shapes are for one bond; in a `Grid`, bonds are a last axis."""
+
+    states: Float[Array, "nodes 1 1"]
+    kinks: list[Float[Array, ""]]
+    barrier: Float[Array, ""] | None
+    schedule: Schedule
+    factor: Factor | None
+    memory_levels: list[tuple[Array, Array]]
+    notice_at_nodes: Notice | None
+    notice_at_ends: tuple[Notice, ...] | None
+    decides: Bool[Array, " nodes"]
+    watches: Bool[Array, "nodes memories"]
 
 
-def memory_levels(case: Case, timeline: Timeline, memory: Memory) -> tuple[Array, Array]:
-    """A clause's trigger and release, as parities. Without a release, the second is never reached."""
-    amounts, slots = getattr(case.bond, memory.kind), getattr(timeline.at_nodes, memory.kind)
-    trigger = triggers_of(amounts, slots, case.state_today()[1], memory.direction)[memory.column]
-    gap = memory.direction * jnp.log(trigger / (100 * amounts.release[slots.source[memory.column]]))
-    return trigger, trigger * jnp.exp(
-        -memory.direction * (jnp.maximum(gap, _LEAST_RELEASE_GAP) if memory.releases else 30)
-    )
+class Shares(NamedTuple):
+    parity: Values  # what triggers watch
+    conversion: Values
 
 
-def states_of(case: Case, plan: Plan, shape: Shape, refinement: int) -> tuple[Float[Array, " nodes"], list[Array]]:
-    """The nodes, and the levels among them at which the value may have a kink.
+class Local(NamedTuple):
+    """The terms of the pricing equation over one step."""
 
-    Nodes are even in ξ, where log state = centre + scale × sinh ξ. One is on the anchor, and one more is inserted at
-    each further level. The grid moves with those levels, and otherwise carries no gradient.
+    operator: Operator  # for a claim that neither defaults nor is discounted
+    short_rate: Values
+    intensity: Values
+    extra_discount: Values
+
+
+class Grid:
+    """Its methods take a step's index, and are evaluated just once if the models ignore it.
+
+    `problem` is one that `fitted` gave.
     """
-    today, timeline = case.today(), plan.coarse.timeline
-    per_parity = today.state / today.parity(case.credit.stock(today))
-    volatility, barrier = case.state_today()[1], case.credit.barrier_level(today)
-    schedule = case.schedule(timeline)
-    spot, life = jnp.log(today.state), timeline.times[-1]
-    width = lax.stop_gradient(_deviation(case, timeline))
 
-    calls, slots, call = case.bond.calls, timeline.at_nodes.calls, plan.anchor_call
-    trigger, price = triggers_of(calls, slots, volatility, 1)[call], calls.price[slots.source[call]]
-    called_at = jnp.maximum(
-        jnp.maximum(trigger, case.exercise.call_threshold(price)), lax.stop_gradient(price + schedule.accrued_end.max())
+    def __init__(self, problem: PricingProblem, plan: Plan, shape: Shape, refinement: int) -> None:
+        self.shape, self.problem = shape, problem
+        self.times = plan.fine(shape) if refinement == 2 else plan.coarse
+        set_up = functools.partial(_setting, shape=shape, refinement=refinement)
+        self.setting: Setting = jax.vmap(set_up, out_axes=-1)(self.problem, plan, self.times)
+        self.states, self.schedule = self.setting.states, self.setting.schedule
+        factor_nodes = refinement * shape.factor_nodes + 1
+        self.size = (len(self.states), layer_count(shape.memories), factor_nodes, self.states.shape[-1])
+
+        volatility, spans = jax.vmap(lambda one: one.state_today()[1])(problem), jnp.diff(self.schedule.times, axis=0)
+        self._operator = differences(self.states, volatility, spans.max(axis=0), shape.has_put_window)
+        self.local: Callable[[Step], Local] = _hoisted(self._local_in)
+        self.shares: Callable[[Step, Any], Shares] = _between_nodes(self.across(_shares), len(self.schedule.times))
+        self.dilutes = self.problem.credit.dilutes()
+        recovers_value = depends_on(lambda value: self.across(_default_value)(0, value, jnp.zeros(())), 100.0)
+        self._recoveries = None if recovers_value else _hoisted(self._recoveries_in)
+
+    def across(self, function: Callable) -> Callable:
+        """A function of one bond's case and setting, for the block. Other arguments are shared or have bonds last."""
+
+        def mapped(*arguments: Any) -> Any:
+            axes = [-1 if any(jnp.ndim(leaf) for leaf in jax.tree.leaves(argument)) else None for argument in arguments]
+            return jax.vmap(function, (0, -1, *axes), -1)(self.problem, self.setting, *arguments)
+
+        return mapped
+
+    def _local_in(self, step: Step) -> Local:
+        # Models work with bonds first. The barrier transposes their results once, not in each loop that reads them.
+        growth, *rates = map(lax.optimization_barrier, self.across(_rates)(step))
+        return Local(self._operator(growth), *rates)
+
+    def _recoveries_in(self, step: Step) -> list[Values]:
+        """If the bond is convertible, and if not."""
+        zero = jnp.zeros(())
+        return [self.across(_default_value)(step, zero, kept) for kept in (self.shares(step, 0.5).conversion, zero)]
+
+    def default_terms(self, step: Step, values: Values) -> tuple[Values, Values | float]:
+        """What default pays, as an amount and a share of the bond's value. It is linearised about `values`."""
+        convertible = self.schedule.in_steps.convertible[step]
+        if self._recoveries is not None:
+            if_convertible, if_not = self._recoveries(step)
+            return jnp.where(convertible, if_convertible, if_not), 0.0
+        about, kept = lax.stop_gradient(values), jnp.where(convertible, self.shares(step, 0.5).conversion, 0)
+        paid, share = jax.jvp(lambda v: self.across(_default_value)(step, v, kept), (about,), (jnp.ones_like(about),))
+        return paid - share * about, share
+
+    def rights_at(self, node: Step) -> Rights:
+        """Offers have a leading axis of slots, and with notice a call's price is its value at each node."""
+        rights = self._in_layers(jax.tree.map(lambda array: array[node], self.schedule.at_nodes))
+        if self.setting.notice_at_nodes is None:
+            return rights
+        step = jnp.maximum(node - 1, 0)
+        return self._with_notice(rights, step, node - step, _taken(self.setting.notice_at_nodes, node))
+
+    def rights_in(self, step: Step) -> Callable[[float], Rights]:
+        """The rights that last through a step, as a function of the part of it that has passed."""
+        schedule, notices = self.schedule, self.setting.notice_at_ends
+        middle = self._in_layers(_taken(schedule.in_steps, step))
+        accrual = schedule.accrued_end[step] - schedule.accrued_start[step]
+        if notices is not None:
+            first, last = (
+                self._with_notice(middle, step, end, _taken(notices[end], step)).calls.price for end in (0, 1)
+            )
+
+        def at(part: float) -> Rights:
+            calls, puts = (offers._replace(price=offers.price + (part - 0.5) * accrual) for offers in middle[1:])
+            calls = calls if notices is None else calls._replace(price=first + part * (last - first))
+            return Rights(middle.convertible, calls, puts)
+
+        return at
+
+    def _with_notice(self, rights: Rights, step: Step, part: Any, notice: Notice) -> Rights:
+        values = jnp.stack(
+            [self.across(_called_value)(step, part, _taken(notice, slot)) for slot in range(len(notice.years))]
+        )
+        return rights._replace(calls=rights.calls._replace(price=jnp.where(rights.calls.price < FAR / 2, values, FAR)))
+
+    def _in_layers(self, rights: Rights) -> Rights:
+        """A clause with a memory is live in the layers where it is on, whatever the stock."""
+        found = {
+            kind: Offers(*(array[:, None, None, None] for array in getattr(rights, kind))) for kind in ("calls", "puts")
+        }
+        for memory, machine in zip(self.shape.memories, layered(self.shape.memories), strict=True):
+            price, trigger, clause = found[memory.kind]
+            is_own = clause == memory.column
+            price = jnp.where(is_own & ~machine.is_on[:, None, None], memory.direction * FAR, price)
+            found[memory.kind] = Offers(price, trigger, clause)
+        return Rights(rights.convertible, **found)
+
+
+def _hoisted(function: Callable[[Step], Any]) -> Callable[[Step], Any]:
+    if depends_on(function, 0):
+        return function
+    constant = function(0)
+    return lambda step: constant
+
+
+def _between_nodes(function: Callable[[Step], Shares], nodes: int) -> Callable[[Step, Any], Shares]:
+    """Its value `part` of the way through a step. A step asks often, so it is computed once at each node."""
+    if not depends_on(function, 0):
+        constant = function(0)
+        return lambda step, part: constant
+    table = lax.map(function, jnp.arange(nodes))
+    return lambda step, part: jax.tree.map(lambda at: (1 - part) * at[step] + part * at[step + 1], table)
+
+
+def fitted(problem: PricingProblem, plan: Plan, shape: Shape) -> PricingProblem:
+    """A block's case, with its models fitted to the fine grid's times. Both grids share it."""
+    return jax.vmap(functools.partial(PricingProblem.fitted, on_grid=True))(problem, plan.fine(shape).time_grid.times)
+
+
+def _taken(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda array: array[index], tree)
+
+
+def _setting(problem: PricingProblem, plan: Plan, times: Pass, shape: Shape, refinement: int) -> Setting:
+    time_grid = times.time_grid
+    states, kinks = states_of(problem, plan, shape, refinement)
+    barrier = problem.credit.barrier_level(problem.today())
+    has_factor = shape.factor_nodes > 0
+    notice_at_nodes = notice_at_ends = None
+    if times.notices is not None:
+        notice_at_nodes = notice_of(problem, times.notices.at_nodes, time_grid.at_nodes.calls)
+        notice_at_ends = tuple(notice_of(problem, end, time_grid.in_steps.calls) for end in times.notices.at_ends)
+
+    def untriggered(live: Any) -> Any:
+        for memory in shape.memories:
+            slots = getattr(live, memory.kind)
+            live = live._replace(
+                **{memory.kind: slots._replace(is_triggered=slots.is_triggered.at[memory.column].set(False))}
+            )
+        return live
+
+    unwatched = time_grid._replace(at_nodes=untriggered(time_grid.at_nodes), in_steps=untriggered(time_grid.in_steps))
+    return Setting(
+        states=states[:, None, None],
+        kinks=kinks,
+        barrier=None if barrier is None else jnp.asarray(barrier),
+        schedule=problem.schedule(unwatched),
+        factor=fit_factor(problem, time_grid.times, refinement * shape.factor_nodes + 1) if has_factor else None,
+        memory_levels=[memory_levels(problem, time_grid, memory) for memory in shape.memories],
+        notice_at_nodes=notice_at_nodes,
+        notice_at_ends=notice_at_ends,
+        decides=jnp.asarray(times.decides),
+        watches=jnp.asarray(times.watches),
     )
-    redeemed_at = lax.stop_gradient(jnp.log(per_parity * (schedule.final_payment + 1e-3)))
-    anchor = jnp.log(jnp.maximum(called_at, 1e-3) * per_parity)
-    # A call far beyond reach gives way to the final payment, gradually, so that the price has no step.
-    kept = lax.stop_gradient(jnp.where(call >= 0, jnp.clip(_REACH + 2 - (anchor - spot) / width, 0, 1), 0))
-    anchor = kept * anchor + (1 - kept) * redeemed_at
 
-    # Where drift rules, the stock travels to the anchor, so the centre may too. A wide grid needs finer outer cells.
-    by_drift = lax.stop_gradient(jnp.clip((0.5 - volatility**2 * life / width**2) / 0.3, 0, 1))
-    leeway = (_LEEWAY + 0.7 * by_drift) * width
-    centre, scale = jnp.clip(anchor, spot - leeway, spot + leeway), (_CORE + 0.3 * jnp.clip(width - 2, 0, 1)) * width
-    # Above a call that forces conversion the value is known, so the grid need only cover the time until it starts.
-    highest = jnp.maximum(spot, jnp.log(per_parity * (called_at + 1e-3)))
-    height = highest - centre + width * (0.1 + _REACH * jnp.sqrt(plan.forced_from / life))
-    depth, height = (
-        _REACH * width,
-        jnp.where(
-            (plan.forced_from < life) & (not case.credit.dilutes()),
-            jnp.clip(height, 0.2 * width, _REACH * width),
-            _REACH * width,
-        ),
+
+def state_in(problem: PricingProblem, setting: Setting, step: Step, part: Any = None) -> MarketState:
+    """One bond's scene over a step, or at the instant that is `part` of the way through it."""
+    start, end = setting.schedule.times[step], setting.schedule.times[step + 1]
+    span, part = (end - start, 0.5) if part is None else (0.0, part)
+    short_rate = discount = None
+    if setting.factor is not None and problem.factor_drives_stock:
+        before, after = setting.factor.discounts[step], setting.factor.discounts[step + 1]
+        # A straight bond's grid ends before the debt is due, and today's curve stands in for the rest.
+        rest = jnp.exp(problem.log_discount(problem.maturity) - problem.log_discount(setting.schedule.times[-1]))
+        short_rate, discount = (
+            setting.factor.rates[step][None, None],
+            (rest * before * (after / before) ** part)[None, None],
+        )
+    return problem.market_state(
+        start + part * (end - start), setting.states, span=span, short_rate=short_rate, discount=discount
     )
-    if barrier is not None:  # Default costs so much that even a remote barrier counts.
-        furthest = depth + 1.5 * width + volatility**2 * life / 2
-        depth = jnp.clip(centre - jnp.log(jnp.maximum(barrier, 1e-30)), centre - spot + 1e-3 * width, furthest)
-    low, high, at = -jnp.arcsinh(depth / scale), jnp.arcsinh(height / scale), jnp.arcsinh((anchor - centre) / scale)
-    gap = (high - low) / (shape.nodes - 1)
-    first = at - gap * jnp.ceil((at - low) / gap - 1e-6)
-    even = first + gap * jnp.arange(refinement * shape.nodes + 1) / refinement
-    if barrier is not None:  # Close up the nodes below the anchor, so that both grids start on the barrier.
-        pivot = jnp.clip(at, low + 3 * gap, high)
-        even += (low - first) * jnp.maximum(pivot - even, 0) / (pivot - first)
-    nodes = anchor + lax.stop_gradient(centre + scale * jnp.sinh(even) - anchor)
-
-    put_triggers = triggers_of(case.bond.puts, timeline.at_nodes.puts, volatility, -1)[plan.triggered_puts]
-    levels = list(put_triggers * per_parity)
-    for memory in shape.memories:
-        if not memory.days:
-            levels += [level * per_parity for level in memory_levels(case, timeline, memory)[: 1 + memory.releases]]
-    if barrier is not None:
-        levels.append(jnp.asarray(barrier))
-    least_gap = lax.stop_gradient(least_share() * scale * gap)
-    logs = [jnp.log(jnp.maximum(level, 1e-30)) for level in levels]
-    for level in logs:
-        # For derivatives alone, a level drags the nodes around it. Moving by itself it would be only first-order.
-        nearness = 1 - jnp.minimum(jnp.abs(nodes - level) / (jnp.abs(anchor - level) + 1e-9), 1)
-        move = level - anchor - lax.stop_gradient(level - anchor)
-        nodes += move * lax.stop_gradient(nearness**2 * (3 - 2 * nearness))
-    for level in logs:
-        nodes = _with_node(nodes, level, least_gap)
-    return jnp.exp(nodes), levels
 
 
-def _deviation(case: Case, timeline: Timeline) -> Float[Array, ""]:
-    """How far the log state may stray over the bond's life, by chance, drift or dividends."""
-    life, (state, volatility) = timeline.times[-1], case.state_today()
-    scene = case.scene(life / 2, state, span=life)
-    intensity = case.credit.intensity(scene)
-    years = jnp.minimum(life, 5 / (intensity + 1e-9))
-    drift = (scene.short_rate - case.carry + case.credit.growth(scene, intensity)) * years
-    schedule = case.schedule(timeline)
-    kept = jnp.log(schedule.kept_fraction).sum() + jnp.log(jnp.maximum(1 - schedule.cash_dividend.sum() / state, 0.05))
-    rates = case.rates.bond_volatility_integrals(life)[1]
-    return jnp.clip(jnp.sqrt(volatility**2 * life + rates + (drift**2 + kept**2) / 9), 1e-4, 8)
+def _shares(problem: PricingProblem, setting: Setting, node: Step) -> Shares:
+    step = jnp.minimum(node, len(setting.schedule.coupon) - 1)
+    now = state_in(problem, setting, step, node - step)
+    return Shares(now.parity(problem.credit.stock(now)), problem.credit.conversion_value(now))
 
 
-def _with_node(nodes: Float[Array, " nodes"], level: Array, least_gap: Array) -> Float[Array, " nodes+1"]:
-    level = jnp.clip(level, 2 * nodes[0] - nodes[1], 2 * nodes[-1] - nodes[-2])
-    nodes = jnp.where(nodes < level, jnp.minimum(nodes, level - least_gap), jnp.maximum(nodes, level + least_gap))
-    before, after = jnp.append(-1e3, nodes), jnp.append(nodes, 1e3)
-    return jnp.where(after < level, after, jnp.where(before > level, before, level))
+def _rates(problem: PricingProblem, setting: Setting, step: Step) -> tuple[Array, ...]:
+    """The state's growth, and then the rates of a `Local`."""
+    now, credit = state_in(problem, setting, step), problem.credit
+    intensity = jnp.asarray(credit.intensity(now))
+    growth = now.short_rate - problem.carry + credit.growth(now, intensity)
+    rate = now.short_rate if setting.factor is None else setting.factor.rates[step][None, None]
+    return growth, rate, intensity, jnp.asarray(credit.extra_discount(now))
+
+
+def _default_value(problem: PricingProblem, setting: Setting, step: Step, value: Array, conversion: Array) -> Array:
+    return problem.credit.default_value(state_in(problem, setting, step), value, conversion)
+
+
+def _called_value(problem: PricingProblem, setting: Setting, step: Step, part: Any, notice: Notice) -> Array:
+    return called_value(problem, state_in(problem, setting, step, part), notice)

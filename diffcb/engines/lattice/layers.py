@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from diffcb.contract.calendar import Calendar
+from diffcb.contract.dates import ContractDates
 
 RELEASED, BETWEEN, MET = range(3)
 """Where the stock can be: past any release level, short of the trigger, or at or past it."""
@@ -41,11 +41,11 @@ class Machine(NamedTuple):
         return functools.reduce(lambda state, met: self.following[state, MET if met else BETWEEN], history, 0)
 
 
-def memories_of(calendar: Calendar) -> dict[int, tuple[Memory, ...]]:
+def memories_of(contract: ContractDates) -> dict[int, tuple[Memory, ...]]:
     """For each bond that has any, its clauses with a memory."""
     found: dict[int, tuple[Memory, ...]] = {}
     for kind in ("calls", "puts"):
-        clauses = getattr(calendar, kind)
+        clauses = getattr(contract, kind)
         remembers = clauses.is_live & clauses.is_triggered & ((clauses.days > 0) | clauses.latches | clauses.releases)
         for row, column in np.argwhere(remembers).tolist():
             rule = (
@@ -111,13 +111,13 @@ def layered(memories: tuple[Memory, ...]) -> tuple[Machine, ...]:
     return tuple(result)
 
 
-def first_layers(calendar: Calendar, memories: tuple[Memory, ...]) -> Int[np.ndarray, " bonds"]:
+def first_layers(contract: ContractDates, memories: tuple[Memory, ...]) -> Int[np.ndarray, " bonds"]:
     """Each bond's layer today, from its past closes."""
-    layers, stride = np.zeros(len(calendar.maturity), dtype=np.int32), 1
+    layers, stride = np.zeros(len(contract.maturity), dtype=np.int32), 1
     for memory in memories:
         machine = machine_of(memory)
         layers += stride * np.array(
-            [machine.after(past) for past in getattr(calendar, memory.kind).history[:, memory.column]]
+            [machine.after(past) for past in getattr(contract, memory.kind).history[:, memory.column]]
         )
         stride *= len(machine.is_on)
     return layers

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from diffcb.contract.calendar import ONE_DAY, Calendar
-from diffcb.contract.coupons import SAME_TIME
-from diffcb.contract.timeline import Live, Timeline
+from diffcb.contract.coupons.schedule import SAME_TIME
+from diffcb.contract.dates import ONE_DAY, ContractDates
 from diffcb.engines.lattice.layers import Memory
-from diffcb.engines.notice import NoticeTimes, notice_times
+from diffcb.problem.notice import NoticeTimes, notice_times
+from diffcb.problem.time_grid import Live, TimeGrid
 
 
 class Notices(NamedTuple):
@@ -20,44 +20,44 @@ class Notices(NamedTuple):
 class Pass(NamedTuple):
     """Shapes are for one bond."""
 
-    timeline: Timeline
+    time_grid: TimeGrid
     decides: Bool[np.ndarray, " nodes"]  # whether a right at the node is more than the next step's continuing
     tomorrow: Int[Any, ""]  # a node
     watches: Bool[np.ndarray, "nodes memories"]  # a close at the node, or a continuous watch in the step before it
     notices: Notices | None
 
 
-def pass_of(calendar: Calendar, timeline: Timeline, memories: tuple[Memory, ...], is_discrete: bool) -> Pass:
+def pass_of(contract: ContractDates, time_grid: TimeGrid, memories: tuple[Memory, ...], is_discrete: bool) -> Pass:
     """Without its notices."""
-    times, decides = timeline.times, timeline.is_decision
+    times, decides = time_grid.times, time_grid.is_decision
     if not is_discrete:
-        ends = np.concatenate([calendar.conversion_end[:, None], calendar.calls.end, calendar.puts.end], axis=1)
+        ends = np.concatenate([contract.conversion_end[:, None], contract.calls.end, contract.puts.end], axis=1)
         ends = ends[:, (ends >= 0).any(axis=0)]
         decides = (np.abs(ends[:, :, None] - times[:, None, :]) <= SAME_TIME).any(axis=1)
     watches = np.zeros((*times.shape, len(memories)), dtype=bool)
     for index, memory in enumerate(memories):
-        clauses, column = getattr(calendar, memory.kind), (slice(None), memory.column, None)
+        clauses, column = getattr(contract, memory.kind), (slice(None), memory.column, None)
         closes = times * clauses.closes_per_year[column]
         is_close = (np.abs(closes - np.rint(closes)) < 1e-5) & (times >= clauses.watch_from[column] - SAME_TIME)
         is_watched = is_close if memory.days else times > clauses.watch_from[column] + SAME_TIME
         watches[..., index] = is_watched & (times <= clauses.end[column] + SAME_TIME)
     tomorrow = np.minimum((times < ONE_DAY - SAME_TIME).sum(axis=1), times.shape[1] - 1)
-    return Pass(timeline, decides, tomorrow, watches, None)
+    return Pass(time_grid, decides, tomorrow, watches, None)
 
 
-def notices_of(calendar: Calendar, timeline: Timeline) -> Notices:
-    times = timeline.times
+def notices_of(contract: ContractDates, time_grid: TimeGrid) -> Notices:
+    times = time_grid.times
     edges = (times[:, :-1], np.maximum(times[:, 1:] - 3 * SAME_TIME, times[:, :-1]))
     return Notices(
-        notice_times(calendar, times, timeline.at_nodes.calls),
-        tuple(notice_times(calendar, edge, timeline.in_steps.calls) for edge in edges),
+        notice_times(contract, times, time_grid.at_nodes.calls),
+        tuple(notice_times(contract, edge, time_grid.in_steps.calls) for edge in edges),
     )
 
 
 def halved(coarse: Pass, memories: tuple[Memory, ...], is_discrete: bool) -> Pass:
     """A block's pass with a node inside each step, and without its notices. It takes NumPy's arrays or JAX's."""
-    timeline = coarse.timeline
-    xp = timeline.times.__array_namespace__()
+    time_grid = coarse.time_grid
+    xp = time_grid.times.__array_namespace__()
 
     def steps(first: Any, second: Any) -> Any:
         return xp.stack([first, second], axis=2).reshape(len(first), 2 * first.shape[1], *first.shape[2:])
@@ -66,28 +66,28 @@ def halved(coarse: Pass, memories: tuple[Memory, ...], is_discrete: bool) -> Pas
         return xp.concatenate([steps(old[:, :-1], new), old[:, -1:]], axis=1)
 
     def live(join: Any, outer: Live) -> Live:
-        inner = timeline.in_steps
+        inner = time_grid.in_steps
         calls, puts = (
             slots._replace(clause=join(slots.clause, within.clause))
             for slots, within in zip(outer[1:], inner[1:], strict=True)
         )
         return Live(join(outer.convertible, inner.convertible), calls, puts)
 
-    start, end = timeline.times[:, :-1], timeline.times[:, 1:]
+    start, end = time_grid.times[:, :-1], time_grid.times[:, 1:]
     # Half way in the root of time, as the coarse steps are spaced, except in the step that starts today.
     share = xp.where(start == 0, 0.5, 0.25 + 0.5 * xp.sqrt(start) / (xp.sqrt(start) + xp.sqrt(end)))
-    accrual = timeline.accrual_start + share * (timeline.accrual_end - timeline.accrual_start)
+    accrual = time_grid.accrual_start + share * (time_grid.accrual_end - time_grid.accrual_start)
     never = xp.zeros(start.shape, bool)
-    fine = timeline._replace(
-        times=nodes(timeline.times, start + share * (end - start)),
-        coupon_step=steps(timeline.coupon_step, timeline.coupon_step),
-        accrual_start=steps(timeline.accrual_start, accrual),
-        accrual_end=steps(accrual, timeline.accrual_end),
-        paid=steps(0 * timeline.paid, timeline.paid),
-        dividend_step=2 * timeline.dividend_step + 1,
-        is_decision=nodes(timeline.is_decision, never | (not is_discrete)),
-        at_nodes=live(nodes, timeline.at_nodes),
-        in_steps=live(steps, timeline.in_steps),
+    fine = time_grid._replace(
+        times=nodes(time_grid.times, start + share * (end - start)),
+        coupon_step=steps(time_grid.coupon_step, time_grid.coupon_step),
+        accrual_start=steps(time_grid.accrual_start, accrual),
+        accrual_end=steps(accrual, time_grid.accrual_end),
+        paid=steps(0 * time_grid.paid, time_grid.paid),
+        dividend_step=2 * time_grid.dividend_step + 1,
+        is_decision=nodes(time_grid.is_decision, never | (not is_discrete)),
+        at_nodes=live(nodes, time_grid.at_nodes),
+        in_steps=live(steps, time_grid.in_steps),
     )
     is_continuous = np.array([not memory.days for memory in memories], bool)
     watches = nodes(coarse.watches, coarse.watches[:, 1:] & is_continuous)

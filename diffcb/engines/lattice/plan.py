@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from diffcb import limits
-from diffcb.contract.calendar import Calendar, ClauseTimes
 from diffcb.contract.counts import with_equivalent_triggers
-from diffcb.contract.coupons import SAME_TIME, pick
-from diffcb.contract.timeline import timeline_of
+from diffcb.contract.coupons.schedule import SAME_TIME, pick
+from diffcb.contract.dates import ClauseTimes, ContractDates
 from diffcb.engines.lattice.layers import LONGEST_WINDOW, Memory, first_layers, layer_count, memories_of
 from diffcb.engines.lattice.passes import Notices, Pass, halved, notices_of, pass_of
 from diffcb.engines.lattice.steps import events_of, node_times, steps_needed
-from diffcb.errors import InputError
+from diffcb.problem.time_grid import time_grid_of
+from diffcb.schema import limits
+from diffcb.schema.errors import InputError
 
 NODES, STEPS, FACTOR_NODES = 40, 25, 12
 """The coarse grid's default numbers of intervals. The fine grid has twice as many."""
@@ -56,32 +56,38 @@ class Plan(NamedTuple):
         return halved(self.coarse, shape.memories, shape.is_discrete)._replace(notices=self.fine_notices)
 
 
-def as_valued(calendar: Calendar, moves_triggers: bool) -> Calendar:
-    return with_equivalent_triggers(calendar) if moves_triggers else calendar
+def as_valued(contract: ContractDates, moves_triggers: bool) -> ContractDates:
+    return with_equivalent_triggers(contract) if moves_triggers else contract
 
 
-def counts_closes(calendar: Calendar) -> Bool[np.ndarray, " bonds"]:
-    calls, puts = (((kind.days > 0) & kind.is_live).any(axis=1) for kind in (calendar.calls, calendar.puts))
+def counts_closes(contract: ContractDates) -> Bool[np.ndarray, " bonds"]:
+    calls, puts = (((kind.days > 0) & kind.is_live).any(axis=1) for kind in (contract.calls, contract.puts))
     return calls | puts
 
 
 def shapes_of(
-    calendar: Calendar, *, nodes: int | None, steps: int | None, exact_counts: bool, has_factor: bool, fineness: int
+    contract: ContractDates,
+    *,
+    nodes: int | None,
+    steps: int | None,
+    exact_counts: bool,
+    has_factor: bool,
+    fineness: int,
 ) -> list[Shape | InputError]:
     """`nodes` and `steps` are the user's wishes for the fine grid, and `fineness` multiplies the defaults."""
-    moves = counts_closes(calendar) & (not exact_counts)
-    calendar = as_valued(calendar, bool(moves.any()))
-    memories = memories_of(calendar)
-    is_discrete = calendar.decisions_per_year > 0
-    windows = _put_windows(calendar.puts) & ~is_discrete[:, None]
+    moves = counts_closes(contract) & (not exact_counts)
+    contract = as_valued(contract, bool(moves.any()))
+    memories = memories_of(contract)
+    is_discrete = contract.decisions_per_year > 0
+    windows = _put_windows(contract.puts) & ~is_discrete[:, None]
     features = zip(
-        _padded(calendar.calls.most_at_once()),
-        _padded(calendar.puts.most_at_once()),
-        np.minimum((windows & calendar.puts.is_triggered).sum(axis=1), _MOST_PUT_TRIGGERS).tolist(),
+        _padded(contract.calls.most_at_once()),
+        _padded(contract.puts.most_at_once()),
+        np.minimum((windows & contract.puts.is_triggered).sum(axis=1), _MOST_PUT_TRIGGERS).tolist(),
         windows.any(axis=1).tolist(),
-        (is_discrete | _ends_early(calendar.calls, calendar.maturity)).tolist(),
-        np.isfinite(calendar.dividends).any(axis=1).tolist(),
-        ((calendar.calls.notice > 0) & calendar.calls.is_live).any(axis=1).tolist(),
+        (is_discrete | _ends_early(contract.calls, contract.maturity)).tolist(),
+        np.isfinite(contract.dividends).any(axis=1).tolist(),
+        ((contract.calls.notice > 0) & contract.calls.is_live).any(axis=1).tolist(),
         moves.tolist(),
         is_discrete.tolist(),
         strict=True,
@@ -91,7 +97,7 @@ def shapes_of(
     sizes = np.empty(len(moves), object)
     for memory in set(remembered):
         rows = [row for row, own in enumerate(remembered) if own == memory]
-        found = _sizes(calendar.take(rows) if memories else calendar, memory, nodes, steps, fineness)
+        found = _sizes(contract.take(rows) if memories else contract, memory, nodes, steps, fineness)
         sizes[rows] = np.fromiter(found, object)
 
     @functools.cache
@@ -116,35 +122,35 @@ def _padded(slots: np.ndarray) -> list[int]:
 
 
 def _sizes(
-    calendar: Calendar, memories: tuple[Memory, ...], nodes: int | None, steps: int | None, fineness: int
+    contract: ContractDates, memories: tuple[Memory, ...], nodes: int | None, steps: int | None, fineness: int
 ) -> list:
     """Each bond's coarse nodes and steps, rounded up to a few sizes so that a book compiles a few shapes."""
-    bonds = len(calendar.maturity)
+    bonds = len(contract.maturity)
     if any(LONGEST_WINDOW < memory.window != memory.days for memory in memories):
         cause = f"exact counts need consecutive days or a window of at most {LONGEST_WINDOW}; use the lsm engine"
         return [InputError("engine.counts", cause)] * bonds
     if layer_count(memories) > limits.COUNT_STATES:
         cause = f"the clauses have more than {limits.COUNT_STATES:,} states between them; use the lsm engine"
         return [InputError("engine.counts", cause)] * bonds
-    per_year = calendar.decisions_per_year
+    per_year = contract.decisions_per_year
     for memory in memories:
         per_year = np.maximum(
-            per_year, (memory.days > 0) * getattr(calendar, memory.kind).closes_per_year[:, memory.column]
+            per_year, (memory.days > 0) * getattr(contract, memory.kind).closes_per_year[:, memory.column]
         )
-    moments = per_year * calendar.maturity
+    moments = per_year * contract.maturity
     if moments.max() > limits.STEPS / 2:
         is_long = moments > limits.STEPS / 2
         refusal = InputError("exercise.per_year", f"the decisions or closes need more than {limits.STEPS:,} steps")
         rest = iter(
-            _sizes(calendar.take(np.flatnonzero(~is_long)), memories, nodes, steps, fineness)
+            _sizes(contract.take(np.flatnonzero(~is_long)), memories, nodes, steps, fineness)
             if not is_long.all()
             else ()
         )
         return [refusal if too_long else next(rest) for too_long in is_long]
 
-    needed = steps_needed(events_of(calendar, memories)).sum(axis=1)
+    needed = steps_needed(events_of(contract, memories)).sum(axis=1)
     # Each discrete decision leaves a new kink, which takes two steps, and nodes closer than it spreads in between.
-    wanted_steps = _rounded_up(np.maximum(needed + moments, 1.5 * calendar.maturity), fineness * STEPS)
+    wanted_steps = _rounded_up(np.maximum(needed + moments, 1.5 * contract.maturity), fineness * STEPS)
     wanted_nodes = _rounded_up(np.maximum(6 * np.sqrt(moments), 1.5 * wanted_steps**0.8), fineness * NODES)
     if steps is not None:
         wanted_steps = np.maximum(math.ceil(steps / 2), needed)
@@ -169,30 +175,30 @@ def _checked(shape: Shape) -> Shape | InputError:
     return shape
 
 
-def plan_of(calendar: Calendar, shape: Shape) -> Plan:
-    calendar = as_valued(calendar, shape.moves_triggers)
-    times = node_times(events_of(calendar, shape.memories), shape.steps)
-    calls, puts = calendar.calls, calendar.puts
+def plan_of(contract: ContractDates, shape: Shape) -> Plan:
+    contract = as_valued(contract, shape.moves_triggers)
+    times = node_times(events_of(contract, shape.memories), shape.steps)
+    calls, puts = contract.calls, contract.puts
     life = np.where(calls.is_live, calls.end - calls.start + 1e-3 + 1e3 * (calls.is_triggered & ~calls.is_dated), -1)
     by_trigger = np.argsort(~(_put_windows(puts) & puts.is_triggered), axis=1, kind="stable")
     anchor = life.argmax(axis=1)[:, None]
-    start = np.maximum(pick(calls.start, anchor)[:, 0], calendar.conversion_start)
-    end = np.minimum(pick(calls.end, anchor)[:, 0], calendar.conversion_end)
+    start = np.maximum(pick(calls.start, anchor)[:, 0], contract.conversion_start)
+    end = np.minimum(pick(calls.end, anchor)[:, 0], contract.conversion_end)
     is_forced = (
-        (end >= calendar.maturity - SAME_TIME)
+        (end >= contract.maturity - SAME_TIME)
         & (start < end)
         & (not (shape.is_discrete or shape.has_notice or shape.memories))
     )
-    timeline = timeline_of(calendar, times, (shape.call_slots, shape.put_slots), shape.moves_triggers)
+    time_grid = time_grid_of(contract, times, (shape.call_slots, shape.put_slots), shape.moves_triggers)
     plan = Plan(
-        coarse=pass_of(calendar, timeline, shape.memories, shape.is_discrete),
+        coarse=pass_of(contract, time_grid, shape.memories, shape.is_discrete),
         fine_notices=None,
         anchor_call=np.where(life.max(axis=1) > 0, anchor[:, 0], -1),
-        forced_from=np.where(is_forced, start, calendar.maturity),
+        forced_from=np.where(is_forced, start, contract.maturity),
         triggered_puts=by_trigger[:, : shape.put_triggers],
-        first_layer=first_layers(calendar, shape.memories),
+        first_layer=first_layers(contract, shape.memories),
     )
     if not shape.has_notice:
         return plan
-    coarse, fine = (notices_of(calendar, each) for each in (timeline, plan.fine(shape).timeline))
+    coarse, fine = (notices_of(contract, each) for each in (time_grid, plan.fine(shape).time_grid))
     return plan._replace(coarse=plan.coarse._replace(notices=coarse), fine_notices=fine)

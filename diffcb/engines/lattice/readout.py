@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from diffcb.contract.schedule import FAR
-from diffcb.engines.case import Case
 from diffcb.engines.lattice.boundaries import forced_conversion, forced_level, reaches
+from diffcb.engines.lattice.grid import Grid, Setting, Step, Values
 from diffcb.engines.lattice.layers import layered
-from diffcb.engines.lattice.problem import Problem, Setting, Step, Values
-from diffcb.engines.notice import called_value
-from diffcb.exercise.decision import Decision, Offer, decide, sharply
+from diffcb.problem.decision import Decision, Offer, decide, sharply
+from diffcb.problem.notice import called_value
+from diffcb.problem.pricing import PricingProblem
+from diffcb.problem.schedule import FAR
 
 _STENCIL = 6
 
@@ -30,40 +30,40 @@ class Line(NamedTuple):
     level: Float[Array, " bonds"]
 
 
-def on_line(problem: Problem, layer: Int[Array, " bonds"], values: Values) -> Float[Array, "nodes bonds"]:
-    values = jnp.broadcast_to(values, (len(values), *problem.size[1:]))
-    if problem.size[1] > 1:
+def on_line(grid: Grid, layer: Int[Array, " bonds"], values: Values) -> Float[Array, "nodes bonds"]:
+    values = jnp.broadcast_to(values, (len(values), *grid.size[1:]))
+    if grid.size[1] > 1:
         values = jnp.take_along_axis(values, layer[None, None, None], axis=1)
-    factor = problem.setting.factor
+    factor = grid.setting.factor
     return values[:, 0, 0] if factor is None else (values[:, 0] * factor.start).sum(axis=1)
 
 
-def line_of(problem: Problem, layer: Int[Array, " bonds"], is_today: bool) -> Line:
-    states, shape = problem.states[:, 0, 0], problem.shape
+def line_of(grid: Grid, layer: Int[Array, " bonds"], is_today: bool) -> Line:
+    states, shape = grid.states[:, 0, 0], grid.shape
     is_kink = jnp.zeros(states.shape, bool)
-    for level in problem.setting.kinks:
+    for level in grid.setting.kinks:
         is_kink |= reaches(states, level, 1) & reaches(states, level, -1)
     if shape.is_discrete or not shape.call_slots:
         return Line(states, is_kink, jnp.zeros_like(is_kink), states[0])
     # Tomorrow's step differs from bond to bond, and its rights are nearly always those of today's.
     step = jnp.asarray(0)
-    rights, gauges = problem.rights_in(step)(0), problem.gauges(step, 0)
+    rights, shares = grid.rights_in(step)(0), grid.shares(step, 0)
     if shape.has_notice:
-        parity = on_line(problem, layer, gauges.parity)
+        parity = on_line(grid, layer, shares.parity)
         for trigger in rights.calls.trigger[:, 0, 0, 0]:
             is_kink |= reaches(parity, trigger, 1) & reaches(parity, trigger, -1)
         return Line(states, is_kink, jnp.zeros_like(is_kink), states[0])
     if not is_today:
         accrued = jnp.take_along_axis(
-            problem.schedule.accrued_start,
-            jnp.minimum(problem.times.tomorrow, len(problem.schedule.coupon) - 1)[None],
+            grid.schedule.accrued_start,
+            jnp.minimum(grid.times.tomorrow, len(grid.schedule.coupon) - 1)[None],
             axis=0,
         )
-        calls = rights.calls._replace(price=rights.calls.price + accrued[0] - problem.schedule.accrued_start[0])
+        calls = rights.calls._replace(price=rights.calls.price + accrued[0] - grid.schedule.accrued_start[0])
         rights = rights._replace(calls=calls)
-    forced = forced_conversion(forced_level(problem, rights, gauges), gauges.conversion)
-    level, conversion = on_line(problem, layer, forced.level)[0], on_line(problem, layer, gauges.conversion)
-    is_forced = on_line(problem, layer, forced.nodes.astype(float)) > 0.5
+    forced = forced_conversion(forced_level(grid, rights, shares), shares.conversion)
+    level, conversion = on_line(grid, layer, forced.level)[0], on_line(grid, layer, shares.conversion)
+    is_forced = on_line(grid, layer, forced.nodes.astype(float)) > 0.5
     is_boundary = jnp.concatenate([is_forced[:1] & False, is_forced[1:] & ~is_forced[:-1]])
     per_point = jnp.diff(states, axis=0, prepend=0) / jnp.where(is_boundary, jnp.diff(conversion, axis=0, prepend=0), 1)
     moved = jnp.where(is_boundary, states + jnp.where(is_boundary, level - conversion, 0) * per_point, states)
@@ -91,30 +91,32 @@ def interpolate(line: Line, values: Float[Array, "nodes bonds"], spot: Float[Arr
     return jnp.stack([value, slope / unit, curvature / unit**2])
 
 
-def held_at_spot(problem: Problem, layer: Int[Array, " bonds"], values: Values, spot: Array, is_today: bool) -> Jet:
+def held_at_spot(grid: Grid, layer: Int[Array, " bonds"], values: Values, spot: Array, is_today: bool) -> Jet:
     """The value of holding on. Beyond the call boundary it is merely high enough for the call to be made."""
-    line = line_of(problem, layer, is_today)
-    jet = interpolate(line, jnp.where(line.is_boundary, line.level, on_line(problem, layer, values)), spot)
+    line = line_of(grid, layer, is_today)
+    jet = interpolate(line, jnp.where(line.is_boundary, line.level, on_line(grid, layer, values)), spot)
     is_called = (line.is_boundary & (line.states <= spot)).any(axis=0)
     return jnp.where(is_called, jnp.stack([lax.stop_gradient(2 * jet[0]), 0 * spot, 0 * spot]), jet)
 
 
-def spot_of(problem: Problem) -> Float[Array, " bonds"]:
-    return jax.vmap(lambda case: case.state_today()[0])(problem.case)
+def spot_of(grid: Grid) -> Float[Array, " bonds"]:
+    return jax.vmap(lambda problem: problem.state_today()[0])(grid.problem)
 
 
-def decided_at_spot(problem: Problem, layer: Array, node: Step, spot: Array, hold: Jet) -> tuple[Jet, Decision]:
+def decided_at_spot(grid: Grid, layer: Array, node: Step, spot: Array, hold: Jet) -> tuple[Jet, Decision]:
     """The decision at today's state is made at the point itself, so that a called or converted bond is exact."""
-    shape = problem.shape
+    shape = grid.shape
 
-    def one(case: Case, setting: Setting, layer: Array, node: Step, spot: Array, hold: Array) -> tuple[Array, Decision]:
+    def one(
+        problem: PricingProblem, setting: Setting, layer: Array, node: Step, spot: Array, hold: Array
+    ) -> tuple[Array, Decision]:
         rights = jax.tree.map(lambda array: array[node], setting.schedule.at_nodes)
-        policy = case.exercise
+        policy = problem.exercise
         chances = (policy.holder_chance, policy.issuer_chance) if shape.is_discrete else (sharply, sharply)
 
         def decision(move: Array) -> tuple[Array, Decision]:
-            scene = case.scene(setting.schedule.times[node], spot + move)
-            parity, offers = scene.parity(case.credit.stock(scene)), {}
+            now = problem.market_state(setting.schedule.times[node], spot + move)
+            parity, offers = now.parity(problem.credit.stock(now)), {}
             for kind, direction in (("calls", 1), ("puts", -1)):
                 price, trigger, clause = getattr(rights, kind)
                 is_met = reaches(parity, trigger, direction)
@@ -125,13 +127,13 @@ def decided_at_spot(problem: Problem, layer: Array, node: Step, spot: Array, hol
                         is_on = jnp.where(setting.watches[1, index], is_now, is_on)
                     is_met &= (memory.kind != kind) | (clause != memory.column) | is_on
                 if direction > 0 and setting.notice_at_nodes is not None:
-                    price = called_value(case, scene, jax.tree.map(lambda array: array[node], setting.notice_at_nodes))
+                    price = called_value(problem, now, jax.tree.map(lambda array: array[node], setting.notice_at_nodes))
                 offers[kind] = [
                     Offer(*pair) for pair in zip(jnp.where(is_met, price, direction * FAR), is_met, strict=True)
                 ]
             made = decide(
                 hold[0] + move * (hold[1] + move * hold[2] / 2),
-                conversion=Offer(case.credit.conversion_value(scene), rights.convertible),
+                conversion=Offer(problem.credit.conversion_value(now), rights.convertible),
                 calls=offers["calls"],
                 puts=offers["puts"],
                 holder_chance=chances[0],
@@ -146,4 +148,4 @@ def decided_at_spot(problem: Problem, layer: Array, node: Step, spot: Array, hol
         (value, slope), (_, curvature), made = jax.jvp(with_slope, (jnp.zeros(()),), (jnp.ones(()),), has_aux=True)
         return jnp.stack([value, slope, curvature]), made
 
-    return problem.across(one)(layer, node, spot, hold)
+    return grid.across(one)(layer, node, spot, hold)

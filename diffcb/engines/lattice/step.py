@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from diffcb.contract.schedule import FAR
 from diffcb.engines.lattice.boundaries import (
     Forced,
     Mask,
@@ -18,15 +17,16 @@ from diffcb.engines.lattice.boundaries import (
     reaching,
     value_at_boundary,
 )
+from diffcb.engines.lattice.grid import Grid, Local, Step, Values
 from diffcb.engines.lattice.layers import MET, RELEASED, layered
-from diffcb.engines.lattice.problem import Local, Problem, Step, Values
-from diffcb.engines.tridiagonal import Bounds, Operator, above, below, solver
+from diffcb.numerics.tridiagonal import Bounds, Operator, above, below, solver
+from diffcb.problem.schedule import FAR
 
 STAGE = 1 - 0.5**0.5
 """Each stage is implicit Euler over this share of the step, so both use one factorisation."""
 
 
-class Frame(NamedTuple):
+class Equations(NamedTuple):
     """A step's equations before discounting, shared by the value and by whatever is carried along with it."""
 
     local: Local
@@ -45,29 +45,29 @@ class Frame(NamedTuple):
         return found
 
 
-def frame_of(problem: Problem, step: Step) -> Frame:
-    times, shape, local = problem.schedule.times, problem.shape, problem.local(step)
+def equations_of(grid: Grid, step: Step) -> Equations:
+    times, shape, local = grid.schedule.times, grid.shape, grid.local(step)
     span = lax.optimization_barrier(STAGE * (times[step + 1] - times[step]))
-    operator, gauges, forced = local.operator, problem.gauges(step, 0.5), None
+    operator, shares, forced = local.operator, grid.shares(step, 0.5), None
     if not (shape.is_discrete or shape.has_notice) and shape.call_slots:
-        earliest = problem.gauges(step, 0)
-        forced = forced_conversion(forced_level(problem, problem.rights_in(step)(0), earliest), earliest.conversion)
+        earliest = grid.shares(step, 0)
+        forced = forced_conversion(forced_level(grid, grid.rights_in(step)(0), earliest), earliest.conversion)
         operator = reaching(operator, forced, earliest.conversion)
 
     switches: list[tuple[Mask, Any]] = []
     for index, (memory, machine) in enumerate(zip(shape.memories, layered(shape.memories), strict=True)):
         if not memory.days:
-            is_on, (trigger, release) = machine.is_on[:, None, None], problem.setting.memory_levels[index]
+            is_on, (trigger, release) = machine.is_on[:, None, None], grid.setting.memory_levels[index]
             crosses = jnp.where(
                 is_on,
-                reaches(gauges.parity, release, -memory.direction),
-                reaches(gauges.parity, trigger, memory.direction),
+                reaches(shares.parity, release, -memory.direction),
+                reaches(shares.parity, trigger, memory.direction),
             )
             other = jnp.where(machine.is_on, machine.following[:, RELEASED], machine.following[:, MET])
-            switches.append((crosses & problem.setting.watches[step + 1, index], lambda v, other=other: v[:, other]))
-    barrier = problem.setting.barrier
-    return Frame(
-        local, span, operator, forced, None if barrier is None else reaches(problem.states, barrier, -1), switches
+            switches.append((crosses & grid.setting.watches[step + 1, index], lambda v, other=other: v[:, other]))
+    barrier = grid.setting.barrier
+    return Equations(
+        local, span, operator, forced, None if barrier is None else reaches(grid.states, barrier, -1), switches
     )
 
 
@@ -76,31 +76,33 @@ class Stepped(NamedTuple):
     if_held: Values  # each node's value if the bond were held there, with its neighbours as they are
 
 
-def step_back(problem: Problem, frame: Frame, step: Step, values: Values) -> Stepped:
-    shape, local, span = problem.shape, frame.local, frame.span
-    paid, share = problem.default_terms(step, values)
+def step_back(grid: Grid, equations: Equations, step: Step, values: Values) -> Stepped:
+    shape, local, span = grid.shape, equations.local, equations.span
+    paid, share = grid.default_terms(step, values)
     decay = local.short_rate + local.extra_discount + local.intensity * (1 - share)
-    inflow = span * problem.schedule.flow[step] + span * local.intensity * paid
-    rights, is_pinned = problem.rights_in(step), frame.is_pinned
+    inflow = span * grid.schedule.flow[step] + span * local.intensity * paid
+    rights, is_pinned = grid.rights_in(step), equations.is_pinned
 
     def bounds(part: float) -> Bounds:
-        return None if shape.is_discrete else bounds_of(rights(part), problem.gauges(step, part), shape.has_put_window)
+        return None if shape.is_discrete else bounds_of(rights(part), grid.shares(step, part), shape.has_put_window)
 
     start = _within(values, bounds(1))
-    if frame.forced is not None:
-        later = forced_level(problem, rights(1), problem.gauges(step, 1))
+    if equations.forced is not None:
+        later = forced_level(grid, rights(1), grid.shares(step, 1))
         lift = (
             value_at_boundary(
-                frame.forced, problem.gauges(step, 0).conversion, start, later, problem.gauges(step, 1).conversion
+                equations.forced, grid.shares(step, 0).conversion, start, later, grid.shares(step, 1).conversion
             )
-            - frame.forced.level
+            - equations.forced.level
         )
 
     def fixed(rhs: Values, part: float) -> Values:
-        if frame.forced is not None:
-            rhs = jnp.where(frame.forced.nodes, frame.forced.level + part * lift if part else frame.forced.level, rhs)
-        if frame.defaulted is not None:
-            rhs = jnp.where(frame.defaulted, paid, rhs)
+        if equations.forced is not None:
+            rhs = jnp.where(
+                equations.forced.nodes, equations.forced.level + part * lift if part else equations.forced.level, rhs
+            )
+        if equations.defaulted is not None:
+            rhs = jnp.where(equations.defaulted, paid, rhs)
         return rhs
 
     def free(limits: Bounds) -> Bounds:
@@ -108,18 +110,18 @@ def step_back(problem: Problem, frame: Frame, step: Step, values: Values) -> Ste
             return limits
         return jnp.where(is_pinned, -FAR, limits[0]), jnp.where(is_pinned, FAR, limits[1])
 
-    operator = pinned(frame.operator._replace(decay=decay), is_pinned, span)
-    solve = solver(operator, problem.size, both_ends=shape.has_put_window)
+    operator = pinned(equations.operator._replace(decay=decay), is_pinned, span)
+    solve = solver(operator, grid.size, both_ends=shape.has_put_window)
 
     def stage(start: Values, part: float) -> Values:
         limits = free(bounds(part))
-        return across_layers(problem, frame, lambda rhs: solve(fixed(rhs, part), limits), start + inflow)
+        return across_layers(grid, equations, lambda rhs: solve(fixed(rhs, part), limits), start + inflow)
 
     restart = start + (1 - STAGE) / STAGE * (stage(start, 1 - STAGE) - start)
     values = stage(restart, 0)
     if_held = (restart + inflow + operator.lower * below(values) + operator.upper * above(values)) / operator.diagonal
-    if frame.forced is not None:
-        values = jnp.where(frame.forced.nodes, problem.gauges(step, 0).conversion, values)
+    if equations.forced is not None:
+        values = jnp.where(equations.forced.nodes, grid.shares(step, 0).conversion, values)
     return Stepped(values, if_held)
 
 
@@ -133,22 +135,22 @@ def _within(values: Values, bounds: Bounds) -> Values:
     return jnp.where(is_low, floor, jnp.where(is_high, cap, values))
 
 
-def across_layers(problem: Problem, frame: Frame, solve: Callable[[Values], Values], rhs: Values) -> Values:
+def across_layers(grid: Grid, equations: Equations, solve: Callable[[Values], Values], rhs: Values) -> Values:
     """Solve, where layers take their boundary values from one another."""
-    if not frame.switches:
+    if not equations.switches:
         return solve(rhs)
 
     def once(guess: Values) -> Values:
         given = rhs
-        for crosses, other in frame.switches:
+        for crosses, other in equations.switches:
             given = jnp.where(crosses, other(guess), given)
         return solve(given)
 
     def round_trip(guess: Values) -> Values:
-        return lax.fori_loop(0, len(frame.switches) + 1, lambda _, values: once(values), guess)
+        return lax.fori_loop(0, len(equations.switches) + 1, lambda _, values: once(values), guess)
 
-    first = round_trip(jnp.broadcast_to(rhs, problem.size))
-    if not any(memory.releases and not memory.days for memory in problem.shape.memories):
+    first = round_trip(jnp.broadcast_to(rhs, grid.size))
+    if not any(memory.releases and not memory.days for memory in grid.shape.memories):
         return first
     # With a release the layers feed each other. The error shrinks by one ratio a round, so sum that series (Aitken).
     second = round_trip(first)

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from diffcb.contract.calendar import ONE_DAY, Calendar, multiples
-from diffcb.contract.coupons import SAME_TIME, pick
+from diffcb.contract.coupons.schedule import SAME_TIME, pick
+from diffcb.contract.dates import ONE_DAY, ContractDates, multiples
 from diffcb.engines.lattice.layers import Memory
 
 _FIRST_INTERVAL_STEPS = 4
@@ -12,11 +12,11 @@ _DENSITY = 11
 """Coarse steps over a bond's life, before each interval's share is rounded up."""
 
 
-def events_of(calendar: Calendar, memories: tuple[Memory, ...]) -> Float[np.ndarray, "bonds events"]:
+def events_of(contract: ContractDates, memories: tuple[Memory, ...]) -> Float[np.ndarray, "bonds events"]:
     """The times that must be nodes. Tomorrow is one, so that theta comes from the same solve."""
-    others = [np.full((len(calendar.maturity), 1), ONE_DAY)]
+    others = [np.full((len(contract.maturity), 1), ONE_DAY)]
     for memory in memories:
-        clauses, column = getattr(calendar, memory.kind), memory.column
+        clauses, column = getattr(contract, memory.kind), memory.column
         first, last = clauses.watch_from[:, column, None], clauses.end[:, column]
         others.append(first)
         if memory.days:
@@ -24,7 +24,7 @@ def events_of(calendar: Calendar, memories: tuple[Memory, ...]) -> Float[np.ndar
             others.append(
                 np.where((closes >= first - SAME_TIME) & (closes <= last[:, None] + SAME_TIME), closes, np.inf)
             )
-    return calendar.events(*others)
+    return contract.events(*others)
 
 
 def steps_needed(events: Float[np.ndarray, "bonds events"]) -> Int[np.ndarray, "bonds intervals"]:

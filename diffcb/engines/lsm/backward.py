@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffcb.engines.lsm import clauses
+from diffcb.engines.lsm import memory as clauses
 from diffcb.engines.lsm.choice import choose, final_payment
-from diffcb.engines.lsm.clauses import Draw, Marks
-from diffcb.engines.lsm.course import Course, Node, log_of
 from diffcb.engines.lsm.draws import SEGMENT, Draws
-from diffcb.engines.lsm.fitted import Fit, Holding, Scale, regressors_of
-from diffcb.engines.lsm.motion import Paths, Point, advance, after_dividend, barrier_of, payout_of, scene_at
+from diffcb.engines.lsm.memory import Draw, Marks
+from diffcb.engines.lsm.motion import Paths, PathState, advance, after_dividend, barrier_of, payout_of, state_at
+from diffcb.engines.lsm.regression import ContinuationValue, Regression, Scale, regressors_of
+from diffcb.engines.lsm.simulation import Node, Simulation, log_of
 from diffcb.engines.lsm.spline import CELLS, Spline, knots_between, regress
 
 _MEMORY = 0.25
@@ -35,7 +35,7 @@ _SCATTER = 0.3
 class Record(NamedTuple):
     """What the way back needs of the paths at a node."""
 
-    point: Point
+    point: PathState
     shocks: Float[Array, "factors paths"]
     draw: Draw | None
     marks: Marks
@@ -43,7 +43,7 @@ class Record(NamedTuple):
     on_shares: tuple[list, list]
 
 
-def each_node(course: Course, visit: Callable, state: Any, inputs: Callable, *, reverse: bool = False) -> Any:
+def each_node(simulation: Simulation, visit: Callable, state: Any, inputs: Callable, *, reverse: bool = False) -> Any:
     """`lax.scan` of `visit(state, (index, input))` over the nodes. `inputs(segment)` gives a segment's inputs.
 
     Segments of padding are skipped. Reverse-mode derivatives keep only each segment's first state.
@@ -56,41 +56,43 @@ def each_node(course: Course, visit: Callable, state: Any, inputs: Callable, *, 
         return state, jax.tree.map(lambda result: jnp.zeros(result.shape, result.dtype), results)
 
     def either(state: Any, segment: Array) -> Any:
-        return lax.cond(segment >= course.plan.today // SEGMENT, run, skip, state, segment)
+        return lax.cond(segment >= simulation.plan.today // SEGMENT, run, skip, state, segment)
 
-    segments = jnp.arange(course.shape.nodes // SEGMENT)
+    segments = jnp.arange(simulation.shape.nodes // SEGMENT)
     results = jax.eval_shape(run, state, segments[0])[1]
     return lax.scan(jax.checkpoint(either, prevent_cse=False), state, segments, reverse=reverse)
 
 
-def start_of(course: Course, paths: int) -> Point:
-    zero, model = jnp.zeros(paths), course.case.factor_model
+def start_of(simulation: Simulation, paths: int) -> PathState:
+    zero, model = jnp.zeros(paths), simulation.problem.factor_model
     factor = None if model is None else zero + model.start()
-    return Point(course.spot + zero, zero if course.shape.resets else None, factor)
+    return PathState(simulation.spot + zero, zero if simulation.shape.resets else None, factor)
 
 
-def fit_policy(course: Course, replicates: int) -> Fit:
+def fit_policy(simulation: Simulation, replicates: int) -> Regression:
     """The fits, with a leading axis of nodes."""
-    records = _simulate(course, Draws(course.plan.net, 0, replicates))
-    centres = _centres(course)
+    records = _simulate(simulation, Draws(simulation.plan.net, 0, replicates))
+    centres = _centres(simulation)
 
-    def visit(later: tuple[Fit, Paths, Paths], inputs: tuple[Array, Record]) -> tuple[tuple[Fit, Paths, Paths], Fit]:
+    def visit(
+        later: tuple[Regression, Paths, Paths], inputs: tuple[Array, Record]
+    ) -> tuple[tuple[Regression, Paths, Paths], Regression]:
         (later_fit, later_value, later_earned), (index, record) = later, inputs
-        node, record = course.node(index), _stored(record, float)
+        node, record = simulation.node(index), _stored(record, float)
         point, marks = record.point, record.marks
 
-        move, foreseen = advance(course, node, point, list(record.shocks)), Holding(later_fit, point)
+        move, foreseen = advance(simulation, node, point, list(record.shocks)), ContinuationValue(later_fit, point)
         values = (foreseen.estimate(marks).value + node.coupon, later_value + node.coupon)
-        payout = payout_of(course, node, move, values, record.on_shares)
-        earned = payout.cash + payout.weight * later_earned - foreseen.hedge(course, node, move, marks)
-        earned = jnp.where(node.is_last, _rounded_payoff(course, node, point), earned)
+        payout = payout_of(simulation, node, move, values, record.on_shares)
+        earned = payout.cash + payout.weight * later_earned - foreseen.hedge(simulation, node, move, marks)
+        earned = jnp.where(node.is_last, _rounded_payoff(simulation, node, point), earned)
 
         scale = None if point.factor is None else Scale(point.factor.mean(), point.factor.std() + 1e-9)
-        knots, blur = _knots(course, point.level, *(array[index] for array in centres))
-        fit = Fit(regress(knots, blur, point.level, regressors_of(point, marks, scale), earned), scale)
-        holding = Holding(fit, point)
+        knots, blur = _knots(simulation, point.level, *(array[index] for array in centres))
+        fit = Regression(regress(knots, blur, point.level, regressors_of(point, marks, scale), earned), scale)
+        holding = ContinuationValue(fit, point)
         hold = holding.estimate(marks).value
-        choice = choose(course, node, point, hold, *record.open_shares)
+        choice = choose(simulation, node, point, hold, *record.open_shares)
         value = choice.cash + choice.weight * hold
         earned = value + choice.weight * jnp.exp(-node.span / _MEMORY) * (earned - hold)
         return (fit, value, earned if record.draw is None else earned - holding.luck(record.draw, marks)), fit
@@ -99,29 +101,29 @@ def fit_policy(course: Course, replicates: int) -> Fit:
     scale = None if last.point.factor is None else Scale(jnp.zeros(()), jnp.ones(()))
     cubics = jnp.zeros((len(regressors_of(last.point, last.marks, scale)), 4, CELLS))
     zero = jnp.zeros(last.point.level.shape)
-    after_maturity = (Fit(Spline(jnp.arange(CELLS + 1.0), cubics), scale), zero, zero)
+    after_maturity = (Regression(Spline(jnp.arange(CELLS + 1.0), cubics), scale), zero, zero)
     fits = each_node(
-        course, visit, after_maturity, lambda segment: jax.tree.map(lambda a: a[segment], records), reverse=True
+        simulation, visit, after_maturity, lambda segment: jax.tree.map(lambda a: a[segment], records), reverse=True
     )[1]
     return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), fits)
 
 
-def _rounded_payoff(course: Course, node: Node, point: Point) -> Paths:
+def _rounded_payoff(simulation: Simulation, node: Node, point: PathState) -> Paths:
     """The fit at maturity only hedges the last step, so its kink is rounded as that step would round it."""
-    conversion = node.convertible * course.case.credit.conversion_value(scene_at(course, node, point))
-    payment = final_payment(course, node, point)
-    width = 0.6 * (payment + 1) * course.case.market.volatility * jnp.sqrt(course.nodes.span[-2]) + 1
+    conversion = node.convertible * simulation.problem.credit.conversion_value(state_at(simulation, node, point))
+    payment = final_payment(simulation, node, point)
+    width = 0.6 * (payment + 1) * simulation.problem.market.volatility * jnp.sqrt(simulation.nodes.span[-2]) + 1
     return payment + width * jax.nn.softplus((conversion - payment) / width)
 
 
-def _simulate(course: Course, draws: Draws) -> Record:
+def _simulate(simulation: Simulation, draws: Draws) -> Record:
     """With leading axes of segments and their nodes, and in no more precision than a regression needs."""
 
-    def visit(state: tuple[Point, clauses.Memories], inputs: Any) -> tuple[Any, Record]:
+    def visit(state: tuple[PathState, clauses.Memories], inputs: Any) -> tuple[Any, Record]:
         index, (shocks, uniforms) = inputs
-        node: Node = course.node(index)
+        node: Node = simulation.node(index)
         point, memories, draw = clauses.observe(node, *state, uniforms, is_sharp=True)
-        move = advance(course, node, point, list(shocks.astype(float)))
+        move = advance(simulation, node, point, list(shocks.astype(float)))
         record = Record(
             point=_stored(point, jnp.float32),
             shocks=shocks,
@@ -130,61 +132,63 @@ def _simulate(course: Course, draws: Draws) -> Record:
             open_shares=_stored(clauses.open_shares(node, memories, point.level, is_sharp=True), bool),
             on_shares=_stored(clauses.on_shares(memories), bool),
         )
-        return (after_dividend(course, node, move.end), memories), record
+        return (after_dividend(simulation, node, move.end), memories), record
 
-    start, scatter = start_of(course, draws.paths), draws.at_start() * _SCATTER
-    years = jnp.minimum(course.schedule.times[-1], 1)
-    start = start._replace(level=start.level + scatter[0] * course.case.market.volatility * jnp.sqrt(years))
-    if (model := course.case.factor_model) is not None and start.factor is not None:
+    start, scatter = start_of(simulation, draws.paths), draws.at_start() * _SCATTER
+    years = jnp.minimum(simulation.schedule.times[-1], 1)
+    start = start._replace(level=start.level + scatter[0] * simulation.problem.market.volatility * jnp.sqrt(years))
+    if (model := simulation.problem.factor_model) is not None and start.factor is not None:
         start = start._replace(factor=start.factor + scatter[1] * (model.diffusion(start.factor) + 0.01))
-    state = (start, clauses.memories_today(course, draws.paths))
-    resets = len(course.shape.resets)
-    return each_node(course, visit, state, lambda segment: (draws.shocks(segment), draws.uniforms(segment, resets)))[1]
+    state = (start, clauses.memories_today(simulation, draws.paths))
+    resets = len(simulation.shape.resets)
+    return each_node(
+        simulation, visit, state, lambda segment: (draws.shocks(segment), draws.uniforms(segment, resets))
+    )[1]
 
 
 def _stored(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(lambda array: jnp.asarray(array).astype(dtype), tree)
 
 
-def _centres(course: Course) -> tuple[Float[Array, "nodes centres"], Float[Array, "nodes centres"]]:
+def _centres(simulation: Simulation) -> tuple[Float[Array, "nodes centres"], Float[Array, "nodes centres"]]:
     """The levels at which the value is about to have a kink or a jump, and the years until it does."""
-    nodes, plan = course.nodes, course.plan
-    found: list[tuple[Array, Any]] = [(log_of(course.schedule.final_payment), nodes.t[-1] - nodes.t)]
-    for call, lane, kind in zip(nodes.calls, plan.calls, course.shape.calls, strict=True):
-        found.append((jnp.maximum(log_of(call.price), call.gate.at)[lane.next_node], lane.wait))
+    nodes, plan = simulation.nodes, simulation.plan
+    found: list[tuple[Array, Any]] = [(log_of(simulation.schedule.final_payment), nodes.t[-1] - nodes.t)]
+    for call, slot, kind in zip(nodes.calls, plan.calls, simulation.shape.calls, strict=True):
+        found.append((jnp.maximum(log_of(call.price), call.gate.at)[slot.next_node], slot.wait))
         if kind.has_state:
-            found.append((call.trigger.at[lane.next_node], lane.wait))
-    for put, lane, kind in zip(nodes.puts, plan.puts, course.shape.puts, strict=True):
+            found.append((call.trigger.at[slot.next_node], slot.wait))
+    for put, slot, kind in zip(nodes.puts, plan.puts, simulation.shape.puts, strict=True):
         level = put.trigger.at if kind.has_state else jnp.minimum(put.gate.at, log_of(put.price) - 0.3)
-        found.append((level[lane.next_node], lane.wait + 0.02))
-    for reset, lane in zip(nodes.resets, plan.resets, strict=True):
-        found.append((jnp.minimum(reset.trigger, reset.target)[lane.next_node], lane.wait + 0.02))
-    if (barrier := barrier_of(course)) is not None:
+        found.append((level[slot.next_node], slot.wait + 0.02))
+    for reset, slot in zip(nodes.resets, plan.resets, strict=True):
+        found.append((jnp.minimum(reset.trigger, reset.target)[slot.next_node], slot.wait + 0.02))
+    if (barrier := barrier_of(simulation)) is not None:
         found.append((barrier, nodes.span))
     levels, years = (jnp.stack(jnp.broadcast_arrays(nodes.t, *each)[1:], axis=1) for each in zip(*found, strict=True))
     return levels, years + nodes.t[-1] / (len(nodes.t) - plan.today)
 
 
-def _knots(course: Course, level: Paths, centres: Array, years: Array) -> tuple[Float[Array, " knots"], Array]:
+def _knots(simulation: Simulation, level: Paths, centres: Array, years: Array) -> tuple[Float[Array, " knots"], Array]:
     """The knots, and the scale below which the value is smooth at each."""
-    volatility = course.case.market.volatility
+    volatility = simulation.problem.market.volatility
     # A stock that a cash dividend has wiped out would otherwise stretch the knots over nothing.
-    level = jnp.maximum(level, jnp.minimum(course.spot, jnp.log(100)) - 8)
+    level = jnp.maximum(level, jnp.minimum(simulation.spot, jnp.log(100)) - 8)
     mean, deviation = level.mean(), level.std() + 1e-6
     low, high = jnp.maximum(level.min(), mean - 5 * deviation), jnp.minimum(level.max(), mean + 5 * deviation)
     is_ahead = jnp.isfinite(years)
     scales = volatility * jnp.sqrt(jnp.where(is_ahead, years, 1))
     weights = jnp.append(is_ahead, 1.0)
     knots = knots_between(low - 1e-6, high + 1e-6, jnp.append(centres, mean), jnp.append(scales, deviation), weights)
-    return knots, _blur_at(course, knots, centres, years)
+    return knots, _blur_at(simulation, knots, centres, years)
 
 
-def _blur_at(course: Course, levels: Array, centres: Array, years: Array) -> Array:
+def _blur_at(simulation: Simulation, levels: Array, centres: Array, years: Array) -> Array:
     is_ahead = jnp.isfinite(years)
-    scales = course.case.market.volatility * jnp.sqrt(jnp.where(is_ahead, years, 1))
+    scales = simulation.problem.market.volatility * jnp.sqrt(jnp.where(is_ahead, years, 1))
     return jnp.hypot(scales, (levels[..., None] - centres) / 4).min(axis=-1, where=is_ahead, initial=_MOST_BLUR)
 
 
-def blur_today(course: Course) -> Float[Array, ""]:
+def blur_today(simulation: Simulation) -> Float[Array, ""]:
     """The scale, in the log of the stock, below which today's value is smooth at the spot."""
-    return _blur_at(course, course.spot, *(array[course.plan.today] for array in _centres(course)))
+    return _blur_at(simulation, simulation.spot, *(array[simulation.plan.today] for array in _centres(simulation)))

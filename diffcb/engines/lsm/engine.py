@@ -5,17 +5,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from diffcb.contract.calendar import Calendar
+from diffcb.contract.dates import ContractDates
 from diffcb.credit.base import SplitSpreadModel
 from diffcb.engines.base import Engine, Valuation, Wanted
-from diffcb.engines.case import Case, second_factor
 from diffcb.engines.lattice.engine import Lattice
-from diffcb.engines.lsm.course import course_of
 from diffcb.engines.lsm.plan import Plan, Shape, plan_of, shape_of
 from diffcb.engines.lsm.readout import valuation_of
+from diffcb.engines.lsm.simulation import simulation_of
 from diffcb.engines.lsm.times import DECISIONS_A_YEAR, MOST_ADDED
-from diffcb.errors import InputError
-from diffcb.fields import field
+from diffcb.problem.pricing import PricingProblem, second_factor
+from diffcb.schema.errors import InputError
+from diffcb.schema.fields import field
 
 if TYPE_CHECKING:
     from diffcb.deal import Deal
@@ -42,15 +42,15 @@ class LeastSquaresMonteCarlo(Engine):
             return InputError("credit.model", "lsm cannot value a model whose state is not the stock")
         return None
 
-    def notes(self, calendar: Calendar, example: "Deal") -> dict[str, Bool[np.ndarray, " bonds"]]:
-        is_continuous, resets = calendar.decisions_per_year == 0, calendar.resets
+    def notes(self, contract: ContractDates, example: "Deal") -> dict[str, Bool[np.ndarray, " bonds"]]:
+        is_continuous, resets = contract.decisions_per_year == 0, contract.resets
         is_triggered = resets.is_live & resets.is_triggered
         bare = (is_triggered & ~resets.is_dated & (resets.days == 0)).any(axis=1)
         grid = f"continuous decisions are made at each event and close, and {DECISIONS_A_YEAR} or more times a year"
         notes = {
-            grid: is_continuous & (calendar.maturity * DECISIONS_A_YEAR <= MOST_ADDED),
+            grid: is_continuous & (contract.maturity * DECISIONS_A_YEAR <= MOST_ADDED),
             f"continuous decisions are made at each event and close, and on {MOST_ADDED:,} or more dates": is_continuous
-            & (calendar.maturity * DECISIONS_A_YEAR > MOST_ADDED),
+            & (contract.maturity * DECISIONS_A_YEAR > MOST_ADDED),
             "a reset's trigger without days is read at each close": bare,
             "a derivative in one reset's trigger moves the triggers of those that overlap it too": (
                 resets._replace(start=np.where(is_triggered, resets.start, np.inf)).most_at_once() > 1
@@ -59,28 +59,28 @@ class LeastSquaresMonteCarlo(Engine):
         if not example.exercise.is_sharp:
             notes["continuous decisions are sharp; give exercise.per_year for the policy to mix them"] = is_continuous
         if self.smoothing == 0:
-            has_trigger = [(kind.is_live & kind.is_triggered).any(axis=1) for kind in (calendar.calls, calendar.puts)]
+            has_trigger = [(kind.is_live & kind.is_triggered).any(axis=1) for kind in (contract.calls, contract.puts)]
             notes["without smoothing, derivatives miss the effect of crossing a trigger"] = np.any(has_trigger, axis=0)
         return notes
 
-    def shapes(self, calendar: Calendar, example: "Deal") -> list[Shape | InputError]:
+    def shapes(self, contract: ContractDates, example: "Deal") -> list[Shape | InputError]:
         has_factor = second_factor(example) is not None
         return [
-            floor if isinstance(floor, InputError) else shape_of(calendar.take([row]), 1 + has_factor, floor)
-            for row, floor in enumerate(_FLOOR.shapes(calendar.straight(), example))
+            floor if isinstance(floor, InputError) else shape_of(contract.take([row]), 1 + has_factor, floor)
+            for row, floor in enumerate(_FLOOR.shapes(contract.straight(), example))
         ]
 
-    def plan(self, calendar: Calendar, shape: Shape) -> tuple[Plan, Any]:
-        plans = [plan_of(calendar.take([row]), shape, self.paths, self.seed) for row in range(len(calendar.maturity))]
+    def plan(self, contract: ContractDates, shape: Shape) -> tuple[Plan, Any]:
+        plans = [plan_of(contract.take([row]), shape, self.paths, self.seed) for row in range(len(contract.maturity))]
         floor: Any = shape.floor
-        return jax.tree.map(lambda *arrays: np.stack(arrays), *plans), _FLOOR.plan(calendar.straight(), floor)
+        return jax.tree.map(lambda *arrays: np.stack(arrays), *plans), _FLOOR.plan(contract.straight(), floor)
 
-    def value(self, case: Case, plan: tuple[Plan, Any], shape: Shape, wanted: Wanted) -> Valuation:
-        def one(bond: tuple[Case, Plan]) -> Valuation:
-            return valuation_of(course_of(*bond, shape, self.smoothing), wanted, self.paths)
+    def value(self, problem: PricingProblem, plan: tuple[Plan, Any], shape: Shape, wanted: Wanted) -> Valuation:
+        def one(bond: tuple[PricingProblem, Plan]) -> Valuation:
+            return valuation_of(simulation_of(*bond, shape, self.smoothing), wanted, self.paths)
 
-        return lax.map(one, (case, plan[0]))
+        return lax.map(one, (problem, plan[0]))
 
-    def bond_floor(self, case: Case, plan: tuple[Plan, Any], shape: Shape) -> Float[Array, " bonds"]:
+    def bond_floor(self, problem: PricingProblem, plan: tuple[Plan, Any], shape: Shape) -> Float[Array, " bonds"]:
         floor: Any = shape.floor
-        return _FLOOR.bond_floor(case, plan[1], floor)
+        return _FLOOR.bond_floor(problem, plan[1], floor)

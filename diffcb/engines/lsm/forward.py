@@ -8,17 +8,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffcb.engines.lsm import clauses
+from diffcb.engines.lsm import memory as clauses
 from diffcb.engines.lsm.backward import each_node, start_of
 from diffcb.engines.lsm.choice import Choice, choose
-from diffcb.engines.lsm.clauses import Marks, Memories
-from diffcb.engines.lsm.course import Course, Node
 from diffcb.engines.lsm.draws import Draws
-from diffcb.engines.lsm.fitted import Fit, Holding
+from diffcb.engines.lsm.memory import Marks, Memories
 from diffcb.engines.lsm.motion import (
     Paths,
+    PathState,
     Payout,
-    Point,
     advance,
     after_dividend,
     deviation_of,
@@ -26,12 +24,14 @@ from diffcb.engines.lsm.motion import (
     local_at,
     payout_of,
 )
+from diffcb.engines.lsm.regression import ContinuationValue, Regression
+from diffcb.engines.lsm.simulation import Node, Simulation
 
 _SHORTEST_SCORED_STEP = 0.1
 """As a share of the mean step. The score of a shorter one would be mostly noise, so the next step takes it on."""
 
 
-class Fates(NamedTuple):
+class Endings(NamedTuple):
     """The chances of each ending so far, and the years lived."""
 
     alive: Array
@@ -58,16 +58,16 @@ class Account(NamedTuple):
 
 
 def value_of_holding(
-    course: Course, fits: Fit, replicates: int, offset: Float[Array, ""], endings: bool = False
-) -> tuple[Float[Array, " replicates"], Fates | None]:
+    simulation: Simulation, fits: Regression, replicates: int, offset: Float[Array, ""], with_endings: bool = False
+) -> tuple[Float[Array, " replicates"], Endings | None]:
     """Each replicate's mean, before today's decision. `offset` is added to the log of today's stock."""
 
-    def visit(state: tuple[Point, Memories, Account, Fates | None], inputs: Any) -> tuple[Any, None]:
-        (point, memories, account, fates), (index, (shocks, uniforms)) = state, inputs
-        node, shocks = course.node(index), list(shocks.astype(float))
+    def visit(state: tuple[PathState, Memories, Account, Endings | None], inputs: Any) -> tuple[Any, None]:
+        (point, memories, account, endings), (index, (shocks, uniforms)) = state, inputs
+        node, shocks = simulation.node(index), list(shocks.astype(float))
         point, memories, draw = clauses.observe(node, point, memories, uniforms)
         holding, marks = (
-            Holding(jax.tree.map(lambda array: array[index], fits), point),
+            ContinuationValue(jax.tree.map(lambda array: array[index], fits), point),
             clauses.marks_of(node, memories),
         )
         if draw is not None:
@@ -75,52 +75,52 @@ def value_of_holding(
             score = _change(chance) / lax.stop_gradient(chance)
             account = account.scored(score, holding.estimate(marks).value - luck).then(-luck)
 
-        choice, memories = _choose(course, node, point, memories, holding, marks)
+        choice, memories = _choose(simulation, node, point, memories, holding, marks)
         account, marks = account.then(choice.cash, choice.weight), clauses.marks_of(node, memories)
         hold = holding.estimate(marks).value
-        if course.shape.has_reset_trigger:
-            shocks[0], score = _pinned(course, node, point, shocks[0])
+        if simulation.shape.has_reset_trigger:
+            shocks[0], score = _pinned(simulation, node, point, shocks[0])
             account = account.scored(score, hold)
-        move = advance(course, node, point, shocks)
-        gain = holding.hedge(course, node, move, marks)
-        payout = payout_of(course, node, move, (hold, hold + gain), clauses.on_shares(memories))
+        move = advance(simulation, node, point, shocks)
+        gain = holding.hedge(simulation, node, move, marks)
+        payout = payout_of(simulation, node, move, (hold, hold + gain), clauses.on_shares(memories))
         account = account.then(payout.cash - gain, payout.weight)
-        fates = fates and _fates_after(fates, node, choice, payout)
-        return (after_dividend(course, node, move.end), memories, account, fates), None
+        endings = endings and _endings_after(endings, node, choice, payout)
+        return (after_dividend(simulation, node, move.end), memories, account, endings), None
 
-    def replicate(stream: Array) -> tuple[Array, Fates | None]:
-        draws, resets = Draws(course.plan.net, stream, 1), len(course.shape.resets)
-        start, zero = start_of(course, draws.paths), jnp.zeros(draws.paths)
-        fates = Fates(zero + 1, *[zero] * 6) if endings else None
-        memories = clauses.memories_today(course, draws.paths)
-        state = (start._replace(level=start.level + offset), memories, Account(zero, zero + 1), fates)
-        state = each_node(course, visit, state, lambda s: (draws.shocks(s), draws.uniforms(s, resets)))[0]
+    def replicate(stream: Array) -> tuple[Array, Endings | None]:
+        draws, resets = Draws(simulation.plan.net, stream, 1), len(simulation.shape.resets)
+        start, zero = start_of(simulation, draws.paths), jnp.zeros(draws.paths)
+        endings = Endings(zero + 1, *[zero] * 6) if with_endings else None
+        memories = clauses.memories_today(simulation, draws.paths)
+        state = (start._replace(level=start.level + offset), memories, Account(zero, zero + 1), endings)
+        state = each_node(simulation, visit, state, lambda s: (draws.shocks(s), draws.uniforms(s, resets)))[0]
         return jax.tree.map(jnp.mean, (state[2].cash, state[3]))
 
-    values, fates = lax.map(jax.checkpoint(replicate, prevent_cse=False), 1 + jnp.arange(replicates))
-    return values, jax.tree.map(jnp.mean, fates)
+    values, endings = lax.map(jax.checkpoint(replicate, prevent_cse=False), 1 + jnp.arange(replicates))
+    return values, jax.tree.map(jnp.mean, endings)
 
 
 def _choose(
-    course: Course, node: Node, point: Point, memories: Memories, holding: Holding, marks: Marks
+    simulation: Simulation, node: Node, point: PathState, memories: Memories, holding: ContinuationValue, marks: Marks
 ) -> tuple[Choice, Memories]:
     """The part of a bundle that has met a trigger and the part that has not each decide on their own estimate."""
     if not node.calls:
-        return choose(course, node, point, holding.estimate(marks).value, [], []), memories
+        return choose(simulation, node, point, holding.estimate(marks).value, [], []), memories
     calls, puts = clauses.open_shares(node, memories, point.level)
-    lanes = list(zip((*node.calls, *node.puts), (*calls, *puts), strict=True))
-    met = functools.reduce(jnp.maximum, [right.is_conditional * share for right, share in lanes])
+    slots = list(zip((*node.calls, *node.puts), (*calls, *puts), strict=True))
+    met = functools.reduce(jnp.maximum, [right.is_conditional * share for right, share in slots])
     per_met, per_rest = 1 / jnp.maximum(met, 1e-9), 1 / jnp.maximum(1 - met, 1e-9)
 
     def part(is_met: bool) -> Choice:
-        shares = [jnp.where(right.is_conditional, share * per_met if is_met else 0, 1) for right, share in lanes]
+        shares = [jnp.where(right.is_conditional, share * per_met if is_met else 0, 1) for right, share in slots]
         states = {
             name: jnp.minimum(mark * per_met, 1) if is_met else jnp.maximum(mark - met, 0) * per_rest
             for name, mark in marks.items()
             if name.endswith(" on")
         }
         hold = holding.estimate(marks | lax.stop_gradient(states)).value
-        return choose(course, node, point, hold, shares[: len(calls)], shares[len(calls) :])
+        return choose(simulation, node, point, hold, shares[: len(calls)], shares[len(calls) :])
 
     if_met, if_not = part(True), part(False)
     choice = Choice(*(other + met * (one - other) for one, other in zip(if_met, if_not, strict=True)))
@@ -131,7 +131,7 @@ def _change(value: Array) -> Array:
     return value - lax.stop_gradient(value)
 
 
-def _pinned(course: Course, node: Node, point: Point, shock: Paths) -> tuple[Paths, Paths]:
+def _pinned(simulation: Simulation, node: Node, point: PathState, shock: Paths) -> tuple[Paths, Paths]:
     """The same shock, with the derivative that pins the path against a reset's trigger, and the score of that change.
 
     A reset cannot happen in part, so derivatives come from the likelihood of a path that stays put.
@@ -139,25 +139,25 @@ def _pinned(course: Course, node: Node, point: Point, shock: Paths) -> tuple[Pat
     is_ahead, trigger = jnp.zeros((), bool), jnp.zeros(())
     for reset in node.resets:
         is_ahead, trigger = is_ahead | reset.is_ahead, jnp.where(reset.is_ahead, reset.next_trigger, trigger)
-    mean_step = course.schedule.times[-1] / (course.shape.nodes - course.plan.today)
+    mean_step = simulation.schedule.times[-1] / (simulation.shape.nodes - simulation.plan.today)
     is_scored = is_ahead & (node.span > _SHORTEST_SCORED_STEP * mean_step)
-    deviation = deviation_of(course, node)
+    deviation = deviation_of(simulation, node)
     per_deviation = lax.stop_gradient(is_scored / deviation)
-    level = level_after(course, node, point, local_at(course, node, point).growth, shock)
+    level = level_after(simulation, node, point, local_at(simulation, node, point).growth, shock)
     change = -_change(level - trigger) * per_deviation
     return shock + change, -shock * change - _change(deviation) * per_deviation
 
 
-def _fates_after(fates: Fates, node: Node, choice: Choice, payout: Payout) -> Fates:
-    alive = fates.alive
+def _endings_after(endings: Endings, node: Node, choice: Choice, payout: Payout) -> Endings:
+    alive = endings.alive
     held, redeemed = (alive * (1 - choice.ended) * flag for flag in (~node.is_last, node.is_last))
     survived = held * payout.survival ** (payout.years / node.span)
-    return Fates(
+    return Endings(
         alive=survived * (1 - payout.forced - payout.knocked_out),
-        conversion=fates.conversion + alive * choice.converted + survived * payout.forced,
-        call=fates.call + alive * choice.called,
-        put=fates.put + alive * choice.put,
-        default=fates.default + held - survived * (1 - payout.knocked_out),
-        redemption=fates.redemption + redeemed,
-        life=fates.life + (held + survived) / 2 * payout.years,
+        conversion=endings.conversion + alive * choice.converted + survived * payout.forced,
+        call=endings.call + alive * choice.called,
+        put=endings.put + alive * choice.put,
+        default=endings.default + held - survived * (1 - payout.knocked_out),
+        redemption=endings.redemption + redeemed,
+        life=endings.life + (held + survived) / 2 * payout.years,
     )

@@ -7,18 +7,18 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from diffcb.contract.calendar import Calendar
-from diffcb.contract.timeline import Slots, Timeline, timeline_of
+from diffcb.contract.dates import ContractDates
 from diffcb.engines.lsm.draws import Net, net_of
-from diffcb.engines.lsm.lanes import Kind, Past, Watch, lanes_of, next_clause, watch_of
+from diffcb.engines.lsm.slots import Kind, Past, Watch, next_clause, slots_of, watch_of
 from diffcb.engines.lsm.times import kinds_of, least_steps, padded, times_of
-from diffcb.engines.notice import NoticeTimes, notice_times
-from diffcb.errors import InputError
+from diffcb.problem.notice import NoticeTimes, notice_times
+from diffcb.problem.time_grid import Slots, TimeGrid, time_grid_of
+from diffcb.schema.errors import InputError
 
 NODE_COUNTS = (128, 512, 2048, 8192)
 """Padding is skipped at run time, so a few sizes cost little and save compiling."""
 
-MOST_LANES = 12
+MOST_SLOTS = 12
 
 
 class Shape(NamedTuple):
@@ -34,7 +34,7 @@ class Shape(NamedTuple):
     floor: Hashable  # the lattice's shape for the straight bond
 
 
-class Lane(NamedTuple):
+class Slot(NamedTuple):
     watch: Watch
     past: Past
     next_node: Int[np.ndarray, " nodes"]  # the next at which the lane is live
@@ -42,78 +42,78 @@ class Lane(NamedTuple):
 
 
 class Plan(NamedTuple):
-    timeline: Timeline  # its slots are the lanes
+    time_grid: TimeGrid  # its slots are the lanes
     today: Int[np.ndarray, ""]  # the first node after the padding
     can_wait: Bool[np.ndarray, " nodes"]  # to convert at the next decision, with no dividend lost
-    calls: tuple[Lane, ...]
-    puts: tuple[Lane, ...]
-    resets: tuple[Lane, ...]
+    calls: tuple[Slot, ...]
+    puts: tuple[Slot, ...]
+    resets: tuple[Slot, ...]
     notice: NoticeTimes | None
     net: Net
 
 
-def shape_of(calendar: Calendar, factors: int, floor: Hashable) -> Shape | InputError:
+def shape_of(contract: ContractDates, factors: int, floor: Hashable) -> Shape | InputError:
     most = NODE_COUNTS[-1]
-    if least_steps(calendar) >= most or (nodes := len(times_of(calendar))) > most:
-        key = "exercise.per_year" if calendar.decisions_per_year[0] * calendar.maturity[0] > most / 2 else "bond"
+    if least_steps(contract) >= most or (nodes := len(times_of(contract))) > most:
+        key = "exercise.per_year" if contract.decisions_per_year[0] * contract.maturity[0] > most / 2 else "bond"
         return InputError(key, f"its decisions, closes and payments fall on more than {most:,} dates, the limit of lsm")
-    calls, puts, resets = (tuple(kind for kind, _ in lanes) for lanes in _lanes(calendar))
-    if len(calls + puts + resets) > MOST_LANES:
-        return InputError("bond", f"more than {MOST_LANES} clauses are watched at once, the limit of lsm")
+    calls, puts, resets = (tuple(kind for kind, _ in slots) for slots in _slots(contract))
+    if len(calls + puts + resets) > MOST_SLOTS:
+        return InputError("bond", f"more than {MOST_SLOTS} clauses are watched at once, the limit of lsm")
     return Shape(
         nodes=next(count for count in NODE_COUNTS if count >= nodes),
         factors=factors,
         calls=calls,
         puts=puts,
         resets=resets,
-        is_continuous=bool(calendar.decisions_per_year[0] == 0),
-        has_notice=bool((calendar.calls.is_live & (calendar.calls.notice > 0)).any()),
-        has_dividends=bool(np.isfinite(calendar.dividends).any()),
-        has_reset_trigger=bool((calendar.resets.is_live & calendar.resets.is_triggered).any()),
+        is_continuous=bool(contract.decisions_per_year[0] == 0),
+        has_notice=bool((contract.calls.is_live & (contract.calls.notice > 0)).any()),
+        has_dividends=bool(np.isfinite(contract.dividends).any()),
+        has_reset_trigger=bool((contract.resets.is_live & contract.resets.is_triggered).any()),
         floor=floor,
     )
 
 
-def _lanes(calendar: Calendar) -> list[list[tuple[Kind, list[int]]]]:
-    calls, puts, resets = map(lanes_of, kinds_of(calendar))
+def _slots(contract: ContractDates) -> list[list[tuple[Kind, list[int]]]]:
+    calls, puts, resets = map(slots_of, kinds_of(contract))
     # An empty lane is cheap, and lets bonds with a call, a put or both share their compiled code.
     empty: list[tuple[Kind, list[int]]] = [(Kind(), [])] if calls or puts else []
     return [calls or empty, puts or empty, resets]
 
 
-def plan_of(calendar: Calendar, shape: Shape, paths: int, seed: int) -> Plan:
-    used = times_of(calendar)
+def plan_of(contract: ContractDates, shape: Shape, paths: int, seed: int) -> Plan:
+    used = times_of(contract)
     times, today = padded(used, shape.nodes), shape.nodes - len(used)
     calls, puts, resets = (
         tuple(
-            Lane(watch, past, *next_clause(watch, times))
-            for watch, past in (watch_of(clauses, kind, members, times, today) for kind, members in lanes)
+            Slot(watch, past, *next_clause(watch, times))
+            for watch, past in (watch_of(clauses, kind, members, times, today) for kind, members in slots)
         )
-        for clauses, lanes in zip(kinds_of(calendar), _lanes(calendar), strict=True)
+        for clauses, slots in zip(kinds_of(contract), _slots(contract), strict=True)
     )
-    timeline = timeline_of(calendar, times[None], (0, 0))
-    at_nodes = timeline.at_nodes._replace(
-        calls=_slots(timeline.at_nodes.calls, calls, shape.calls),
-        puts=_slots(timeline.at_nodes.puts, puts, shape.puts),
+    time_grid = time_grid_of(contract, times[None], (0, 0))
+    at_nodes = time_grid.at_nodes._replace(
+        calls=_live_in(time_grid.at_nodes.calls, calls, shape.calls),
+        puts=_live_in(time_grid.at_nodes.puts, puts, shape.puts),
     )
-    notice = notice_times(calendar, times[None], at_nodes.calls) if shape.has_notice else None
-    timeline, notice = jax.tree.map(lambda array: array[0], (timeline._replace(at_nodes=at_nodes), notice))
+    notice = notice_times(contract, times[None], at_nodes.calls) if shape.has_notice else None
+    time_grid, notice = jax.tree.map(lambda array: array[0], (time_grid._replace(at_nodes=at_nodes), notice))
     net = net_of(times, today, shape.factors, paths, seed)
-    return Plan(timeline, np.array(today), _can_wait(timeline), calls, puts, resets, notice, net)
+    return Plan(time_grid, np.array(today), _can_wait(time_grid), calls, puts, resets, notice, net)
 
 
-def _slots(slots: Slots, lanes: tuple[Lane, ...], kinds: tuple[Kind, ...]) -> Slots:
+def _live_in(given: Slots, slots: tuple[Slot, ...], kinds: tuple[Kind, ...]) -> Slots:
     """A slot for each lane. A lane with a state keeps its own trigger, so its slot has none."""
-    clause, is_triggered = np.empty((*slots.clause.shape[:2], len(lanes)), dtype=np.int32), slots.is_triggered.copy()
-    for slot, (lane, kind) in enumerate(zip(lanes, kinds, strict=True)):
-        clause[0, :, slot] = np.where(lane.watch.is_live, lane.watch.clause, -1)
-        is_triggered[0, lane.watch.clause[lane.watch.is_live]] &= not kind.has_state
-    return slots._replace(clause=clause, is_triggered=is_triggered)
+    clause, is_triggered = np.empty((*given.clause.shape[:2], len(slots)), dtype=np.int32), given.is_triggered.copy()
+    for place, (slot, kind) in enumerate(zip(slots, kinds, strict=True)):
+        clause[0, :, place] = np.where(slot.watch.is_live, slot.watch.clause, -1)
+        is_triggered[0, slot.watch.clause[slot.watch.is_live]] &= not kind.has_state
+    return given._replace(clause=clause, is_triggered=is_triggered)
 
 
-def _can_wait(timeline: Timeline) -> Bool[np.ndarray, " nodes"]:
-    decisions, index = np.flatnonzero(timeline.is_decision), np.arange(len(timeline.times))
+def _can_wait(time_grid: TimeGrid) -> Bool[np.ndarray, " nodes"]:
+    decisions, index = np.flatnonzero(time_grid.is_decision), np.arange(len(time_grid.times))
     following = decisions[np.minimum(np.searchsorted(decisions, index, side="right"), len(decisions) - 1)]
-    steps = timeline.dividend_step[:, None]
+    steps = time_grid.dividend_step[:, None]
     has_dividend = ((index <= steps) & (steps < following)).any(axis=0)
-    return (following > index) & timeline.at_nodes.convertible[following] & ~has_dividend
+    return (following > index) & time_grid.at_nodes.convertible[following] & ~has_dividend

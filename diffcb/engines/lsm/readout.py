@@ -7,17 +7,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from diffcb.contract.calendar import ONE_DAY
+from diffcb.contract.dates import ONE_DAY
 from diffcb.engines.base import ENDINGS, Valuation, Wanted
-from diffcb.engines.lsm import clauses
+from diffcb.engines.lsm import memory as clauses
 from diffcb.engines.lsm.backward import blur_today, fit_policy, start_of
 from diffcb.engines.lsm.choice import decision_of, offers_at
-from diffcb.engines.lsm.course import Course
 from diffcb.engines.lsm.draws import replicates_of
-from diffcb.engines.lsm.fitted import Fit, Holding
-from diffcb.engines.lsm.forward import Fates, value_of_holding
+from diffcb.engines.lsm.forward import Endings, value_of_holding
 from diffcb.engines.lsm.motion import barrier_of, local_at
-from diffcb.exercise.decision import Decision
+from diffcb.engines.lsm.regression import ContinuationValue, Regression
+from diffcb.engines.lsm.simulation import Simulation
+from diffcb.problem.decision import Decision
 
 _FIT_PATHS = (2**11, 2**15)
 _FIT_RECORDS = 2**23
@@ -29,85 +29,85 @@ _BUMP, _SHORT_BUMP, _LONG_BUMP = 0.15, 0.05, 0.2
 _BUMP_IN_BLURS = 0.6
 
 
-def valuation_of(course: Course, wanted: Wanted, paths: int) -> Valuation:
+def valuation_of(simulation: Simulation, wanted: Wanted, paths: int) -> Valuation:
     replicates, points = replicates_of(paths)
-    frozen = lax.stop_gradient(course)
-    fit_paths = max(min(paths // 4, _FIT_PATHS[1], _FIT_RECORDS // course.shape.nodes), _FIT_PATHS[0])
+    frozen = lax.stop_gradient(simulation)
+    fit_paths = max(min(paths // 4, _FIT_PATHS[1], _FIT_RECORDS // simulation.shape.nodes), _FIT_PATHS[0])
     fits = fit_policy(frozen, fit_paths // points)
 
-    def held(offset: Array) -> tuple[Array, tuple[Array, Fates | None]]:
-        means, fates = value_of_holding(course, fits, replicates, offset, wanted.endings)
-        return means.mean(), (means, fates)
+    def held(offset: Array) -> tuple[Array, tuple[Array, Endings | None]]:
+        means, endings = value_of_holding(simulation, fits, replicates, offset, wanted.endings)
+        return means.mean(), (means, endings)
 
     zero = jnp.zeros(())
     if wanted.greeks:
-        hold, slope, (means, fates) = jax.jvp(held, (zero,), (zero + 1,), has_aux=True)
+        hold, slope, (means, endings) = jax.jvp(held, (zero,), (zero + 1,), has_aux=True)
     else:
-        hold, (means, fates) = held(zero)
-    hold += _unseen_bend(replicates, course.spot, frozen, fits)
-    decision = _today(course, hold)
+        hold, (means, endings) = held(zero)
+    hold += _unseen_bend(replicates, simulation.spot, frozen, fits)
+    decision = _today(simulation, hold)
     outputs = {
         "standard_error": decision.held * means.std(ddof=1) / replicates**0.5,
         "backward_price": _backward_price(frozen, fits),
     }
-    if fates is not None:
-        outputs |= _endings(decision, fates)
+    if endings is not None:
+        outputs |= _endings(decision, endings)
     greeks = _greeks(frozen, fits, replicates, *lax.stop_gradient((hold, slope))) if wanted.greeks else [None] * 3
     return Valuation(decision.value, *greeks, lax.stop_gradient(outputs), {})  # type: ignore[call-arg, arg-type]
 
 
-def _today(course: Course, hold: Array, offset: ArrayLike = 0.0, years: ArrayLike = 0.0) -> Decision:
+def _today(simulation: Simulation, hold: Array, offset: ArrayLike = 0.0, years: ArrayLike = 0.0) -> Decision:
     """Today's decision, at the stock moved by `offset` and with `years` more of accrued interest."""
-    schedule, index = course.schedule, course.plan.today
-    node, start = course.node(index)._replace(decides=jnp.ones((), bool)), start_of(course, 1)
-    _, memories, _ = clauses.observe(node._replace(resets=()), start, _memories(course)._replace(resets=()), [])
+    schedule, index = simulation.schedule, simulation.plan.today
+    node, start = simulation.node(index)._replace(decides=jnp.ones((), bool)), start_of(simulation, 1)
+    _, memories, _ = clauses.observe(node._replace(resets=()), start, _memories(simulation)._replace(resets=()), [])
     accrued = (schedule.accrued_end[index] - schedule.accrued_start[index]) / node.span * years
     calls, puts = (tuple(r._replace(price=r.price + accrued) for r in rights) for rights in (node.calls, node.puts))
     shares = clauses.open_shares(node, memories, start.level)
     offers = offers_at(
-        course, node._replace(calls=calls, puts=puts), start._replace(level=start.level + offset), *shares
+        simulation, node._replace(calls=calls, puts=puts), start._replace(level=start.level + offset), *shares
     )
-    return jax.tree.map(lambda array: array.reshape(()), decision_of(course, hold[None], offers, 0.0))
+    return jax.tree.map(lambda array: array.reshape(()), decision_of(simulation, hold[None], offers, 0.0))
 
 
-def _memories(course: Course) -> clauses.Memories:
-    return clauses.memories_today(course, 1)
+def _memories(simulation: Simulation) -> clauses.Memories:
+    return clauses.memories_today(simulation, 1)
 
 
-def _backward_price(course: Course, fits: Fit) -> Array:
-    node, uniforms = course.node(course.plan.today), jnp.zeros((len(course.shape.resets), 1))
-    point, memories, draw = clauses.observe(node, start_of(course, 1), _memories(course), uniforms)
-    holding = Holding(jax.tree.map(lambda array: array[course.plan.today], fits), point)
+def _backward_price(simulation: Simulation, fits: Regression) -> Array:
+    node, uniforms = simulation.node(simulation.plan.today), jnp.zeros((len(simulation.shape.resets), 1))
+    point, memories, draw = clauses.observe(node, start_of(simulation, 1), _memories(simulation), uniforms)
+    holding = ContinuationValue(jax.tree.map(lambda array: array[simulation.plan.today], fits), point)
     marks = clauses.marks_of(node, memories)
     hold = holding.estimate(marks).value - (0 if draw is None else holding.luck(draw, marks))
-    return _today(course, hold[0]).value
+    return _today(simulation, hold[0]).value
 
 
-def _endings(decision: Decision, fates: Fates) -> dict[str, Array]:
+def _endings(decision: Decision, endings: Endings) -> dict[str, Array]:
     today = {"conversion": decision.converted, "call": decision.called, "put": decision.put}
-    chances = {f"probability_{name}": today.get(name, 0) + decision.held * getattr(fates, name) for name in ENDINGS}
-    return {**chances, "expected_life": decision.held * fates.life}
+    chances = {f"probability_{name}": today.get(name, 0) + decision.held * getattr(endings, name) for name in ENDINGS}
+    return {**chances, "expected_life": decision.held * endings.life}
 
 
-def _bend(course: Course, fits: Fit, replicates: int, hold: Array) -> Array:
+def _bend(simulation: Simulation, fits: Regression, replicates: int, hold: Array) -> Array:
     """The stock² × the second derivative of `hold` in it.
 
     Along a path that derivative misses every kink, so this is a difference over the same paths.
     """
-    offsets = _offsets(course)
-    moved = lax.map(lambda offset: value_of_holding(course, fits, replicates, offset)[0].mean(), offsets)
+    offsets = _offsets(simulation)
+    moved = lax.map(lambda offset: value_of_holding(simulation, fits, replicates, offset)[0].mean(), offsets)
     moves = jnp.expm1(offsets)
     return 2 * jnp.diff((moved - hold) / moves)[0] / jnp.diff(moves)[0]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _unseen_bend(replicates: int, level: Array, course: Course, fits: Fit) -> Array:
+def _unseen_bend(replicates: int, level: Array, simulation: Simulation, fits: Regression) -> Array:
     """Zero, with no slope. Differentiating twice finds what the paths' own second derivative lacks of `_bend`."""
     return jnp.zeros_like(level)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _unseen_slope(replicates: int, level: Array, course: Course, fits: Fit) -> Array:
+def _unseen_slope(replicates: int, level: Array, simulation: Simulation, fits: Regression) -> Array:
     return jnp.zeros_like(level)
 
 
@@ -118,60 +118,64 @@ def _(replicates: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 @_unseen_slope.defjvp
 def _(replicates: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (course, fits), one = lax.stop_gradient(primals[1:]), (jnp.ones(()),)
+    (simulation, fits), one = lax.stop_gradient(primals[1:]), (jnp.ones(()),)
 
     def with_slope(offset: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda offset: value_of_holding(course, fits, replicates, offset)[0].mean(), (offset,), one)
+        return jax.jvp(lambda offset: value_of_holding(simulation, fits, replicates, offset)[0].mean(), (offset,), one)
 
     (hold, slope), (_, second) = jax.jvp(with_slope, (jnp.zeros(()),), one)
-    return jnp.zeros_like(hold), (_bend(course, fits, replicates, hold) - (second - slope)) * tangents[0]
+    return jnp.zeros_like(hold), (_bend(simulation, fits, replicates, hold) - (second - slope)) * tangents[0]
 
 
-def _greeks(course: Course, fits: Fit, replicates: int, hold: Array, slope: Array) -> tuple[Array, Array, Array]:
+def _greeks(
+    simulation: Simulation, fits: Regression, replicates: int, hold: Array, slope: Array
+) -> tuple[Array, Array, Array]:
     """The price's two derivatives in the stock, and the price tomorrow. `slope` is that of `hold` in the log stock."""
-    spot, bend = course.case.market.spot, _bend(course, fits, replicates, hold)
+    spot, bend = simulation.problem.market.spot, _bend(simulation, fits, replicates, hold)
 
     def price(move: Array) -> Array:
-        return _today(course, hold + move * (slope + move * bend / 2), jnp.log1p(move)).value
+        return _today(simulation, hold + move * (slope + move * bend / 2), jnp.log1p(move)).value
 
-    years = jnp.minimum(ONE_DAY, course.schedule.times[-1])
-    tomorrow = _today(course, hold + years * _drift_in_time(course, fits, hold, slope, bend), years=years).value
-    tomorrow += (1 - _today(course, hold).held) * years * course.schedule.flow[-1]
+    years = jnp.minimum(ONE_DAY, simulation.schedule.times[-1])
+    tomorrow = _today(simulation, hold + years * _drift_in_time(simulation, fits, hold, slope, bend), years=years).value
+    tomorrow += (1 - _today(simulation, hold).held) * years * simulation.schedule.flow[-1]
     return jax.grad(price)(0.0) / spot, jax.grad(jax.grad(price))(0.0) / spot**2, tomorrow
 
 
-def _offsets(course: Course) -> Float[Array, "2"]:
+def _offsets(simulation: Simulation) -> Float[Array, "2"]:
     """Either side of the spot, or both on one side if a barrier or a forced conversion is near on the other."""
-    deviation = course.case.market.volatility * jnp.sqrt(course.schedule.times[-1])
+    deviation = simulation.problem.market.volatility * jnp.sqrt(simulation.schedule.times[-1])
     # Noise falls with the square of the step, so it is as long as the value's smoothness allows.
-    longest = jnp.clip(_BUMP_IN_BLURS * blur_today(course), _SHORT_BUMP, _LONG_BUMP)
-    bump, barrier = jnp.minimum(_BUMP * deviation, longest), barrier_of(course)
+    longest = jnp.clip(_BUMP_IN_BLURS * blur_today(simulation), _SHORT_BUMP, _LONG_BUMP)
+    bump, barrier = jnp.minimum(_BUMP * deviation, longest), barrier_of(simulation)
     offsets = jnp.array([-1.0, 1.0])
     if barrier is not None:
-        offsets = jnp.where(course.spot - bump < barrier, jnp.array([0.5, 1.0]), offsets)
-    node = course.node(course.plan.today)
-    for call, state in zip(node.calls, clauses.on_shares(_memories(course))[0], strict=True):
+        offsets = jnp.where(simulation.spot - bump < barrier, jnp.array([0.5, 1.0]), offsets)
+    node = simulation.node(simulation.plan.today)
+    for call, state in zip(node.calls, clauses.on_shares(_memories(simulation))[0], strict=True):
         for touch, share in zip(call.touches, (state, 1.0), strict=False):
-            is_near = touch.is_live & (jnp.sum(share) > 0) & (course.spot + bump > touch.start)
+            is_near = touch.is_live & (jnp.sum(share) > 0) & (simulation.spot + bump > touch.start)
             offsets = jnp.where(is_near, jnp.array([-1.0, -0.5]), offsets)
     return bump * offsets
 
 
-def _drift_in_time(course: Course, fits: Fit, hold: Array, slope: Array, bend: Array) -> Array:
+def _drift_in_time(simulation: Simulation, fits: Regression, hold: Array, slope: Array, bend: Array) -> Array:
     """The change a year in the value of holding on, with coupons, from the pricing equation."""
-    case, node, start = course.case, course.node(course.plan.today), start_of(course, 1)
-    local, volatility = local_at(course, node, start), case.market.volatility
-    conversion = node.convertible_in_step * case.credit.conversion_value(local.scene)
-    recovered = local.intensity * case.credit.default_value(local.scene, hold, conversion)
+    problem, node, start = simulation.problem, simulation.node(simulation.plan.today), start_of(simulation, 1)
+    local, volatility = local_at(simulation, node, start), problem.market.volatility
+    conversion = node.convertible_in_step * problem.credit.conversion_value(local.now)
+    recovered = local.intensity * problem.credit.default_value(local.now, hold, conversion)
     drift = local.discounting * hold - recovered - local.growth * slope - volatility**2 / 2 * bend
-    if (model := case.factor_model) is not None and start.factor is not None:
+    if (model := problem.factor_model) is not None and start.factor is not None:
 
         def factor_slope(level: Array, factor: Array) -> Array:
             point = start._replace(level=level[None], factor=factor[None])
-            return Holding(jax.tree.map(lambda array: array[course.plan.today], fits), point).factor_slope()[0]
+            return ContinuationValue(
+                jax.tree.map(lambda array: array[simulation.plan.today], fits), point
+            ).factor_slope()[0]
 
-        first, diffusion = factor_slope(course.spot, start.factor[0]), model.diffusion(start.factor)
-        cross, second = jax.grad(factor_slope, (0, 1))(course.spot, start.factor[0])
+        first, diffusion = factor_slope(simulation.spot, start.factor[0]), model.diffusion(start.factor)
+        cross, second = jax.grad(factor_slope, (0, 1))(simulation.spot, start.factor[0])
         drift -= model.drift(start.factor) * first + diffusion * (model.correlation * volatility * cross)
         drift -= diffusion**2 / 2 * second
     return drift.reshape(())

@@ -34,7 +34,7 @@ class Estimate(NamedTuple):
     bend: Paths  # parity² × the second derivative in parity
 
 
-class Reading:
+class SplineAt:
     """A spline at each path's level, ready for any regressors."""
 
     def __init__(self, spline: Spline, level: Paths) -> None:

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from diffcb.contract.calendar import Calendar, ClauseTimes
-from diffcb.contract.coupons import SAME_TIME
+from diffcb.contract.coupons.schedule import SAME_TIME
+from diffcb.contract.dates import ClauseTimes, ContractDates
 
 DECISIONS_A_YEAR = 100
 """The least frequency that stands in for continuous decisions, or for a trigger that is watched continuously."""
@@ -14,10 +14,10 @@ _JUST_BEFORE = 1e-6
 _PADDING_STEP = 1e-13
 
 
-def kinds_of(calendar: Calendar) -> tuple[ClauseTimes, ClauseTimes, ClauseTimes]:
+def kinds_of(contract: ContractDates) -> tuple[ClauseTimes, ClauseTimes, ClauseTimes]:
     """The bond's calls, puts and resets, without the axis of bonds."""
     calls, puts, resets = (
-        ClauseTimes(*(array[0] for array in kind)) for kind in (calendar.calls, calendar.puts, calendar.resets)
+        ClauseTimes(*(array[0] for array in kind)) for kind in (contract.calls, contract.puts, contract.resets)
     )
     # A chance at every instant would be a certainty, so a reset's bare trigger is read at each close.
     least = resets.is_triggered & ~resets.is_dated
@@ -33,19 +33,19 @@ def watch_starts(clauses: ClauseTimes) -> Float[np.ndarray, " clauses"]:
     return np.where((clauses.days > 0) | remembers(clauses), np.maximum(clauses.watch_from, 0), clauses.start)
 
 
-def least_steps(calendar: Calendar) -> float:
+def least_steps(contract: ContractDates) -> float:
     """A bound that is quick to find, however many steps there would be."""
     closes = [
         (kind.end - watch_starts(kind))[counted] * kind.closes_per_year[counted]
-        for kind in kinds_of(calendar)
+        for kind in kinds_of(contract)
         for counted in [kind.is_live & (kind.days > 0)]
     ]
-    return np.concatenate([calendar.decisions_per_year * calendar.maturity, *closes]).max()
+    return np.concatenate([contract.decisions_per_year * contract.maturity, *closes]).max()
 
 
-def times_of(calendar: Calendar) -> Float[np.ndarray, " nodes"]:
-    maturity, is_continuous = calendar.maturity[0], calendar.decisions_per_year[0] == 0
-    kinds = kinds_of(calendar)
+def times_of(contract: ContractDates) -> Float[np.ndarray, " nodes"]:
+    maturity, is_continuous = contract.maturity[0], contract.decisions_per_year[0] == 0
+    kinds = kinds_of(contract)
     others = [np.empty(0)]
     for kind in kinds:
         for column in np.flatnonzero(kind.is_live & (kind.days > 0)):
@@ -53,10 +53,10 @@ def times_of(calendar: Calendar) -> Float[np.ndarray, " nodes"]:
             others.append(np.arange(np.ceil(first - 1e-6), last + 1e-6) / kind.closes_per_year[column])
     if is_continuous:
         # The last chances to convert cum dividend, and to give a notice that ends before a coupon.
-        others.append(calendar.dividends[0] - _JUST_BEFORE)
+        others.append(contract.dividends[0] - _JUST_BEFORE)
         notices = np.unique(kinds[0].notice[kinds[0].is_live & (kinds[0].notice > 0)])
-        others += [calendar.coupons.end[0] - notice - _JUST_BEFORE for notice in notices]
-    events = calendar.events(np.unique(np.concatenate(others))[None])[0]
+        others += [contract.coupons.end[0] - notice - _JUST_BEFORE for notice in notices]
+    events = contract.events(np.unique(np.concatenate(others))[None])[0]
 
     is_fine = is_continuous or any((kind.is_live & remembers(kind) & (kind.days == 0)).any() for kind in kinds)
     wanted = max(DECISIONS_A_YEAR * maturity, _LEAST_STEPS) if is_fine else _STEPS_A_YEAR * maturity

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffcb import limits
-from diffcb.contract.calendar import ONE_DAY, Calendar
+from diffcb.contract.dates import ONE_DAY, ContractDates
 from diffcb.credit.base import CreditModel, SplitSpreadModel
 from diffcb.engines.base import Engine, Valuation, Wanted
-from diffcb.engines.case import Case, second_factor
 from diffcb.engines.tree.plan import Plan, Shape, nearest_node, on_nodes, plan_of
 from diffcb.engines.tree.rollback import BONDS
 from diffcb.engines.tree.valuation import floor_of, valuation_of
-from diffcb.errors import InputError
-from diffcb.fields import field
+from diffcb.problem.pricing import PricingProblem, second_factor
+from diffcb.schema import limits
+from diffcb.schema.errors import InputError
+from diffcb.schema.fields import field
 
 if TYPE_CHECKING:
     from diffcb.deal import Deal
@@ -55,16 +55,16 @@ class Tree(Engine):
             return InputError("engine.scheme", "takahashi's nodes drift past a barrier: use ritchken or crr")
         return None
 
-    def notes(self, calendar: Calendar, example: "Deal") -> dict[str, Bool[np.ndarray, " bonds"]]:
-        calls, puts = calendar.calls, calendar.puts
+    def notes(self, contract: ContractDates, example: "Deal") -> dict[str, Bool[np.ndarray, " bonds"]]:
+        calls, puts = contract.calls, contract.puts
 
         def some(applies_to_calls: np.ndarray, applies_to_puts: np.ndarray) -> np.ndarray:
             return (applies_to_calls & calls.is_live).any(axis=1) | (applies_to_puts & puts.is_live).any(axis=1)
 
-        steps, maturity = self._steps(example), calendar.maturity[:, None]
-        dates = np.minimum(calendar.single_dates(), maturity)
-        moved = np.abs(nearest_node(calendar, steps, dates) * maturity / steps - dates)
-        delayed = -np.minimum(calendar.dividends, maturity) % (maturity / steps)
+        steps, maturity = self._steps(example), contract.maturity[:, None]
+        dates = np.minimum(contract.single_dates(), maturity)
+        moved = np.abs(nearest_node(contract, steps, dates) * maturity / steps - dates)
+        delayed = -np.minimum(contract.dividends, maturity) % (maturity / steps)
         is_far = np.concatenate([moved, np.where(delayed < maturity / steps - 1e-9, delayed, 0)], axis=1) > 7 * ONE_DAY
         return {
             "a count of closes is valued as an equivalent continuous trigger": some(calls.days > 0, puts.days > 0),
@@ -74,20 +74,20 @@ class Tree(Engine):
                 (calls.notice > 0) & calls.is_live
             ).any(axis=1),
             "the exercise policy mixes only choices on single dates; give exercise.per_year to mix them all": (
-                (calendar.decisions_per_year == 0) & (not example.exercise.is_sharp)
+                (contract.decisions_per_year == 0) & (not example.exercise.is_sharp)
             ),
-            "resets are not valued on the tree": calendar.resets.is_live.any(axis=1),
+            "resets are not valued on the tree": contract.resets.is_live.any(axis=1),
             "a clause's date or a dividend was moved by over a week, to a node of the tree": is_far.any(axis=1),
         }
 
-    def shapes(self, calendar: Calendar, example: "Deal") -> Sequence[Shape | InputError]:
+    def shapes(self, contract: ContractDates, example: "Deal") -> Sequence[Shape | InputError]:
         steps, factors = self._steps(example), _factors(example)
         if factors == 2 and steps > _MOST_STEPS_IN_TWO_FACTORS:
             cause = f"must be at most {_MOST_STEPS_IN_TWO_FACTORS} in two factors, got {steps}"
-            return [InputError("engine.steps", cause)] * len(calendar.maturity)
+            return [InputError("engine.steps", cause)] * len(contract.maturity)
         most_plain = _MOST_PLAIN_SPLIT_STEPS if isinstance(example.credit, SplitSpreadModel) else _MOST_PLAIN_STEPS
         smooth = steps > most_plain if self.smooth is None else self.smooth
-        moved = on_nodes(calendar, steps, smooth)
+        moved = on_nodes(contract, steps, smooth)
 
         def shape(coupons: int, calls: int, puts: int, *features: bool) -> Shape | InputError:
             if max(calls, puts) > _MOST_CLAUSES_AT_A_NODE:
@@ -100,31 +100,33 @@ class Tree(Engine):
             return Shape(steps, factors, smooth, padded, calls, puts, *features)
 
         columns = (
-            calendar.coupons.count,
+            contract.coupons.count,
             moved.calls.most_at_once(),
             moved.puts.most_at_once(),
             (moved.puts.is_triggered & moved.puts.is_live).any(axis=1),
             ((moved.calls.notice > 0) & moved.calls.is_live).any(axis=1),
-            np.isfinite(calendar.dividends).any(axis=1),
+            np.isfinite(contract.dividends).any(axis=1),
         )
         return list(map(shape, *(column.tolist() for column in columns)))
 
-    def plan(self, calendar: Calendar, shape: Shape) -> Plan:
-        return plan_of(calendar, shape)
+    def plan(self, contract: ContractDates, shape: Shape) -> Plan:
+        return plan_of(contract, shape)
 
     def block_size(self, shape: Shape) -> int:
         return 32 if shape.factors == 1 and shape.steps <= 2000 else 1
 
-    def value(self, case: Case, plan: Plan, shape: Shape, wanted: Wanted) -> Valuation:
-        def of_one(case: Case, plan: Plan) -> Valuation:
-            valuation = valuation_of(case, plan, shape, self.scheme, wanted.greeks)
+    def value(self, problem: PricingProblem, plan: Plan, shape: Shape, wanted: Wanted) -> Valuation:
+        def of_one(problem: PricingProblem, plan: Plan) -> Valuation:
+            valuation = valuation_of(problem, plan, shape, self.scheme, wanted.greeks)
             endings = {"the tree gives no expected life or chances of each ending": jnp.asarray(wanted.endings)}
             return valuation._replace(notes=valuation.notes | endings)
 
-        return jax.vmap(of_one, axis_name=BONDS)(case, plan)
+        return jax.vmap(of_one, axis_name=BONDS)(problem, plan)
 
-    def bond_floor(self, case: Case, plan: Plan, shape: Shape) -> Float[Array, " bonds"]:
-        return jax.vmap(lambda case, plan: floor_of(case, plan, shape, self.scheme), axis_name=BONDS)(case, plan)
+    def bond_floor(self, problem: PricingProblem, plan: Plan, shape: Shape) -> Float[Array, " bonds"]:
+        return jax.vmap(lambda problem, plan: floor_of(problem, plan, shape, self.scheme), axis_name=BONDS)(
+            problem, plan
+        )
 
     def _steps(self, example: "Deal") -> int:
         return self.steps or _DEFAULT_STEPS[_factors(example)]

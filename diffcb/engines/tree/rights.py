@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffcb.credit.base import Scene, SplitSpreadModel
-from diffcb.engines.notice import Notice, called_value
-from diffcb.engines.tree.frame import Frame
+from diffcb.credit.base import MarketState, SplitSpreadModel
+from diffcb.engines.tree.branching import Branching
 from diffcb.engines.tree.plan import Plan, Shape
 from diffcb.exercise.base import ExercisePolicy
-from diffcb.exercise.decision import Chance, Offer, decide
+from diffcb.problem.decision import Chance, Offer, decide
+from diffcb.problem.notice import Notice, called_value
 
 _ROUNDING = 1e-12
 _PART_OF_CELL = 0.25
@@ -33,33 +33,40 @@ class Endings(NamedTuple):
     default: Float[Array, "rows nodes"]
 
 
-def boundary_share(frame: Frame, gap: Array, level: Array) -> Array:
+def boundary_share(tree: Branching, gap: Array, level: Array) -> Array:
     """The chance of ending at a node that stands `gap` short of a boundary, `level` being the lower of the two.
 
     A tree would otherwise see the boundary only at the next level of nodes. This chance gives the value that a branch
     cut short at the boundary would, so the error falls with the square of the spacing and leaves no sawtooth.
     """
-    return jnp.divide(*_boundary_odds(frame, gap, level))
+    return jnp.divide(*_boundary_odds(tree, gap, level))
 
 
-def _boundary_odds(frame: Frame, gap: Array, level: Array) -> tuple[Array, Array]:
-    unit, staying = level * frame.unit_growth, frame.scheme.staying
+def _boundary_odds(tree: Branching, gap: Array, level: Array) -> tuple[Array, Array]:
+    unit, staying = level * tree.unit_growth, tree.scheme.staying
     gap = jnp.clip(gap, 0, unit)
     return unit - gap, unit + gap * ((1 + staying) / (1 - staying))
 
 
 def decided(
-    frame: Frame, plan: Plan, shape: Shape, notice: Notice | None, node: Array, held: Values, *, is_last: bool = False
+    tree: Branching,
+    plan: Plan,
+    shape: Shape,
+    notice: Notice | None,
+    node: Array,
+    held: Values,
+    *,
+    is_last: bool = False,
 ) -> tuple[Values, Endings]:
     """The values at a layer, given what they are if the bond lives on."""
-    case, credit, scene = frame.case, frame.case.credit, frame.scene(node)
+    problem, credit, now = tree.problem, tree.problem.credit, tree.market_state(node)
     rights, is_decision = (
-        jax.tree.map(lambda array: array[node], frame.schedule.at_nodes),
-        frame.schedule.is_decision[node],
+        jax.tree.map(lambda array: array[node], tree.schedule.at_nodes),
+        tree.schedule.is_decision[node],
     )
-    holder_chance, issuer_chance = _chances(case.exercise, plan.is_single_date[node])
-    parity = scene.parity(credit.stock(scene))
-    conversion = Offer(credit.conversion_value(scene), (rights.convertible & is_decision).astype(float))
+    holder_chance, issuer_chance = _chances(problem.exercise, plan.is_single_date[node])
+    parity = now.parity(credit.stock(now))
+    conversion = Offer(credit.conversion_value(now), (rights.convertible & is_decision).astype(float))
 
     def share(beyond: Array, is_watched: Array) -> Array:
         """Where a right is live, given how far parity is beyond its trigger."""
@@ -67,8 +74,8 @@ def decided(
         if not shape.smooth:
             return (is_decision & (beyond > 0)).astype(float)
         # On a single date the share is that of the node's cell. Dividing once for both cases is much the faster.
-        cell = jnp.where(node > 0, frame.spacing, _ROUNDING) * parity
-        part, whole = _boundary_odds(frame, -beyond, parity)
+        cell = jnp.where(node > 0, tree.spacing, _ROUNDING) * parity
+        part, whole = _boundary_odds(tree, -beyond, parity)
         part = jnp.where(is_watched, part, jnp.clip(beyond + cell / 2, 0, cell))
         return is_decision * part / jnp.where(is_watched, whole, cell)
 
@@ -83,9 +90,9 @@ def decided(
         if shape.smooth:
             # A call that forces conversion is a boundary too, where the shares are worth the call price.
             forces &= notice is None or notice.years[node, slot] <= 0
-            forced = jnp.maximum(forced, forces * boundary_share(frame, amount - conversion.amount, conversion.amount))
+            forced = jnp.maximum(forced, forces * boundary_share(tree, amount - conversion.amount, conversion.amount))
         if notice is not None:
-            amount = called_value(case, scene, jax.tree.map(lambda array, slot=slot: array[node, slot], notice))
+            amount = called_value(problem, now, jax.tree.map(lambda array, slot=slot: array[node, slot], notice))
         calls.append(Offer(amount, share(parity - trigger, is_watched)))
     for slot in range(shape.puts):
         met = share(rights.puts.trigger[slot] - parity, plan.watched_puts[node, slot])
@@ -121,7 +128,7 @@ def decided(
             tracked = spread + jnp.where(plan.is_single_date[node], 0, lax.stop_gradient(sharp - spread))
         else:
             tracked = sharp
-    value, defaulted = at_barrier(frame, scene, decision.value, rights.convertible)
+    value, defaulted = at_barrier(tree, now, decision.value, rights.convertible)
     alive, converted = 1 - defaulted, decision.converted + forced * decision.held
     endings = Endings(alive * converted, alive * decision.called, alive * decision.put, defaulted)
     return Values(value, tracked), endings
@@ -134,13 +141,13 @@ def _chances(policy: ExercisePolicy, is_single_date: Array) -> tuple[Chance, Cha
     return taken(policy.holder_chance), taken(policy.issuer_chance)
 
 
-def at_barrier(frame: Frame, scene: Scene, value: Array, is_convertible: Array | bool) -> tuple[Array, Array]:
+def at_barrier(tree: Branching, now: MarketState, value: Array, is_convertible: Array | bool) -> tuple[Array, Array]:
     """The values once nodes at or below a barrier have defaulted, and the chance that each has."""
-    credit = frame.case.credit
-    level = credit.barrier_level(frame.case.today())
+    credit = tree.problem.credit
+    level = credit.barrier_level(tree.problem.today())
     if level is None:
         return value, jnp.zeros_like(value)
-    on_it = scene._replace(state=jnp.asarray(level))
+    on_it = now._replace(state=jnp.asarray(level))
     paid = credit.default_value(on_it, value, jnp.where(is_convertible, credit.conversion_value(on_it), 0))
-    defaulted = boundary_share(frame, scene.state - level, on_it.state)
+    defaulted = boundary_share(tree, now.state - level, on_it.state)
     return value + defaulted * (paid - value), jnp.broadcast_to(defaulted, value.shape)

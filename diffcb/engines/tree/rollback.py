@@ -9,10 +9,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from diffcb.credit.base import SplitSpreadModel
-from diffcb.engines.notice import notice_of
-from diffcb.engines.tree.frame import Frame, Odds
+from diffcb.engines.tree.branching import Branching, Odds
 from diffcb.engines.tree.plan import Plan, Shape
 from diffcb.engines.tree.rights import Endings, Values, at_barrier, decided
+from diffcb.problem.notice import notice_of
 
 BONDS = "bonds"
 
@@ -30,11 +30,11 @@ Watch = Callable[[Array, Odds, Layer, Any], tuple[Any, Any]]
 class Rollback:
     """With `straight`, the bond has no conversion, calls or puts."""
 
-    def __init__(self, frame: Frame, plan: Plan, shape: Shape, *, straight: bool = False) -> None:
-        self.frame, self.plan, self.shape, self.straight = frame, plan, shape, straight
-        case, payments = frame.case, plan.payments
-        self.notice = None if plan.notice is None else notice_of(case, plan.notice, plan.timeline.at_nodes.calls)
-        yearly, flow = 100 * case.bond.coupon[payments.coupon_step], frame.schedule.flow[:-1] * frame.span / 2
+    def __init__(self, tree: Branching, plan: Plan, shape: Shape, *, straight: bool = False) -> None:
+        self.tree, self.plan, self.shape, self.straight = tree, plan, shape, straight
+        problem, payments = tree.problem, plan.payments
+        self.notice = None if plan.notice is None else notice_of(problem, plan.notice, plan.time_grid.at_nodes.calls)
+        yearly, flow = 100 * problem.bond.coupon[payments.coupon_step], tree.schedule.flow[:-1] * tree.span / 2
         self.paid_at_start = flow.at[payments.step].add(yearly * payments.at_start)
         self.paid_at_end = flow.at[payments.step].add(yearly * payments.at_end)
 
@@ -43,58 +43,58 @@ class Rollback:
 
         @jax.checkpoint
         def back(carry: tuple[Values, Any], step: Array) -> tuple[tuple[Values, Any], Any]:
-            odds = self.frame.odds(step)
+            odds = self.tree.odds(step)
             layer = self._layer(step, self._held(step, odds, carry[0]))
             seen, shown = watch(step, odds, layer, carry[1])
             return (layer.values, seen), shown
 
         start = (self.at_maturity().values, seen)
-        (today, seen), shown = lax.scan(back, start, jnp.arange(self.frame.steps), reverse=True)
+        (today, seen), shown = lax.scan(back, start, jnp.arange(self.tree.steps), reverse=True)
         return today, seen, shown
 
     def at_maturity(self) -> Layer:
-        frame, credit, node = self.frame, self.frame.case.credit, jnp.asarray(self.frame.steps)
+        tree, credit, node = self.tree, self.tree.problem.credit, jnp.asarray(self.tree.steps)
         paid = jnp.broadcast_to(
-            credit.final_payment(frame.scene(node), frame.schedule.final_payment), frame.layer_shape
+            credit.final_payment(tree.market_state(node), tree.schedule.final_payment), tree.layer_shape
         )
         tracked = credit.tracked_at("redemption", paid) if isinstance(credit, SplitSpreadModel) else None
         return self._layer(node, Values(paid, tracked), is_last=True)
 
     def survivors_mean(self, step: Array, odds: Odds, later: Float[Array, "rows nodes"]) -> Array:
-        frame = self.frame
+        tree = self.tree
         if self.shape.has_dividends:
-            is_due = (self.plan.timeline.dividend_step == step).any()
+            is_due = (self.plan.time_grid.dividend_step == step).any()
             # One question for the whole block keeps this a real branch, which most steps skip.
             later = lax.cond(
                 lax.psum(is_due.astype(jnp.int32), BONDS) > 0,
-                lambda values: jnp.where(is_due, frame.before_dividend(step, values), values),
+                lambda values: jnp.where(is_due, tree.before_dividend(step, values), values),
                 lambda values: values,
                 later,
             )
-        return frame.expected(step, odds.branches, later)
+        return tree.expected(step, odds.branches, later)
 
     def _held(self, step: Array, odds: Odds, later: Values) -> Values:
-        frame, credit, scene = self.frame, self.frame.case.credit, self.frame.scene(step)
+        tree, credit, now = self.tree, self.tree.problem.credit, self.tree.market_state(step)
         early, late = self.paid_at_start[step], self.paid_at_end[step]
         value = self.survivors_mean(step, odds, later.value) + late
         if credit.can_default:
-            convertible = frame.schedule.at_nodes.convertible
+            convertible = tree.schedule.at_nodes.convertible
             is_convertible = convertible[step] & convertible[step + 1] & (not self.straight)
-            growth = jnp.where(is_convertible, frame.riskless_growths[step], 0)
-            recovered = credit.default_value(scene, value, growth * credit.conversion_value(scene))
+            growth = jnp.where(is_convertible, tree.riskless_growths[step], 0)
+            recovered = credit.default_value(now, value, growth * credit.conversion_value(now))
             value = odds.survival * value + (1 - odds.survival) * recovered
         value *= odds.discount
         if not isinstance(credit, SplitSpreadModel):
             return Values(value + early, None)
         tracked = self.survivors_mean(step, odds, later.tracked)  # type: ignore[arg-type]
         tracked = (tracked + late) * odds.discount if credit.tracks_cash else tracked
-        value, tracked = credit.charge(value, tracked, (credit.spread + scene.credit_shift) * frame.span)
+        value, tracked = credit.charge(value, tracked, (credit.spread + now.credit_shift) * tree.span)
         return Values(value + early, tracked + early if credit.tracks_cash else tracked)
 
     def _layer(self, node: Array, held: Values, *, is_last: bool = False) -> Layer:
         if not self.straight:
-            values, endings = decided(self.frame, self.plan, self.shape, self.notice, node, held, is_last=is_last)
+            values, endings = decided(self.tree, self.plan, self.shape, self.notice, node, held, is_last=is_last)
             return Layer(values, held.value, endings)
-        value, defaulted = at_barrier(self.frame, self.frame.scene(node), held.value, False)
+        value, defaulted = at_barrier(self.tree, self.tree.market_state(node), held.value, False)
         none = jnp.zeros_like(value)
         return Layer(held._replace(value=value), held.value, Endings(none, none, none, defaulted))

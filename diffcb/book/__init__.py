@@ -1,1 +1,0 @@
-"""Many deals at once: rows in, tables out, over cores, devices and clusters."""

@@ -1,0 +1,1 @@
+"""Coupon dates, day counts and holidays."""

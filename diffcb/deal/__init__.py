@@ -1,0 +1,153 @@
+"""A deal: a bond, its market, and the models that value it."""
+
+import datetime
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+
+from diffcb.contract.bond import Bond
+from diffcb.contract.clauses import Clause
+from diffcb.contract.coupons.day_count import years
+from diffcb.contract.market import Market
+from diffcb.contract.times import check_times
+from diffcb.credit.base import CreditModel
+from diffcb.engines.base import Engine
+from diffcb.exercise.base import ExercisePolicy
+from diffcb.rates.base import RateModel
+from diffcb.schema import registry, values
+from diffcb.schema.errors import InputError, nearest
+
+TABLES = ("bond", "market", *registry.GROUPS)
+KEYS = ("id", "valuation_date", *TABLES)
+CONTRACT_TABLES: dict[str, Any] = {"bond": Bond, "market": Market}
+
+
+class Deal(eqx.Module):
+    """Each table is a module, or a dict of the keys that a file would hold. Only `bond` and `rates` have no default.
+
+    >>> Deal(bond={"maturity": 5, "conversion_ratio": 1}, market={"spot": 100, "volatility": 0.3}, rates={"rate": 0.04})
+    """
+
+    bond: Bond
+    market: Market
+    rates: RateModel
+    credit: CreditModel
+    exercise: ExercisePolicy
+    engine: Engine
+    id: str | None = eqx.field(static=True)
+    valuation_date: datetime.date | None = eqx.field(static=True)
+    # Past closes are compared with the triggers here, while both are still plain numbers.
+    _history: tuple = eqx.field(static=True, repr=False)
+
+    __getattribute__ = object.__getattribute__  # as in `Table`
+
+    def __init__(
+        self,
+        *,
+        bond: Bond | Mapping[str, Any],
+        market: Market | Mapping[str, Any] | None = None,
+        rates: RateModel | Mapping[str, Any],
+        credit: CreditModel | Mapping[str, Any] | None = None,
+        exercise: ExercisePolicy | Mapping[str, Any] | None = None,
+        engine: Engine | Mapping[str, Any] | None = None,
+        id: str | None = None,
+        valuation_date: datetime.date | str | None = None,
+    ) -> None:
+        given = (id, valuation_date, bond, market, rates, credit, exercise, engine)
+        for name, value in _read(dict(zip(KEYS, given, strict=True))).items():
+            setattr(self, name, value)
+
+    @classmethod
+    def from_dict(cls, keys: Mapping[str, Any]) -> "Deal":
+        """Build one from the keys of a file."""
+        self = object.__new__(cls)
+        object.__setattr__(self, "__dict__", _read(keys))
+        return self
+
+    def to_dict(self) -> dict[str, Any]:
+        """The keys of a file that describes this deal. Every model in it must be registered."""
+        keys = {"id": self.id, "valuation_date": self.valuation_date}
+        keys |= {"bond": self.bond.to_dict(), "market": self.market.to_dict()}  # type: ignore[dict-item]
+        for table in registry.GROUPS:
+            model = getattr(self, table)
+            name = registry.name_of(table, type(model))
+            if name is None:
+                raise InputError(f"{table}.model", f"{type(model).__name__} has no entry point, so no file can name it")
+            keys[table] = {"model": name, **model.to_dict()}  # type: ignore[assignment]
+        return {key: value for key, value in keys.items() if value is not None}
+
+    @property
+    def today(self) -> datetime.date | None:
+        """The day that times count from: the settlement date."""
+        return self.bond.settlement_date(self.valuation_date)
+
+    def _met_closes(self, kind: str, index: int) -> tuple[bool, ...]:
+        """For one of the "calls", "puts" or "resets": whether each past close that counts met its trigger."""
+        return dict(self._history).get((kind, index), ())
+
+
+def _read(given: Mapping[str, Any]) -> dict[str, Any]:
+    if type(given) is not dict and not isinstance(given, Mapping):
+        raise InputError("", f"a deal is a table of keys, got {values.shown(given)}")
+    for key in given:
+        if key not in KEYS:
+            raise InputError(str(key), f"unknown key; {nearest(key, KEYS)}")
+    name, today = given.get("id"), given.get("valuation_date")
+    try:
+        today = None if today is None else values.date(today)
+    except ValueError as error:
+        raise InputError("valuation_date", str(error)) from None
+    keys = {table: _table(table, given.get(table)) for table in TABLES}
+    bond, market, credit = keys["bond"], keys["market"], keys["credit"]
+    keys["valuation_date"], today = today, bond.settlement_date(today)
+    check_times(bond, "bond", today)
+    check_times(market, "market", today)
+    if credit.state_is_stock:
+        for key in ("spot", "volatility"):
+            if getattr(market, key) is None:
+                raise InputError(f"market.{key}", "is required")
+    credit.check_deal(market, keys["rates"])
+    keys["id"] = None if name is None else str(name)
+    keys["_history"] = tuple(_history(bond, market, today).items()) if market.closes else ()
+    return keys
+
+
+@functools.cache
+def _default_table(name: str) -> Any:
+    return _table(name, {})
+
+
+def _table(name: str, given: Any) -> Any:
+    if given is None:
+        return _default_table(name)
+    try:
+        if name in CONTRACT_TABLES:
+            is_built = type(given) is not dict and isinstance(given, CONTRACT_TABLES[name])
+            return given if is_built else CONTRACT_TABLES[name].from_dict(given)
+        is_built = type(given) is not dict and isinstance(given, registry.interface(name))
+        return given if is_built else registry.build(name, given)
+    except InputError as error:
+        raise error.under(name) from None
+
+
+def _history(bond: Bond, market: Market, today: datetime.date | None) -> dict[tuple[str, int], tuple[bool, ...]]:
+    def met(clause: Clause, trigger: float) -> tuple[bool, ...]:
+        level = trigger * bond.face / bond.shares_per_bond
+        if values.is_traced(level):
+            raise InputError("market.closes", "cannot be counted against a traced trigger; build the deal outside jit")
+        start, closes = years(clause.start, today, -1e9), market.closes
+        counted = [close for age, close in enumerate(closes[::-1]) if -age / clause.closes_per_year >= start - 1e-9]
+        release = getattr(clause, "release", None)
+        if release is not None:  # Whatever was met before the last release's own window is forgotten.
+            is_released = [clause.direction * (close / level - release / trigger) <= 0 for close in counted]
+            counted = counted[: [*is_released, True].index(True) + (clause.window or clause.days or 1)]
+        return tuple(bool(clause.direction * (close / level - 1) >= -1e-12) for close in counted[::-1])
+
+    return {
+        (kind, index): met(clause, clause.trigger)
+        for kind in ("calls", "puts", "resets")
+        for index, clause in enumerate(getattr(bond, kind))
+        if clause.trigger is not None
+    }

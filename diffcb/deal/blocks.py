@@ -1,0 +1,166 @@
+"""Sorts deals into blocks of arrays that one compiled function can value."""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from diffcb.contract.amounts import bond_amounts, market_amounts, stack
+from diffcb.contract.coupons.schedule import pick
+from diffcb.contract.dates import ContractDates, Sizes, dates_of, rows_of
+from diffcb.deal import Deal
+from diffcb.deal.notes import notes_of
+from diffcb.engines.base import Engine, Valuation, Wanted
+from diffcb.problem.pricing import Partitioned, PricingProblem
+from diffcb.schema import registry
+from diffcb.schema.errors import InputError
+
+_MODELS = ("rates", "credit", "exercise")
+
+
+class Today(NamedTuple):
+    coupon_step: Int[Array, " bonds"]
+    accrual: Float[Array, " bonds"]
+    convertible: Bool[Array, " bonds"]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Block:
+    """Bonds of one shape. Every array has a leading axis of bonds."""
+
+    problem: PricingProblem
+    plan: Any
+    today: Today
+    engine: Engine = dataclasses.field(metadata={"static": True})
+    shape: Hashable = dataclasses.field(metadata={"static": True})
+
+    def value(self, problem: PricingProblem | None = None, wanted: Wanted | None = None) -> Valuation:
+        """The valuation of this block's case, or of one made from it."""
+        return self.engine.value(
+            self.problem if problem is None else problem, self.plan, self.shape, wanted or Wanted()
+        )
+
+    def accrued(self, problem: PricingProblem | None = None) -> Float[Array, " bonds"]:
+        coupon = (self.problem if problem is None else problem).bond.coupon
+        return 100 * jax.vmap(lambda rates, step: rates[step])(coupon, self.today.coupon_step) * self.today.accrual
+
+
+class Batch(NamedTuple):
+    """Deals that share their models' structure and a shape."""
+
+    rows: Int[np.ndarray, " bonds"]  # places in the list that was sorted
+    problem: PricingProblem
+    contract: ContractDates
+    engine: Engine
+    shape: Hashable
+
+    def block(self, places: Any = slice(None)) -> Block:
+        contract = self.contract.take(places)
+        now, coupons = np.zeros((len(contract.maturity), 1)), contract.coupons
+        period = coupons.period_after(now)
+        today: Any = (
+            pick(coupons.step, period)[:, 0],
+            coupons.accrual(now, period)[:, 0],
+            contract.conversion_start <= 0,
+        )
+        problem = rows_of(self.problem, places)
+        return Block(problem, self.engine.plan(contract, self.shape), Today(*today), self.engine, self.shape)
+
+
+class Sorted(NamedTuple):
+    batches: list[Batch]
+    errors: dict[int, InputError]
+    notes: dict[int, list[str]]
+
+
+def sort_deals(deals: Sequence[Deal], *, straight: bool = False) -> Sorted:
+    """With `straight`, each bond is stripped of conversion, calls, puts and resets."""
+    groups, numbers = defaultdict(list), []
+    for row, deal in enumerate(deals):
+        leaves, structure = jax.tree.flatten((deal.rates, deal.credit, deal.exercise))
+        settings = (type(deal.engine), *vars(deal.engine).values())
+        groups[structure, tuple(map(_kind, leaves)), settings, Sizes.of(deal.bond, deal.market)].append(row)
+        numbers.append(leaves)
+
+    result = Sorted([], {}, defaultdict(list))
+    for (structure, kinds, _, sizes), rows in groups.items():
+        members, example = [deals[row] for row in rows], deals[rows[0]]
+        engine = example.engine
+        if refusal := _refusal(example):
+            result.errors.update(dict.fromkeys(rows, refusal))
+            continue
+        contract = dates_of(members, sizes)
+        contract = contract.straight() if straight else contract
+        columns = zip(*(numbers[row] for row in rows), strict=True)
+        leaves = [
+            stack(column) if isinstance(kind, _Numbers) else kind for kind, column in zip(kinds, columns, strict=True)
+        ]
+        problem = PricingProblem(
+            bond=bond_amounts([deal.bond for deal in members], sizes),
+            market=market_amounts([deal.market for deal in members], sizes),
+            models=dict(zip(_MODELS, map(Partitioned.of, jax.tree.unflatten(structure, leaves)), strict=True)),
+            maturity=contract.maturity,  # type: ignore[arg-type]
+            rate_shift=np.zeros(len(rows)),  # type: ignore[arg-type]
+            credit_shift=np.zeros(len(rows)),  # type: ignore[arg-type]
+        )
+        for note, applies in (engine.notes(contract, example) | notes_of(members, contract)).items():
+            for place in np.flatnonzero(applies).tolist():
+                result.notes[rows[place]].append(note)
+
+        by_shape, shapes = defaultdict(list), engine.shapes(contract, example)
+        # A step at which no bond of a block has a date is cheaper, so bonds with like dates go together.
+        for place in np.argsort(contract.single_dates().min(axis=1) / contract.maturity, kind="stable").tolist():
+            shape = shapes[place]
+            if isinstance(shape, InputError):
+                result.errors[rows[place]] = shape
+            else:
+                by_shape[shape].append(place)
+        for shape, places in by_shape.items():
+            taken = np.array(places)
+            result.batches.append(
+                Batch(np.array(rows)[taken], rows_of(problem, taken), contract.take(taken), engine, shape)
+            )
+    return result
+
+
+def block_of(deal: Deal, *, straight: bool = False) -> Block:
+    """A block of one bond. The deal's numbers may be traced."""
+    batches, errors, _ = sort_deals([deal], straight=straight)
+    if errors:
+        raise errors[0]
+    return batches[0].block()
+
+
+class _Numbers(NamedTuple):
+    shape: tuple[int, ...]
+
+
+_SCALAR = _Numbers(())
+
+
+def _kind(leaf: Any) -> Hashable:
+    """What two deals' leaves must share to be stacked: a shape if they are numbers, else their value."""
+    if isinstance(leaf, float):
+        return _SCALAR
+    return _Numbers(leaf.shape) if eqx.is_array(leaf) else leaf
+
+
+def _refusal(deal: Deal) -> InputError | None:
+    objection = deal.engine.objection(deal)
+    if objection is None:
+        return None
+    able = []
+    for name in registry.names("engine"):
+        try:
+            if registry.build("engine", {"model": name}).objection(deal) is None:
+                able.append(name)
+        except InputError:
+            continue
+    advice = f"engines that work: {', '.join(able)}" if able else "no engine values these models together"
+    return InputError(objection.key, f"{objection.cause}; {advice}")

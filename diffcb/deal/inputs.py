@@ -1,0 +1,67 @@
+"""Reads and moves a block's numbers by their dotted keys, so that anything can be differentiated or fitted."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from diffcb.deal.keys import Path, path_of
+from diffcb.problem.pricing import PricingProblem
+from diffcb.schema.errors import InputError
+
+RATE_SHIFT, CREDIT_SHIFT = "rate_shift", "credit_shift"
+
+
+def read(problem: PricingProblem, key: str) -> Float[Array, "bonds ..."]:
+    """Each bond's value of a key. Raises `InputError` if the price does not depend on such a key."""
+    path = _path(key)
+    if path == ("bond", "conversion_price"):
+        return problem.bond.face / problem.bond.conversion_ratio
+    holder, where, index = _locate(problem, path, key)
+    return where(holder)[(slice(None), *index)]
+
+
+def write(problem: PricingProblem, key: str, values: Float[Array, "bonds ..."]) -> PricingProblem:
+    """One value for a bond fills all the entries of its list."""
+    path = _path(key)
+    if path == ("bond", "conversion_price"):
+        return write(problem, "bond.conversion_ratio", problem.bond.face / values)
+    holder, where, index = _locate(problem, path, key)
+    old = jnp.asarray(where(holder))
+    values = jnp.expand_dims(values, range(jnp.ndim(values), old.ndim - len(index)))
+    new = old.at[(slice(None), *index)].set(values) if index else jnp.broadcast_to(values, old.shape)
+    changed = eqx.tree_at(where, holder, new)
+    return changed if holder is problem else problem.with_model(str(path[0]), changed)
+
+
+def moved(problem: PricingProblem, keys: tuple[str, ...], moves: Float[Array, " keys"]) -> PricingProblem:
+    """The case with an amount added to each key, in every bond. All the entries of a list move together."""
+    for index, key in enumerate(keys):
+        problem = write(problem, key, read(problem, key) + moves[index])
+    return problem
+
+
+def _path(key: str) -> Path:
+    return path_of(key) or (key,)
+
+
+def _locate(problem: PricingProblem, path: Path, key: str) -> tuple[Any, Callable[[Any], Any], tuple[int, ...]]:
+    """The module that holds the key's array, a function that finds the array in it, and an index into the array."""
+    holder, rest = (problem.models[str(path[0])].model, path[1:]) if path[0] in problem.models else (problem, path)
+    index = tuple(part for part in rest if isinstance(part, int))
+
+    def where(tree: Any) -> Any:
+        for part in rest:
+            tree = getattr(tree, part) if isinstance(part, str) else tree
+        return tree
+
+    try:
+        found = where(holder)
+    except AttributeError:
+        found = None
+    is_number = found is not None and eqx.is_inexact_array(found) and path != ("bond", "face")
+    if not is_number or len(index) >= found.ndim or any(i >= n for i, n in zip(index, found.shape[1:], strict=False)):
+        raise InputError(key, "is not a number that the price can be differentiated in")
+    return holder, where, index

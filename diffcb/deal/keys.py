@@ -1,0 +1,148 @@
+"""Dotted keys such as `credit.b` and `bond.calls.0.price`, and the short names that books use for them."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from diffcb.contract.clauses import Call, Put, Reset
+from diffcb.deal import CONTRACT_TABLES, KEYS, TABLES, Deal
+from diffcb.schema import registry
+from diffcb.schema.errors import InputError, nearest
+from diffcb.schema.fields import Spec, Table, specs
+
+Path = tuple[str | int, ...]
+CLAUSES = {"call": Call, "put": Put, "reset": Reset}
+
+
+@functools.cache
+def short_names() -> dict[str, Path]:
+    """`spot` for `market.spot`, `call_price` for `bond.calls.0.price`, and so on."""
+    names: dict[str, Path] = {"id": ("id",), "valuation_date": ("valuation_date",)}
+    names |= {key: (table, key) for table, cls in CONTRACT_TABLES.items() for key in specs(cls)}
+    return names | {
+        f"{kind}_{key}": ("bond", f"{kind}s", 0, key) for kind, cls in CLAUSES.items() for key in specs(cls)
+    }
+
+
+def path_of(key: str) -> Path | None:
+    """Where a key sits in a deal, or None if it does not look like a key at all."""
+    if key in short_names():
+        return short_names()[key]
+    table, *rest = key.split(".")
+    if table not in TABLES or not rest:
+        return None
+    if table == "bond" and rest[0] in short_names() and len(short_names()[rest[0]]) == 4:
+        return short_names()[rest[0]]
+    return (table, *(int(part) if part.isascii() and part.isdigit() else part for part in rest))
+
+
+def dotted(path: Path) -> str:
+    return ".".join(map(str, path))
+
+
+def known_path(key: str) -> Path:
+    """The path of a key that some deal could have. Raises `InputError` for any other."""
+    path = path_of(key)
+    if path is None:
+        raise InputError(key, f"unknown key; {nearest(key, [*short_names(), *KEYS])}")
+    if len(path) > 1 and path[1] != "model":
+        known = table_specs(str(path[0]))
+        for part in path[1:]:
+            if isinstance(part, str):
+                if part not in known:
+                    raise InputError(key, f"unknown key; {nearest(part, known)}")
+                item = known[part].item
+                known = specs(item) if item else {}
+    return path
+
+
+@functools.cache
+def table_specs(table: str) -> dict[str, Spec]:
+    """The fields of a table. For a table of models, those of every model that is installed."""
+    if table in CONTRACT_TABLES:
+        return specs(CONTRACT_TABLES[table])
+    found: dict[str, Spec] = {}
+    for name in registry.names(table):
+        try:
+            found = specs(registry.find(table, name)) | found
+        except InputError:
+            continue
+    return found
+
+
+def number_at(deal: Deal, key: str) -> tuple[Any, Spec]:
+    """A differentiable number of a deal, or a list of them, and its field. Raises `InputError` if there is none."""
+    path = path_of(key)
+    if path is None or len(path) < 2:
+        raise InputError(key, f"unknown key; {nearest(key, short_names())}")
+    found, spec = getattr(deal, str(path[0])), None
+    for part in path[1:]:
+        if isinstance(part, int):
+            if not (isinstance(found, tuple) or np.ndim(found)) or part >= len(found):
+                raise InputError(key, f"the deal has no item {part} there")
+            found = found[part]
+            continue
+        known = specs(type(found)) if isinstance(found, Table) else {}
+        if part not in known:
+            raise InputError(key, f"is not a key of this deal; {nearest(part, known)}")
+        spec = known[part]
+        found = getattr(found, spec.name)
+    if path == ("bond", "conversion_ratio"):
+        found = deal.bond.shares_per_bond
+    elif path == ("bond", "conversion_price"):
+        found = deal.bond.face / deal.bond.shares_per_bond
+    if spec is None or spec.static or spec.kind not in ("number", "numbers") or isinstance(found, str):
+        raise InputError(key, "is not a number that a price can be differentiated in")
+    if found is None:
+        raise InputError(key, "is absent from this deal")
+    return found, spec
+
+
+def replace(deal: Deal, changes: Mapping[str, Any]) -> Deal:
+    """A copy of a deal with some keys changed, as in `replace(deal, {"market.spot": 90})`. It works under `jit`.
+
+    A whole table may be given too, as in `{"credit": MyHazard(...)}`. None removes a key.
+    """
+    tables = {key: getattr(deal, key) for key in KEYS}
+    for key, value in changes.items():
+        path = (key,) if key in KEYS else path_of(key)
+        if path is None:
+            raise InputError(key, f"unknown key; {nearest(key, [*short_names(), *KEYS])}")
+        table = str(path[0])
+        if path[1:] == ("model",):
+            kept = specs(registry.find(table, value))
+            tables[table] = {k: v for k, v in _opened(tables[table]).items() if k in kept} | {"model": value}
+            continue
+        if path in (("bond", "conversion_ratio"), ("bond", "conversion_price")):
+            tables["bond"] = _opened(tables["bond"]) | {"conversion_ratio": None, "conversion_price": None}
+        tables[table] = _with(tables[table], path[1:], value, key)
+    for table in registry.GROUPS:
+        if table not in changes and isinstance(tables[table], dict) and "model" not in tables[table]:
+            try:
+                tables[table] = type(getattr(deal, table)).from_dict(tables[table])
+            except InputError as error:
+                raise error.under(table) from None
+    return Deal.from_dict(tables)
+
+
+def _opened(table: Any) -> dict[str, Any]:
+    if not isinstance(table, Table):
+        return dict(table)
+    return {key: getattr(table, spec.name) for key, spec in specs(type(table)).items()}
+
+
+def _with(holder: Any, path: Path, value: Any, key: str) -> Any:
+    if not path:
+        return value
+    if isinstance(path[0], str):
+        if not isinstance(holder, Table | dict):
+            raise InputError(key, "is not a key of this deal")
+        opened = _opened(holder)
+        return opened | {path[0]: _with(opened.get(path[0]), path[1:], value, key)}
+    items = list(holder) if isinstance(holder, tuple | list) or np.ndim(holder) else []
+    if path[0] >= len(items):
+        raise InputError(key, f"the deal has no item {path[0]} there")
+    items[path[0]] = _with(items[path[0]], path[1:], value, key)
+    return items

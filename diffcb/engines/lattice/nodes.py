@@ -1,0 +1,132 @@
+"""One bond's nodes in the state."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from diffcb.engines.lattice.layers import Memory
+from diffcb.engines.lattice.plan import Plan, Shape
+from diffcb.problem.pricing import PricingProblem
+from diffcb.problem.schedule import triggers_of
+from diffcb.problem.time_grid import TimeGrid
+
+_REACH = 3.7
+_CORE = 0.5
+_LEEWAY = 0.5
+"""In deviations over the bond's life: how far the grid extends from its centre, how far it stays near even, and
+how far the centre may be from the spot."""
+
+_LEAST_RELEASE_GAP = 5e-4
+
+
+def rounding() -> float:
+    """A relative error that arithmetic alone can leave in a node's position."""
+    return 200 * float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def least_share() -> float:
+    """The shortest gap between nodes, as a share of the usual one, that leaves the equations well conditioned."""
+    return 1e-3 if jnp.result_type(float) == jnp.float64 else 0.03
+
+
+def memory_levels(problem: PricingProblem, time_grid: TimeGrid, memory: Memory) -> tuple[Array, Array]:
+    """A clause's trigger and release, as parities. Without a release, the second is never reached."""
+    amounts, slots = getattr(problem.bond, memory.kind), getattr(time_grid.at_nodes, memory.kind)
+    trigger = triggers_of(amounts, slots, problem.state_today()[1], memory.direction)[memory.column]
+    gap = memory.direction * jnp.log(trigger / (100 * amounts.release[slots.source[memory.column]]))
+    return trigger, trigger * jnp.exp(
+        -memory.direction * (jnp.maximum(gap, _LEAST_RELEASE_GAP) if memory.releases else 30)
+    )
+
+
+def states_of(
+    problem: PricingProblem, plan: Plan, shape: Shape, refinement: int
+) -> tuple[Float[Array, " nodes"], list[Array]]:
+    """The nodes, and the levels among them at which the value may have a kink.
+
+    Nodes are even in ξ, where log state = centre + scale × sinh ξ. One is on the anchor, and one more is inserted at
+    each further level. The grid moves with those levels, and otherwise carries no gradient.
+    """
+    today, time_grid = problem.today(), plan.coarse.time_grid
+    per_parity = today.state / today.parity(problem.credit.stock(today))
+    volatility, barrier = problem.state_today()[1], problem.credit.barrier_level(today)
+    schedule = problem.schedule(time_grid)
+    spot, life = jnp.log(today.state), time_grid.times[-1]
+    width = lax.stop_gradient(_deviation(problem, time_grid))
+
+    calls, slots, call = problem.bond.calls, time_grid.at_nodes.calls, plan.anchor_call
+    trigger, price = triggers_of(calls, slots, volatility, 1)[call], calls.price[slots.source[call]]
+    called_at = jnp.maximum(
+        jnp.maximum(trigger, problem.exercise.call_threshold(price)),
+        lax.stop_gradient(price + schedule.accrued_end.max()),
+    )
+    redeemed_at = lax.stop_gradient(jnp.log(per_parity * (schedule.final_payment + 1e-3)))
+    anchor = jnp.log(jnp.maximum(called_at, 1e-3) * per_parity)
+    # A call far beyond reach gives way to the final payment, gradually, so that the price has no step.
+    kept = lax.stop_gradient(jnp.where(call >= 0, jnp.clip(_REACH + 2 - (anchor - spot) / width, 0, 1), 0))
+    anchor = kept * anchor + (1 - kept) * redeemed_at
+
+    # Where drift rules, the stock travels to the anchor, so the centre may too. A wide grid needs finer outer cells.
+    by_drift = lax.stop_gradient(jnp.clip((0.5 - volatility**2 * life / width**2) / 0.3, 0, 1))
+    leeway = (_LEEWAY + 0.7 * by_drift) * width
+    centre, scale = jnp.clip(anchor, spot - leeway, spot + leeway), (_CORE + 0.3 * jnp.clip(width - 2, 0, 1)) * width
+    # Above a call that forces conversion the value is known, so the grid need only cover the time until it starts.
+    highest = jnp.maximum(spot, jnp.log(per_parity * (called_at + 1e-3)))
+    height = highest - centre + width * (0.1 + _REACH * jnp.sqrt(plan.forced_from / life))
+    depth, height = (
+        _REACH * width,
+        jnp.where(
+            (plan.forced_from < life) & (not problem.credit.dilutes()),
+            jnp.clip(height, 0.2 * width, _REACH * width),
+            _REACH * width,
+        ),
+    )
+    if barrier is not None:  # Default costs so much that even a remote barrier counts.
+        furthest = depth + 1.5 * width + volatility**2 * life / 2
+        depth = jnp.clip(centre - jnp.log(jnp.maximum(barrier, 1e-30)), centre - spot + 1e-3 * width, furthest)
+    low, high, at = -jnp.arcsinh(depth / scale), jnp.arcsinh(height / scale), jnp.arcsinh((anchor - centre) / scale)
+    gap = (high - low) / (shape.nodes - 1)
+    first = at - gap * jnp.ceil((at - low) / gap - 1e-6)
+    even = first + gap * jnp.arange(refinement * shape.nodes + 1) / refinement
+    if barrier is not None:  # Close up the nodes below the anchor, so that both grids start on the barrier.
+        pivot = jnp.clip(at, low + 3 * gap, high)
+        even += (low - first) * jnp.maximum(pivot - even, 0) / (pivot - first)
+    nodes = anchor + lax.stop_gradient(centre + scale * jnp.sinh(even) - anchor)
+
+    put_triggers = triggers_of(problem.bond.puts, time_grid.at_nodes.puts, volatility, -1)[plan.triggered_puts]
+    levels = list(put_triggers * per_parity)
+    for memory in shape.memories:
+        if not memory.days:
+            levels += [level * per_parity for level in memory_levels(problem, time_grid, memory)[: 1 + memory.releases]]
+    if barrier is not None:
+        levels.append(jnp.asarray(barrier))
+    least_gap = lax.stop_gradient(least_share() * scale * gap)
+    logs = [jnp.log(jnp.maximum(level, 1e-30)) for level in levels]
+    for level in logs:
+        # For derivatives alone, a level drags the nodes around it. Moving by itself it would be only first-order.
+        nearness = 1 - jnp.minimum(jnp.abs(nodes - level) / (jnp.abs(anchor - level) + 1e-9), 1)
+        move = level - anchor - lax.stop_gradient(level - anchor)
+        nodes += move * lax.stop_gradient(nearness**2 * (3 - 2 * nearness))
+    for level in logs:
+        nodes = _with_node(nodes, level, least_gap)
+    return jnp.exp(nodes), levels
+
+
+def _deviation(problem: PricingProblem, time_grid: TimeGrid) -> Float[Array, ""]:
+    """How far the log state may stray over the bond's life, by chance, drift or dividends."""
+    life, (state, volatility) = time_grid.times[-1], problem.state_today()
+    now = problem.market_state(life / 2, state, span=life)
+    intensity = problem.credit.intensity(now)
+    years = jnp.minimum(life, 5 / (intensity + 1e-9))
+    drift = (now.short_rate - problem.carry + problem.credit.growth(now, intensity)) * years
+    schedule = problem.schedule(time_grid)
+    kept = jnp.log(schedule.kept_fraction).sum() + jnp.log(jnp.maximum(1 - schedule.cash_dividend.sum() / state, 0.05))
+    rates = problem.rates.bond_volatility_integrals(life)[1]
+    return jnp.clip(jnp.sqrt(volatility**2 * life + rates + (drift**2 + kept**2) / 9), 1e-4, 8)
+
+
+def _with_node(nodes: Float[Array, " nodes"], level: Array, least_gap: Array) -> Float[Array, " nodes+1"]:
+    level = jnp.clip(level, 2 * nodes[0] - nodes[1], 2 * nodes[-1] - nodes[-2])
+    nodes = jnp.where(nodes < level, jnp.minimum(nodes, level - least_gap), jnp.maximum(nodes, level + least_gap))
+    before, after = jnp.append(-1e3, nodes), jnp.append(nodes, 1e3)
+    return jnp.where(after < level, after, jnp.where(before > level, before, level))

@@ -1,0 +1,204 @@
+"""What each path remembers of its triggers, and its resets.
+
+A call's or a put's trigger is smoothed by letting a path stand for a bundle of paths whose triggers are spread evenly
+over a narrow band. A right is on for a share of the bundle, and exercise uses that share up. So a path that lingers in
+the band is exercised once in part, not a little more on every date. A reset moves the path itself, so its trigger stays
+sharp.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from diffcb.engines.lsm.motion import Paths, PathState
+from diffcb.engines.lsm.simulation import Level, Node, Resetting, Right, Simulation
+from diffcb.engines.lsm.slots import Kind, Past, Watch
+from diffcb.problem.decision import positive_share
+
+_ROUNDING = 1e-12
+"""A stock that stands at a trigger meets it."""
+
+
+class Count(NamedTuple):
+    ring: Float[Array, "rows paths"]
+    total: Paths
+    leaving: Paths  # read a node early, so that the ring is updated in place
+
+
+class Memory(NamedTuple):
+    """Of a lane of calls or puts. Shares are of the whole bundle, from the end that meets the trigger first."""
+
+    closes: Count | None
+    on: Paths | None
+    used: Paths
+
+
+class ResetMemory(NamedTuple):
+    closes: Count | None
+    age: Paths | None  # closes since the count restarted
+
+
+class Memories(NamedTuple):
+    calls: tuple[Memory, ...]
+    puts: tuple[Memory, ...]
+    resets: tuple[ResetMemory, ...]
+
+
+class Draw(NamedTuple):
+    """The outcome of a reset that is left to chance."""
+
+    other_lift: Paths  # had it gone the other way
+    other_chance: Paths  # of that
+
+
+Marks = dict[str, Paths]
+"""The clauses' states as regressors, between 0 and 1."""
+
+
+def memories_today(simulation: Simulation, paths: int) -> Memories:
+    zero, plan, shape = jnp.zeros(paths), simulation.plan, simulation.shape
+
+    def count(past: Past, kind: Kind) -> Count | None:
+        return Count(past.ring[:, None] + zero, past.ring.sum() + zero, zero) if kind.ring else None
+
+    calls, puts = (
+        tuple(
+            Memory(count(slot.past, kind), slot.past.is_on + zero if kind.has_state else None, zero)
+            for slot, kind in zip(slots, kinds, strict=True)
+        )
+        for slots, kinds in ((plan.calls, shape.calls), (plan.puts, shape.puts))
+    )
+    resets = tuple(
+        ResetMemory(count(slot.past, kind), zero + kind.ring if kind.ring else None)
+        for slot, kind in zip(plan.resets, shape.resets, strict=True)
+    )
+    return Memories(calls, puts, resets)
+
+
+def observe(
+    node: Node, point: PathState, memories: Memories, uniforms: Iterable[Paths], is_sharp: bool = False
+) -> tuple[PathState, Memories, Draw | None]:
+    """Count the close, and then make any reset."""
+    calls, puts = (
+        tuple(_watched(right, memory, point.level, direction, is_sharp) for right, memory in zip(*pair, strict=True))
+        for pair, direction in (((node.calls, memories.calls), 1), ((node.puts, memories.puts), -1))
+    )
+    resets, draw, close = [], None, point.level
+    for reset, memory, uniform in zip(node.resets, memories.resets, uniforms, strict=True):
+        memory, is_due = _reset_due(reset, memory, close)
+        resets.append(memory)
+        assert point.lift is not None
+        lift = jnp.maximum(point.lift, jnp.minimum(point.lift + reset.target - point.level, reset.most_lift))
+        happens = is_due & (uniform < reset.probability)
+        this = Draw(jnp.where(happens, point.lift, lift), jnp.where(happens, 1 - reset.probability, reset.probability))
+        draw = draw or Draw(point.lift, jnp.zeros_like(lift))
+        draw = Draw(*(jnp.where(is_due, new, old) for new, old in zip(this, draw, strict=True)))
+        point = with_lift(point, jnp.where(happens, lift, point.lift))
+    return point, Memories(calls, puts, tuple(resets)), draw
+
+
+def with_lift(point: PathState, lift: Paths) -> PathState:
+    assert point.lift is not None
+    return PathState(point.level + (lift - point.lift), lift, point.factor)
+
+
+def _passed(level: Level, at: Paths, direction: int, is_sharp: bool) -> Paths:
+    gain = direction * (at - level.at) + _ROUNDING
+    return (gain > 0).astype(gain.dtype) if is_sharp else positive_share(gain, level.width)
+
+
+def _counted(watch: Watch, count: Count, met: Paths, still_counts: ArrayLike = True) -> Count:
+    total = jnp.where(watch.is_new, 0, count.total) + jnp.where(watch.looks, met - still_counts * count.leaving, 0)
+    ring = lax.dynamic_update_index_in_dim(count.ring, met, watch.write, 0)
+    return Count(ring, total, lax.dynamic_index_in_dim(ring, watch.read, keepdims=False))
+
+
+def _watched(right: Right, memory: Memory, level: Paths, direction: int, is_sharp: bool) -> Memory:
+    watch, count, used = right.watch, memory.closes, jnp.where(right.watch.is_new, 0, memory.used)
+    if memory.on is None:
+        return Memory(None, None, used)
+    met = _passed(right.trigger, level, direction, is_sharp)
+    if count is not None:
+        count = _counted(watch, count, met)
+        met = jnp.clip(count.total - (watch.days - 1), 0, 1)
+    on = jnp.where(watch.is_new, 0, memory.on)
+    kept = jnp.where(watch.releases, _passed(right.release, level, direction, is_sharp), watch.latches)
+    return Memory(count, jnp.where(watch.looks, jnp.maximum(met, jnp.minimum(on, kept)), on), used)
+
+
+def _reset_due(reset: Resetting, memory: ResetMemory, close: Paths) -> tuple[ResetMemory, Array]:
+    watch, met = reset.watch, close <= reset.trigger + _ROUNDING
+    if memory.closes is None or memory.age is None:
+        return memory, watch.is_live & met
+    age = memory.age + watch.looks
+    count = _counted(watch, memory.closes, met.astype(close.dtype), age > watch.window)
+    is_due = watch.is_live & (count.total >= watch.days)
+    return ResetMemory(count._replace(total=jnp.where(is_due, 0, count.total)), jnp.where(is_due, 0, age)), is_due
+
+
+def open_shares(
+    node: Node, memories: Memories, level: Paths, is_sharp: bool = False
+) -> tuple[list[Paths], list[Paths]]:
+    """For each call and each put, the share of what is left of the bundle that may exercise it."""
+
+    def share(right: Right, memory: Memory, direction: int) -> Paths:
+        passed = _passed(right.gate, level, direction, is_sharp)
+        passed = passed if memory.on is None else jnp.minimum(passed, memory.on)
+        return jnp.where(right.is_conditional, _of_rest(passed, memory.used), 1)
+
+    calls = [share(right, memory, 1) for right, memory in zip(node.calls, memories.calls, strict=True)]
+    return calls, [share(right, memory, -1) for right, memory in zip(node.puts, memories.puts, strict=True)]
+
+
+def on_shares(memories: Memories) -> tuple[list[ArrayLike], list[ArrayLike]]:
+    """The same, for the lanes' states alone."""
+    calls, puts = (
+        [1.0 if memory.on is None else _of_rest(memory.on, memory.used) for memory in kind] for kind in memories[:2]
+    )
+    return calls, puts  # type: ignore[return-value]
+
+
+def _of_rest(share: Paths, used: Paths) -> Paths:
+    return jnp.maximum(share - used, 0) / jnp.maximum(1 - used, 1e-9)
+
+
+def used_up(node: Node, memories: Memories, shares: tuple[list[Paths], list[Paths]], ended: Paths) -> Memories:
+    """After this much of each open share has ended."""
+
+    def cut(share: Paths) -> Paths:
+        # If only part of the share ends, the cut that moves the bundle's mean trigger as far is smaller.
+        is_whole = ended > 0.999
+        return share * ended * jnp.where(is_whole, 1, (1 - share) / jnp.where(is_whole, 1, 1 - share * ended))
+
+    calls, puts = (
+        tuple(
+            memory._replace(used=memory.used + right.is_conditional * (1 - memory.used) * cut(share))
+            for right, memory, share in zip(*slots, strict=True)
+        )
+        for slots in ((node.calls, memories.calls, shares[0]), (node.puts, memories.puts, shares[1]))
+    )
+    return Memories(calls, puts, memories.resets)
+
+
+def marks_of(node: Node, memories: Memories) -> Marks:
+    """Of several lanes of one kind, the furthest advanced stands for all."""
+    marks: Marks = {}
+
+    def mark(name: str, value: Paths) -> None:
+        marks[name] = jnp.maximum(marks[name], value) if name in marks else value
+
+    for name, rights, kind in (("call", node.calls, memories.calls), ("put", node.puts, memories.puts)):
+        for right, memory in zip(rights, kind, strict=True):
+            if memory.on is not None:
+                mark(f"{name} on", _of_rest(memory.on, memory.used))
+                if memory.closes is not None:
+                    mark(
+                        f"{name} count", jnp.maximum(jnp.minimum(memory.closes.total / right.watch.days, 1), memory.on)
+                    )
+    for reset, other in zip(node.resets, memories.resets, strict=True):
+        if other.closes is not None:
+            mark("reset count", jnp.minimum(other.closes.total / reset.watch.days, 1))
+    return marks

@@ -1,0 +1,67 @@
+"""The fitted value of holding on at one node, and the control variates that it gives."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from diffcb.engines.lsm.memory import Draw, Marks, with_lift
+from diffcb.engines.lsm.motion import Move, Paths, PathState, deviation_of
+from diffcb.engines.lsm.simulation import Node, Simulation
+from diffcb.engines.lsm.spline import Estimate, Spline, SplineAt
+
+
+class Scale(NamedTuple):
+    """The factor's mean and deviation over the paths."""
+
+    mean: Float[Array, ""]
+    deviation: Float[Array, ""]
+
+    def standard(self, factor: Paths) -> Paths:
+        return jnp.clip((factor - self.mean) / self.deviation, -6, 6)
+
+
+class Regression(NamedTuple):
+    spline: Spline
+    scale: Scale | None
+
+
+def regressors_of(point: PathState, marks: Marks, scale: Scale | None) -> list[ArrayLike]:
+    regressors: list[ArrayLike] = [1.0, *(marks[name] for name in sorted(marks))]
+    if point.lift is not None:
+        regressors.append(1 - jnp.exp(-point.lift))
+    if scale is not None and point.factor is not None:
+        factor = scale.standard(point.factor)
+        regressors += [factor, (factor**2 - 1) / 2]
+    return regressors
+
+
+class ContinuationValue:
+    """A fit at each path's point."""
+
+    def __init__(self, fit: Regression, point: PathState) -> None:
+        self._fit, self._point, self._reading = fit, point, SplineAt(fit.spline, point.level)
+
+    def estimate(self, marks: Marks) -> Estimate:
+        return self._reading.estimate(regressors_of(self._point, marks, self._fit.scale))
+
+    def factor_slope(self) -> Paths:
+        scale, factor = self._fit.scale, self._point.factor
+        assert scale is not None and factor is not None
+        others: list = [None] * (len(self._fit.spline.cubics) - 2)
+        return self._reading.change([*others, 1.0, scale.standard(factor)]) / scale.deviation
+
+    def hedge(self, simulation: Simulation, node: Node, move: Move, marks: Marks) -> Paths:
+        """The gain over a step that the fit foresees from its shocks. Its mean is zero, however poor the fit is."""
+        estimate, deviation, (shock, factor_shock) = self.estimate(marks), deviation_of(simulation, node), move.shocks
+        gain = estimate.slope * (jnp.exp(deviation * shock - deviation**2 / 2) - 1)
+        gain += estimate.bend * deviation**2 / 2 * (shock**2 - 1)
+        model = simulation.problem.factor_model
+        if model is not None and move.start.factor is not None and factor_shock is not None:
+            gain += self.factor_slope() * model.diffusion(move.start.factor) * jnp.sqrt(node.span) * factor_shock
+        return gain
+
+    def luck(self, draw: Draw, marks: Marks) -> Paths:
+        """What the outcome of a reset's draw is worth over its mean."""
+        other = ContinuationValue(self._fit, with_lift(self._point, draw.other_lift))
+        return draw.other_chance * (self.estimate(marks).value - other.estimate(marks).value)

@@ -1,0 +1,253 @@
+"""A plan with its amounts filled in: all that one bond's paths meet at each node and in the step after it.
+
+Levels are logs of parity.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from diffcb.contract.amounts import Redemptions
+from diffcb.credit.base import MarketState
+from diffcb.engines.factor import fit_factor
+from diffcb.engines.lsm.plan import Plan, Shape, Slot
+from diffcb.engines.lsm.slots import Kind, Watch
+from diffcb.problem.notice import Notice, notice_of
+from diffcb.problem.pricing import PricingProblem
+from diffcb.problem.schedule import FAR, Offers, Schedule
+
+_FACTOR_NODES = 49
+_OVERSHOOT = 0.5826
+"""Broadie, Glasserman and Kou: a level watched at intervals acts like one this many deviations further out."""
+
+
+class Level(NamedTuple):
+    """A level that is passed gradually, over `width`."""
+
+    at: Float[Array, ""]
+    width: Float[Array, ""]
+
+
+class Touch(NamedTuple):
+    """A level that forces conversion as soon as it is reached within a step."""
+
+    is_live: Bool[Array, ""]
+    start: Float[Array, ""]
+    end: Float[Array, ""]
+    amount: Float[Array, ""]
+
+
+class Right(NamedTuple):
+    """A lane of calls or puts."""
+
+    watch: Watch
+    price: Float[Array, ""]
+    is_conditional: Bool[Array, ""]
+    gate: Level  # must be passed at the moment of exercise: a plain trigger, or what the issuer waits for
+    trigger: Level  # this and `release` drive the lane's state, if it has one
+    release: Level
+    touches: tuple[Touch, ...]  # the first needs the state to be on
+
+
+class Resetting(NamedTuple):
+    watch: Watch
+    trigger: Float[Array, ""]
+    target: Float[Array, ""]  # the level just after a reset
+    most_lift: Float[Array, ""]
+    probability: Float[Array, ""]
+    is_ahead: Bool[Array, ""]  # whether a later node looks at a trigger
+    next_trigger: Float[Array, ""]
+
+
+class Node(NamedTuple):
+    t: Float[Array, ""]
+    span: Float[Array, ""]  # of the step that follows
+    is_last: Bool[Array, ""]
+    decides: Bool[Array, ""]  # today's decision is made apart, on the mean over all paths
+    convertible: Bool[Array, ""]
+    convertible_in_step: Bool[Array, ""]
+    can_wait: Bool[Array, ""]
+    coupon: Float[Array, ""]
+    flow: Float[Array, ""]
+    cash_dividend: Float[Array, ""]
+    kept_fraction: Float[Array, ""]
+    calls: tuple[Right, ...]
+    puts: tuple[Right, ...]
+    resets: tuple[Resetting, ...]
+    notice: Notice | None
+    shift: Float[Array, ""] | None  # of the short rate
+    discounts: Float[Array, " grid"] | None  # to maturity, from each value of the factor
+
+
+class Simulation(eqx.Module):
+    """Its `nodes` have a leading axis of nodes."""
+
+    problem: PricingProblem
+    plan: Plan
+    shape: Shape = eqx.field(static=True)
+    smoothing: float = eqx.field(static=True)
+    schedule: Schedule
+    nodes: Node
+    grid: Float[Array, " grid"] | None
+    spot: Float[Array, ""]  # the level today
+
+    def node(self, index: Any) -> Node:
+        return jax.tree.map(lambda array: array[index], self.nodes)
+
+
+def simulation_of(problem: PricingProblem, plan: Plan, shape: Shape, smoothing: float) -> Simulation:
+    times = jnp.asarray(plan.time_grid.times)
+    problem = problem.fitted(times)
+    schedule, index = problem.schedule(plan.time_grid), jnp.arange(shape.nodes)
+    factor = fit_factor(problem, times, _FACTOR_NODES) if shape.factors > 1 else None
+    notice = None if plan.notice is None else notice_of(problem, plan.notice, plan.time_grid.at_nodes.calls)
+
+    def rights(amounts: Redemptions, offers: Offers, direction: int) -> tuple[Right, ...]:
+        slots, kinds = (plan.calls, shape.calls) if direction > 0 else (plan.puts, shape.puts)
+        found = []
+        for place, (slot, kind) in enumerate(zip(slots, kinds, strict=True)):
+            offer = Offers(*(array[:, place] for array in offers))
+            right = _right(problem, plan, shape, smoothing, amounts, offer, slot, kind, direction)
+            if direction > 0 and shape.is_continuous:
+                has_notice = False if notice is None else notice.years[:, place] > 0
+                right = _with_touches(problem, schedule, right, kind, offer, amounts, has_notice)
+            found.append(right)
+        return tuple(found)
+
+    nodes = Node(
+        t=times,
+        span=_each_node(jnp.diff(times), 1e-13),
+        is_last=index == shape.nodes - 1,
+        decides=schedule.is_decision & (index > plan.today),
+        convertible=schedule.at_nodes.convertible,
+        convertible_in_step=_each_node(schedule.in_steps.convertible, False),
+        can_wait=jnp.asarray(plan.can_wait),
+        coupon=_each_node(schedule.coupon, 0),
+        flow=_each_node(schedule.flow, 0),
+        cash_dividend=_each_node(schedule.cash_dividend, 0),
+        kept_fraction=_each_node(schedule.kept_fraction, 1),
+        calls=rights(problem.bond.calls, schedule.at_nodes.calls, 1),
+        puts=rights(problem.bond.puts, schedule.at_nodes.puts, -1),
+        resets=tuple(_resetting(problem, slot) for slot in plan.resets),
+        notice=notice,
+        shift=None if factor is None else _each_node(factor.shifts, factor.shifts[-1]),
+        discounts=None if factor is None else factor.discounts,
+    )
+    spot = jnp.log(problem.today().parity(problem.market.spot))
+    return Simulation(problem, plan, shape, smoothing, schedule, nodes, None if factor is None else factor.grid, spot)
+
+
+def log_of(parity: Array) -> Array:
+    return jnp.log(jnp.clip(parity, 1 / FAR, FAR))
+
+
+def _each_node(steps: Any, last: Any) -> Array:
+    return jnp.append(steps, jnp.asarray(last, steps.dtype))
+
+
+def _right(
+    problem: PricingProblem,
+    plan: Plan,
+    shape: Shape,
+    smoothing: float,
+    amounts: Redemptions,
+    offer: Offers,
+    slot: Slot,
+    kind: Kind,
+    direction: int,
+) -> Right:
+    watch, volatility, times = slot.watch, problem.market.volatility, plan.time_grid.times
+    is_later = jnp.arange(shape.nodes) > plan.today
+    typical_step = times[-1] / (shape.nodes - 1 - plan.today)
+    width = is_later * smoothing * volatility * jnp.sqrt(watch.spacing if kind.ring else typical_step)
+    unseen = _OVERSHOOT * direction * volatility * jnp.sqrt(watch.unseen)
+    trigger, release = (log_of(100 * multiples[watch.clause]) for multiples in (amounts.trigger, amounts.release))
+    inwards = 0 if kind.ring else unseen
+    has_gate = offer.trigger > 0 if direction > 0 else offer.trigger < FAR
+    return Right(
+        watch=watch,
+        price=offer.price,
+        is_conditional=watch.is_live & (has_gate | kind.has_state),
+        gate=Level(log_of(offer.trigger) - (unseen if shape.is_continuous else 0), width),
+        trigger=Level(trigger - inwards, width),
+        release=Level(release + inwards, width),
+        touches=(),
+    )
+
+
+def _with_touches(
+    problem: PricingProblem,
+    schedule: Schedule,
+    right: Right,
+    kind: Kind,
+    offer: Offers,
+    amounts: Redemptions,
+    has_notice: Any,
+) -> Right:
+    """A live call without notice ends the bond wherever parity reaches both the call price and the trigger.
+
+    A Brownian bridge catches that within a step, so such a level needs neither moving nor smoothing at the nodes.
+    """
+    watch = right.watch
+    goes_on = watch.is_live & _each_node(watch.clause[1:] == watch.clause[:-1], False)
+    is_live = goes_on & _each_node(schedule.in_steps.convertible, False) & jnp.logical_not(has_notice)
+    is_caught = jnp.append(False, is_live[:-1])
+    start = jnp.where(watch.is_live, right.price, 100)
+    end = start + _each_node(schedule.accrued_end - schedule.accrued_start, 0)
+    levels = _level_worth(problem, schedule.times, start), _level_worth(problem, schedule.times, end)
+
+    def touch(least: Array) -> Touch:
+        least = jnp.where(is_live, least, 0)
+        amount = jnp.maximum((start + end) / 2, _conversion_at(problem, schedule.times, least))
+        return Touch(is_live, jnp.maximum(levels[0], least), jnp.maximum(levels[1], least), amount)
+
+    def sharpened(level: Level, exact: Array) -> Level:
+        is_sharp = is_caught & (exact >= levels[0])
+        return Level(jnp.where(is_sharp, exact, level.at), jnp.where(is_sharp, 0, level.width))
+
+    gate = log_of(offer.trigger)
+    right = right._replace(gate=sharpened(right.gate, gate), touches=(touch(gate),))
+    if kind.remembers and not kind.ring:
+        trigger = log_of(100 * amounts.trigger[watch.clause])
+        touches = (*right.touches, touch(jnp.maximum(gate, trigger)))
+        right = right._replace(trigger=sharpened(right.trigger, trigger), touches=touches)
+    return right
+
+
+def _conversion_at(problem: PricingProblem, times: Array, levels: Array) -> Array:
+    def one(t: Array, level: Array) -> Array:
+        now: MarketState = problem.market_state(t, jnp.exp(level) / problem.today().parity(1.0))
+        return problem.credit.conversion_value(now)
+
+    return jax.vmap(one)(times, levels)
+
+
+def _level_worth(problem: PricingProblem, times: Array, amounts: Array) -> Array:
+    """Where converting is worth each amount. That is its log, unless conversion dilutes."""
+    target = jnp.log(jnp.maximum(amounts, 1e-6))
+
+    def newton(level: Array, _: None) -> tuple[Array, None]:
+        found, slope = jax.jvp(lambda x: log_of(_conversion_at(problem, times, x)), (level,), (jnp.ones_like(level),))
+        return level - (found - target) / lax.stop_gradient(jnp.maximum(slope, 0.1)), None
+
+    return lax.scan(newton, target, length=3)[0]
+
+
+def _resetting(problem: PricingProblem, slot: Slot) -> Resetting:
+    amounts, watch = problem.bond.resets, slot.watch
+    trigger = jnp.where(watch.is_triggered, log_of(100 * amounts.trigger[watch.clause]), FAR)
+    following = jnp.where(_each_node(watch.clause[1:] >= 0, False), jnp.arange(len(trigger)) + 1, slot.next_node)
+    looks = jnp.asarray(watch.is_triggered)
+    return Resetting(
+        watch=watch,
+        trigger=trigger,
+        target=jnp.log(100 / amounts.premium[watch.clause]),
+        most_lift=-log_of(amounts.floor[watch.clause]),
+        probability=amounts.probability[watch.clause],
+        is_ahead=lax.cummax(_each_node(looks[1:], False).astype(int), reverse=True) > 0,
+        next_trigger=jnp.where(looks[following], trigger[following], 0),
+    )

@@ -1,0 +1,94 @@
+"""`--columns MAP.toml`: what a vendor's headers mean, and in which units."""
+
+import dataclasses
+import os
+import re
+import unicodedata
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from diffcb.deal import keys
+from diffcb.io.read.documents import toml_keys
+from diffcb.io.read.files import local_file
+from diffcb.io.read.options import ReadOptions
+from diffcb.io.read.text import text_file
+from diffcb.schema import values
+from diffcb.schema.errors import InputError, nearest
+
+UNITS = {"decimal": 1.0, "percent": 100.0, "%": 100.0, "bp": 10_000.0}
+"""How many of each make one."""
+
+POSITION: keys.Path = ("position",)
+"""The one passed-through column that is read as a number, since commands multiply by it."""
+
+_SETTINGS = ("sheet", "encoding", "dates", "decimal")
+
+
+class Meaning(NamedTuple):
+    """A column without a `path` is passed through."""
+
+    path: keys.Path | None = None
+    divisor: float = 1.0
+    per: str | None = None  # the header of a column that it is divided by
+    missing: tuple[str, ...] = ()  # further spellings of an empty cell
+    suffix: str = ""
+
+
+ColumnMap = dict[str, Meaning]
+"""By `folded` header."""
+
+
+def folded(header: str) -> str:
+    """A header without its case, spaces and punctuation."""
+    return re.sub(r"[\s_.\-()\[\]]+", "", unicodedata.normalize("NFKC", header).casefold())
+
+
+def with_map(reading: ReadOptions) -> tuple[ReadOptions, ColumnMap, Mapping[str, Any]]:
+    """The options with the map's settings where they have none, the map's columns, and its defaults."""
+    given, name = reading.columns or {}, "columns"
+    if isinstance(given, str | os.PathLike):
+        with local_file(given) as (path, name):
+            given = toml_keys(text_file(path, name, ReadOptions()))
+    tables = given if isinstance(given.get("columns"), Mapping) else {"columns": given}
+    try:
+        _only(tables, ("columns", "default", *_SETTINGS))
+        settings: Any = {key: tables[key] for key in _SETTINGS if key in tables and getattr(reading, key) is None}
+        columns = {folded(str(header)): _meaning(str(header), entry) for header, entry in tables["columns"].items()}
+        return dataclasses.replace(reading, **settings), columns, _flat(tables.get("default", {}))
+    except InputError as error:
+        raise InputError(name, str(error)) from None
+
+
+def _meaning(header: str, entry: Any) -> Meaning:
+    entry = entry if isinstance(entry, Mapping) else {"key": entry}
+    try:
+        _only(entry, ("key", "unit", "scale", "per", "missing", "suffix"))
+        if "key" not in entry:
+            raise InputError("key", 'is required; give "" to pass the column through')
+        key, scale = values.word(entry["key"]), values.number(entry.get("scale", 1))
+        if scale == 0:
+            raise InputError("scale", "must not be 0")
+        return Meaning(
+            path=(POSITION if (key,) == POSITION else keys.known_path(str(key))) if key else None,
+            divisor=UNITS[values.word(entry.get("unit", "decimal"), list(UNITS))] / scale,
+            per=values.word(entry["per"]) if "per" in entry else None,
+            missing=tuple(str(cell) for cell in values.items(entry.get("missing", ()))),
+            suffix=values.word(entry.get("suffix", "")),
+        )
+    except ValueError as error:
+        raise InputError(f"column {values.shown(header)}", str(error)) from None
+
+
+def _only(table: Mapping[str, Any], known: tuple[str, ...]) -> None:
+    for key in table.keys() - set(known):
+        raise InputError(str(key), f"unknown key; {nearest(key, known)}")
+
+
+def _flat(table: Any) -> dict[str, Any]:
+    """TOML reads `rates.rate = 0.03` as a table within a table."""
+    if not isinstance(table, Mapping):
+        raise InputError("default", f"expected a table of keys, got {values.shown(table)}")
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        flat |= {f"{key}.{k}": v for k, v in value.items()} if isinstance(value, Mapping) else {key: value}
+    return flat

@@ -1,0 +1,190 @@
+"""What the columns of a table mean."""
+
+import collections
+import difflib
+import functools
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from typing import Literal, NamedTuple
+
+from diffcb.deal import CONTRACT_TABLES, TABLES, keys
+from diffcb.io.read.column_map import POSITION, UNITS, ColumnMap, Meaning, folded
+from diffcb.schema import registry
+from diffcb.schema.errors import InputError
+from diffcb.schema.fields import Spec, specs
+from diffcb.schema.values import shown
+
+TITLE_ROWS = 50
+"""How far down the header may be."""
+
+MOST_COLUMNS = 2_000
+PADDING = " \t\n\r\0\xa0\u200b\u202f\u3000\ufeff"
+Kind = Literal["number", "time", "word", "text"]
+
+_KINDS: dict[str, Kind] = dict.fromkeys(("number", "numbers", "integer"), "number") | {"date": "time", "time": "time"}  # type: ignore[assignment]
+_UNIT = re.compile(r"[(\[]?(%|bp|-+|[$€£¥]|usd|eur|gbp|jpy|cny|chf|hkd|years?|days?|date|x)[)\]]?", re.IGNORECASE)
+_UNIT_IN_HEADER = re.compile(r"(.*?)[\s_]*(?:[(\[]\s*(%|bp)\s*[)\]]|(%))")
+_NICKNAMES = {
+    "rate": "rates.rate",
+    "risk_free_rate": "rates.rate",
+    "hazard": "credit.hazard",
+    "hazard_rate": "credit.hazard",
+    "recovery": "credit.recovery",
+    "recovery_rate": "credit.recovery",
+    "spread": "credit.spread",
+    "vol": "volatility",
+    "stock_price": "spot",
+    "price": "convertible_price",
+    "maturity_date": "maturity",
+    "coupon_rate": "coupon",
+}
+
+
+class Column(NamedTuple):
+    place: int
+    header: str  # empty if the column has none
+    kind: Kind
+    meaning: Meaning
+
+    @property
+    def is_passed(self) -> bool:
+        return self.meaning.path in (None, POSITION)
+
+    @property
+    def name(self) -> str:
+        """In the output."""
+        return "position" if self.meaning.path == POSITION else self.header or f"column_{self.place + 1}"
+
+
+def best_header(rows: Sequence[Sequence[str]], mapped: ColumnMap) -> tuple[int, int]:
+    """How many keys the likeliest header names, and which row it is. Titles may stand above it."""
+    best = (0, 0)
+    for place, cells in enumerate(rows):
+        count = sum(_meaning(cell, mapped).path is not None for cell in cells[:MOST_COLUMNS] if 0 < len(cell) < 200)
+        if count > best[0]:
+            best = (count, place)
+        if count > max(4, len(cells) / 2):
+            break
+    return best
+
+
+def columns_of(headers: Sequence[str], mapped: ColumnMap, name: str) -> list[Column]:
+    if len(headers) > MOST_COLUMNS:
+        raise InputError(name, f"has {len(headers):,} columns, beyond the limit of {MOST_COLUMNS:,}")
+    headers = [header.strip(PADDING) for header in headers]
+    present = set(map(folded, headers))
+    claimed = {meaning.path for header, meaning in mapped.items() if header in present}
+    columns, repeats = [], collections.Counter[str]()
+    taken: dict[keys.Path, str] = {}
+    for place, header in enumerate(headers):
+        meaning = _meaning(header, mapped)
+        if meaning.path in claimed and folded(header) not in mapped:
+            meaning = Meaning()
+        path = meaning.path
+        if path and path in taken:
+            cause = f"{shown(taken[path])} and {shown(header)} both give {keys.dotted(path)}; remove one"
+            raise InputError(name, f"has a duplicate column: {cause}")
+        if meaning.per and folded(meaning.per) not in present:
+            raise InputError(name, f"has no column {shown(meaning.per)} to divide {shown(header)} by")
+        if path is None:
+            repeats[header] += 1
+            header = f"{header}_{repeats[header]}" if header and repeats[header] > 1 else header
+        elif len(path) > 2 and [type(part) for part in path] != [str, str, int, str]:
+            raise InputError(name, f"column {shown(header)} is not a key; a list of numbers is one cell, joined by |")
+        else:
+            taken[path] = header
+        columns.append(Column(place, header, _kind(path), meaning))
+    if all(column.is_passed for column in columns):
+        seen = ", ".join(shown(header) for header in headers[:5])
+        cause = f"has no column that names a key, such as maturity or spot (it starts with {seen})"
+        raise InputError(name, f"{cause}; rename the columns, or map them with --columns")
+    return columns
+
+
+def with_units(columns: list[Column], cells: Sequence[str]) -> list[Column] | None:
+    """The columns in the units that the row under the header gives, or None if it is not a row of units."""
+    units = {place: _UNIT.fullmatch(text) for place, cell in enumerate(cells) if (text := cell.strip(PADDING))}
+    if not units or not all(units.values()):
+        return None
+    divisors = {place: UNITS.get(unit[1].lower(), 1) for place, unit in units.items() if unit}
+    return [
+        column._replace(meaning=_in_unit(column.meaning, divisors.get(column.place, 1)))
+        if column.meaning.divisor == 1
+        else column
+        for column in columns
+    ]
+
+
+def described(column: Column) -> str:
+    """A passed-through column's name, with the key that may have been meant."""
+    word = re.sub(r"[\s-]+", "_", column.header.lower())
+    close = difflib.get_close_matches(word, keys.short_names(), n=1, cutoff=0.84)
+    meant = _NICKNAMES.get(word) or next(iter(close), None)
+    table, _, rest = word.partition(".")
+    if rest and (tables := difflib.get_close_matches(table, TABLES, n=1, cutoff=0.75)):
+        meant = f"{tables[0]}.{rest}"
+    return f"{column.name} (did you mean {meant}?)" if meant and meant != word else column.name
+
+
+def _meaning(header: str, mapped: ColumnMap) -> Meaning:
+    return (mapped.get(folded(header)) if mapped else None) or _own_meaning(header)
+
+
+@functools.lru_cache(4096)
+def _own_meaning(header: str) -> Meaning:
+    text = unicodedata.normalize("NFKC", header).strip(PADDING).lower()
+    if with_unit := _UNIT_IN_HEADER.fullmatch(text):
+        return _in_unit(_own_meaning(with_unit[1]), UNITS[with_unit[2] or with_unit[3]])
+    if path := _short_names().get(folded(text)):
+        return Meaning(path)
+    words = re.sub(r"[\s_-]+", "_", re.sub(r"\s*\.\s*", ".", text))
+    if path := keys.path_of(header if _is_field(keys.path_of(header)) else words):
+        return Meaning(path)
+    # "Credit Hazard" is a key, but "Credit Rating" and "Market Cap" are the user's own.
+    path = keys.path_of(words.replace("_", ".", 1))
+    return Meaning(path if _is_field(path) else None)
+
+
+def _in_unit(meaning: Meaning, divisor: float) -> Meaning:
+    """Bond prices are in percent of face already, so a % in their header changes nothing."""
+    path = meaning.path or ("",)
+    is_price = path[-1] in ("price", "redemption", "convertible_price")
+    return meaning if is_price else meaning._replace(divisor=divisor)
+
+
+@functools.cache
+def _short_names() -> dict[str, keys.Path]:
+    return {folded(name): path for name, path in keys.short_names().items()} | {"position": POSITION}
+
+
+def _is_field(path: keys.Path | None) -> bool:
+    return path is not None and (path[1:] == ("model",) or _spec(path) is not None)
+
+
+def _kind(path: keys.Path | None) -> Kind:
+    if path is None or len(path) == 1:
+        return {("valuation_date",): "time", POSITION: "number"}.get(path, "text")  # type: ignore[arg-type,return-value]
+    spec = None if path[1] == "model" else _spec(path)
+    return _KINDS.get(spec.kind, "word") if spec else "word"
+
+
+def _spec(path: keys.Path) -> Spec | None:
+    return next((spec for _, spec in specs_at(path)), None)
+
+
+def specs_at(path: keys.Path) -> Iterator[tuple[str | None, Spec]]:
+    """A key's field in each model that has it, with the model's name. Models are imported only as they are reached."""
+    table = str(path[0])
+    for model in registry.names(table) if table in registry.GROUPS else [None] * (table in CONTRACT_TABLES):
+        try:
+            known = specs(CONTRACT_TABLES[table] if model is None else registry.find(table, model))
+        except InputError:
+            continue
+        spec = None
+        for part in path[1:]:
+            if isinstance(part, str):
+                spec = known.get(part)
+                known = specs(spec.item) if spec and spec.item else {}
+        if spec:
+            yield model, spec

@@ -1,0 +1,171 @@
+"""`--set` and `--default`: keys that are laid over, or under, every deal of a source."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, cast
+
+from diffcb.deal import CONTRACT_TABLES, KEYS, TABLES, Deal
+from diffcb.deal.keys import Path, dotted, known_path, path_of
+from diffcb.io.read.header import specs_at
+from diffcb.schema import registry, values
+from diffcb.schema.errors import InputError, nearest
+from diffcb.schema.fields import Table, specs
+
+_RIVALS = {
+    "conversion_ratio": ("conversion_price",),
+    "conversion_price": ("conversion_ratio",),
+    "rate": ("times", "zero_rates"),
+    "zero_rates": ("rate",),
+    "date": ("start", "end"),
+    "start": ("date",),
+    "end": ("date",),
+    "cash": ("fraction",),
+    "fraction": ("cash",),
+}
+"""Keys that say the same thing another way. Setting one removes its rivals, and a default yields to them."""
+
+_NEED_A_TRIGGER = ("days", "window", "latch", "release")
+
+
+class _Change(NamedTuple):
+    path: Path
+    value: Any
+    is_forced: bool
+    in_every_clause: bool  # `call_price`, as against `bond.calls.0.price`
+
+
+class Overrides:
+    """Raises `InputError` for a key or a value that no deal could take. Earlier `defaults` come first."""
+
+    def __init__(self, forced: Mapping[str, Any] | None, *defaults: Mapping[str, Any] | None) -> None:
+        self.changes = _changes(forced or {}, is_forced=True)
+        self.forced = {change.path for change in self.changes}
+        for given in defaults:
+            self.changes += _changes(given or {}, is_forced=False)
+        # A default model decides which other keys belong, so it cannot wait for the keys that are set.
+        self.changes.sort(key=lambda change: (len(change.path) > 1, change.path[-1] != "model"))
+
+    def __bool__(self) -> bool:
+        return bool(self.changes)
+
+    def apply(self, deal: Deal | Mapping[str, Any]) -> dict[str, Any]:
+        """A deal's nested keys with the changes. What was given is left as it was."""
+        keys = {key: getattr(deal, key) for key in KEYS} if isinstance(deal, Deal) else dict(deal)
+        for change in self.changes:
+            name = str(change.path[0])
+            if len(change.path) == 1:
+                keys = self._changed(keys, 0, change)
+            elif name in registry.GROUPS:
+                keys[name] = self._model(keys.get(name), name, change)
+            else:
+                keys[name] = self._changed(keys.get(name), 1, change)
+        return keys
+
+    def _model(self, given: Any, table: str, change: _Change) -> Any:
+        is_object, model = isinstance(given, Table), cast(type, type(given))
+        keys = _opened(given, change.path[:1])
+        fields = specs(model) if is_object else _fields(table, keys.get("model"))
+        if change.path[1] == "model":
+            if not change.is_forced and (is_object or keys.get("model")):
+                return given
+            stale = fields.keys() - _fields(table, change.value).keys() if change.is_forced else ()
+            return {key: value for key, value in keys.items() if key not in stale} | {"model": change.value}
+        # A default for one model's field is not forced on a deal that names another model.
+        if not change.is_forced and (is_object or keys.get("model")) and change.path[1] not in fields:
+            return given
+        keys = self._changed(keys, 1, change)
+        try:
+            return type(given).from_dict(keys) if is_object else keys
+        except InputError as error:
+            raise error.under(table) from None
+
+    def _changed(self, holder: Any, depth: int, change: _Change) -> Any:
+        path, part = change.path, change.path[depth]
+        if isinstance(part, int):
+            return self._changed_list(holder, depth, change)
+        keys = _opened(holder, path[:depth])
+        if depth + 1 < len(path):
+            keys[part] = self._changed(keys.get(part), depth + 1, change)
+            return keys
+        rivals = _RIVALS.get(part, ())
+        if change.is_forced:
+            for rival in rivals:
+                if (*path[:-1], rival) not in self.forced:
+                    keys.pop(rival, None)
+        elif any(keys.get(key) is not None for key in (part, *rivals)):
+            return keys
+        if not (change.in_every_clause and part in _NEED_A_TRIGGER and keys.get("trigger") is None):
+            keys[part] = change.value
+        return keys
+
+    def _changed_list(self, holder: Any, depth: int, change: _Change) -> Any:
+        path, index = change.path, int(change.path[depth])
+        try:
+            items = [] if holder is None else list(values.items(holder))
+        except ValueError as error:
+            raise InputError(dotted(path[:depth]), str(error)) from None
+        # A price is all that a call or a put needs, so setting one makes the clause if there is none.
+        if index == len(items) and change.is_forced and (*path[:-1], "price") in self.forced:
+            items.append({})
+        if index >= len(items):
+            return holder
+        for place in range(len(items)) if change.in_every_clause else [index]:
+            if depth + 1 < len(path):
+                items[place] = self._changed(items[place], depth + 1, change)
+            elif change.is_forced:
+                items[place] = change.value
+        return items
+
+
+def _opened(holder: Any, path: Path) -> dict[str, Any]:
+    if isinstance(holder, dict | Mapping | None):
+        return dict(holder or {})
+    if isinstance(holder, Table):
+        return holder.to_dict()
+    raise InputError(dotted(path), f"expected a table of keys, got {values.shown(holder)}")
+
+
+def _fields(table: str, model: Any) -> Mapping[str, Any]:
+    try:
+        return specs(registry.find(table, str(model or registry.GROUPS[table].default)))
+    except InputError:
+        return {}
+
+
+def _changes(given: Mapping[str, Any], *, is_forced: bool) -> list[_Change]:
+    changes = []
+    for key, value in given.items():
+        path = (key,) if key in TABLES and isinstance(value, Table | Mapping) else _path(key)
+        try:
+            _check(path, value, given.get(f"{path[0]}.model") if is_forced else None)
+        except ValueError as error:
+            raise InputError(
+                f"{'--set' if is_forced else '--default'} {key}", getattr(error, "cause", str(error))
+            ) from None
+        changes.append(_Change(path, value, is_forced, len(path) == 4 and key.count(".") < 3))
+    return sorted(changes, key=lambda change: (len(change.path), change.path[-1] in _NEED_A_TRIGGER))
+
+
+def _path(key: str) -> Path:
+    path = path_of(key)
+    # Only an unknown key needs the search of every installed model, which imports them all.
+    return path if path and len(path) > 1 and next(specs_at(path), None) else known_path(key)
+
+
+def _check(path: Path, value: Any, model: Any) -> None:
+    """Raise `ValueError` unless the key's field takes the value, in `model` or else in some installed model."""
+    table = str(path[0])
+    if path[1:] == ("model",):
+        registry.find(table, str(value))
+    elif path == ("valuation_date",) and value is not None:
+        values.date(value)
+    elif len(path) > 1 and value is not None:
+        errors = []
+        for name, spec in specs_at(path):
+            if model is None or table in CONTRACT_TABLES or name == str(model).strip().lower():
+                try:
+                    spec.read(value)
+                except ValueError as error:
+                    errors.append(str(error))
+                else:
+                    return
+        raise ValueError(errors[0] if errors else f"is not a key of {model}; {nearest(path[1], _fields(table, model))}")

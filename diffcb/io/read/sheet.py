@@ -1,0 +1,91 @@
+"""A table as any source gives it, and the two things that hold for the whole of it: decimal mark and date order."""
+
+import unicodedata
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import polars as pl
+
+from diffcb.io.read import spelling
+from diffcb.io.read.header import PADDING, Column, Kind
+from diffcb.schema.errors import InputError
+from diffcb.schema.values import shown
+
+PIECE_ROWS = 8192
+NUMBER, FAULT = "number", "fault"
+
+_EITHER = r"^\D*[1-9]\d{0,2}[.,]\d{3}\D*$"
+_SHOWS = {
+    "point": r"^[^\d,]*(\d*\.\d+|\d+(,\d{3})+\.\d+|\d+(,\d{3}){2,})[^\d,.]*(\||$)",
+    "comma": r"^[^\d.]*(\d*,\d+|\d+(\.\d{3})+,\d+|\d+(\.\d{3}){2,})[^\d,.]*(\||$)",
+}
+
+
+class Sheet(NamedTuple):
+    """`pieces` starts again at each call. A piece has a column for each of `columns`, named by its place, with text
+    trimmed and empty cells null; each row's `NUMBER` in the source; and any `FAULT` in its layout."""
+
+    name: str
+    columns: list[Column]
+    pieces: Callable[[], Iterator[pl.DataFrame]]
+    separator: str = ""
+
+    def texts(self, kind: Kind) -> Iterator[pl.DataFrame]:
+        """For each piece, the `text` and `NUMBER` of every cell of this kind that is text."""
+        names = [str(column.place) for column in self.columns if column.kind == kind]
+        for piece in self.pieces():
+            if found := [name for name in names if piece.schema[name] == pl.String]:
+                whole = piece.filter(pl.col(FAULT).is_null())
+                yield whole.unpivot(found, index=NUMBER, value_name="text").drop_nulls("text")
+
+
+def trimmed(cells: pl.DataFrame) -> pl.DataFrame:
+    text = pl.col(pl.String).str.strip_chars(PADDING)
+    return cells.with_columns(text).with_columns(pl.when(pl.col(pl.String) != "").then(pl.col(pl.String)))
+
+
+def decimal_mark(sheet: Sheet) -> str:
+    """The mark that most numbers show, in the first piece where any does. 1,234 and 1.234 show nothing."""
+    text, doubt = pl.col("text"), None
+    for cells in sheet.texts("number"):
+        is_either = text.str.contains(_EITHER)
+        sure = cells.filter(~is_either)
+        points, commas = sure.select(text.str.contains(shows).sum().alias(mark) for mark, shows in _SHOWS.items()).row(
+            0
+        )
+        if points or commas:
+            return "comma" if commas > points else "point"
+        # Without semicolons, 1.234 is taken at its word, and so is 1,000.
+        is_usual = (~text.str.contains(",") | text.str.contains(",000")) & pl.lit(sheet.separator != ";")
+        doubts = cells.filter(is_either & ~is_usual)
+        doubt = doubt or next(doubts.iter_rows(named=True), None)
+    if doubt:
+        cause = f"{shown(doubt['text'])} may have a decimal mark or a thousands separator, and no other number tells"
+        raise InputError(f"{sheet.name}, row {doubt[NUMBER]}", f"{cause}; give --decimal point or --decimal comma")
+    return "point"
+
+
+def date_order(sheet: Sheet) -> str:
+    """The one order of day, month and year that reads every date of the table."""
+    dates: dict[str, int] = {}
+    for cells in sheet.texts("time"):
+        unsure = cells.filter(pl.col("text").str.contains(r"^\d\d?\D")).sort(NUMBER).unique("text", maintain_order=True)
+        for text, row in unsure.select("text", NUMBER).iter_rows():
+            if spelling.date_readings(text := unicodedata.normalize("NFKC", text)):
+                dates.setdefault(text, row)
+
+    orders, witness = ["dmy", "mdy", "ymd"], ""
+    for text, row in dates.items():
+        left = [order for order in orders if order in spelling.date_readings(text)]
+        if not left:
+            cause = f"{shown(text)} cannot have the same order of day and month as {witness}"
+            raise InputError(f"{sheet.name}, row {row}", f"{cause}; correct it, or give --dates dmy or --dates mdy")
+        if left != orders:
+            orders, witness = left, f"{shown(text)} in row {row}"
+    for text, row in dates.items():
+        readings = {order: spelling.date_readings(text)[order] for order in orders}
+        if len(set(readings.values())) > 1:
+            choices = " or ".join(f"--dates {order} for {day}" for order, day in readings.items())
+            cause = f"the date {shown(text)} is ambiguous, and no other date tells the order of day and month"
+            raise InputError(f"{sheet.name}, row {row}", f"{cause}; give {choices}")
+    return orders[0]

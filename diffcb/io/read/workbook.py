@@ -1,0 +1,95 @@
+"""One sheet of a workbook."""
+
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from diffcb.io.read.column_map import ColumnMap
+from diffcb.io.read.header import TITLE_ROWS, Column, best_header, columns_of, with_units
+from diffcb.io.read.options import ReadOptions
+from diffcb.io.read.sheet import FAULT, NUMBER, PIECE_ROWS, Sheet, trimmed
+from diffcb.schema.errors import InputError
+from diffcb.schema.values import shown
+
+UNPACKED_BYTES = 2**30
+
+
+def workbook_sheet(path: Path, name: str, mapped: ColumnMap, reading: ReadOptions) -> Sheet:
+    import fastexcel
+
+    try:
+        if zipfile.is_zipfile(path):
+            with zipfile.ZipFile(path) as archive:
+                if sum(part.file_size for part in archive.infolist()) > UNPACKED_BYTES:
+                    raise InputError(name, "unpacks to more than the limit of 1 GB; use CSV or Parquet, which stream")
+        book = fastexcel.read_excel(path.read_bytes())
+        title = _chosen(book, name, mapped, reading)
+        sheet = book.load_sheet(title, header_row=None, skip_rows=0, dtypes="string")
+        # A cell's text is rounded, and does not say whether the cell is a number. Only numbers have a truth value.
+        texts, numbers, truths = (
+            _cells(loaded)
+            for loaded in (
+                sheet,
+                *(book.load_sheet(title, header_row=None, skip_rows=0, dtypes=t) for t in _OTHER_TYPES),
+            )
+        )
+    except (fastexcel.FastExcelError, zipfile.BadZipFile, pl.exceptions.PanicException) as error:
+        cause = str(error).partition("\n")[0]
+        raise InputError(name, f"is not a readable workbook, or has a password: {cause}") from None
+    if texts.is_empty():
+        raise InputError(name, f"the sheet {shown(title)} is empty")
+
+    top = _top(texts)
+    place = best_header(top, mapped)[1]
+    columns = columns_of(top[place], mapped, name)
+    in_units = with_units(columns, top[place + 1]) if place + 1 < len(top) else None
+    skipped = place + (2 if in_units else 1)
+    texts, numbers, truths = trimmed(texts[skipped:]), numbers[skipped:], truths[skipped:]
+    cells = pl.DataFrame(_merged(*parts) for parts in zip(columns, texts, numbers, truths, strict=True))
+    cells = cells.with_columns(pl.lit(None, pl.String).alias(FAULT)).with_row_index(NUMBER, skipped + 1)
+    return Sheet(name, in_units or columns, lambda: cells.iter_slices(PIECE_ROWS))
+
+
+_OTHER_TYPES: Any = ("float", "boolean")
+
+
+def _chosen(book: Any, name: str, mapped: ColumnMap, reading: ReadOptions) -> str:
+    """The sheet that is asked for, by name or number, or else the first that holds a book."""
+    titles, wanted = book.sheet_names, str(reading.sheet).strip().lower()
+    if reading.sheet is not None:
+        by_number = {str(number): title for number, title in enumerate(titles, 1)}
+        if title := (by_number | {title.strip().lower(): title for title in titles}).get(wanted):
+            return title
+        raise InputError(name, f"has no sheet {shown(reading.sheet)}; its sheets are {', '.join(map(shown, titles))}")
+    if not titles:
+        raise InputError(name, "has no sheets")
+    if len(titles) == 1:
+        return titles[0]
+    tops = (_top(_cells(book.load_sheet(t, header_row=None, n_rows=TITLE_ROWS, dtypes="string"))) for t in titles)
+    counts = {title: best_header(top, mapped)[0] for title, top in zip(titles, tops, strict=True)}
+    first, *others = [title for title in titles if counts[title] >= min(3, max(counts.values()))]
+    if others and counts[first]:
+        reading.warn(f"{name}: read the sheet {shown(first)}; for {' or '.join(map(shown, others))}, give --sheet")
+    return first
+
+
+def _cells(sheet: Any) -> pl.DataFrame:
+    return sheet.to_polars() if sheet.width else pl.DataFrame()
+
+
+def _top(texts: pl.DataFrame) -> list[list[str]]:
+    return [[cell or "" for cell in row] for row in texts.head(TITLE_ROWS + 1).iter_rows()]
+
+
+def _merged(column: Column, text: pl.Series, number: pl.Series, truth: pl.Series) -> pl.Series:
+    """A column of numbers if it holds nothing else, and otherwise of text."""
+    is_number = truth.is_not_null() & text.cast(pl.Float64, strict=False).is_not_null()
+    if is_number.any() and is_number.sum() == text.count():
+        return number.zip_with(is_number, number.clear(len(number))).alias(str(column.place))
+    if column.kind in ("number", "time"):
+        # With an exponent, a point cannot be taken for a thousands separator where the text cells have decimal commas.
+        exact = number.cast(pl.String).str.replace(r"^([^e]*)$", "${1}e0")
+        text = exact.zip_with(is_number, text)
+    return text.str.strip_suffix(" 00:00:00").alias(str(column.place))

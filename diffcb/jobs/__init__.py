@@ -1,0 +1,1 @@
+"""One file for each command's work: deals in, table out."""

@@ -1,0 +1,51 @@
+"""Puts one chunk of rows through a job, and lays out its table."""
+
+from collections.abc import Callable, Sequence
+
+import polars as pl
+
+from diffcb.deal import Deal
+from diffcb.io.read.rows import Row, deal_of
+from diffcb.jobs.results import ROW
+from diffcb.runtime.devices import Hardware
+from diffcb.schema.errors import InputError
+
+Job = Callable[[Sequence[Deal]], pl.DataFrame]
+"""Values a list of deals, which may be empty. Its table is like that of `Results`, with one or more lines a deal."""
+
+WHERE = "_where"
+"""The column that gives each line's file and row. It is for messages, and is not written."""
+
+
+def run_chunk(rows: Sequence[Row], job: Job, hardware: Hardware) -> pl.DataFrame:
+    deals, places, errors = [], [], {}
+    for place, row in enumerate(rows):
+        try:
+            deals.append(deal_of(row))
+            places.append(place)
+        except InputError as error:
+            errors[place] = str(error)
+        except Exception as error:  # A plugin's own checks may raise anything.
+            errors[place] = f"{type(error).__name__}: {error}"
+    with hardware.chosen():
+        valued = job(deals)
+    valued = valued.with_columns(pl.Series(ROW, places, pl.Int64).gather(valued[ROW]))
+    refused = pl.DataFrame({ROW: list(errors), "error": list(errors.values())}, {ROW: pl.Int64, "error": pl.String})
+    table = pl.concat([valued, refused], how="diagonal").sort(ROW, maintain_order=True)
+
+    def given(name: str, values: list) -> pl.Series:
+        return pl.Series(name, values, strict=False).gather(table[ROW])
+
+    taken = {"id", "status", *table.columns}
+    extras = dict.fromkeys(name for row in rows for name in row.extras)
+
+    def free(name: str, is_own: bool = True) -> str:
+        return free(f"input_{name}", False) if name in taken or (name in extras and not is_own) else name
+
+    return table.select(
+        given("id", [row.id for row in rows]),
+        pl.when(pl.col("error").is_null()).then(pl.lit("ok")).otherwise(pl.lit("error")).alias("status"),
+        pl.exclude(ROW),
+        *(given(free(name), [row.extras.get(name) for row in rows]) for name in extras),
+        given(WHERE, [row.where for row in rows]),
+    )

@@ -1,0 +1,92 @@
+"""The job behind `diffcb price`."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from diffcb.deal import Deal, inputs, keys
+from diffcb.deal.blocks import Batch, sort_deals
+from diffcb.engines.base import ENDINGS
+from diffcb.jobs.results import Results
+from diffcb.risk.measures import Request, measure
+from diffcb.risk.price import NOT_FINITE
+from diffcb.risk.yields import YIELDS, yields
+from diffcb.runtime.devices import described, run_blocks
+from diffcb.schema.errors import InputError
+
+PRICES = ("dirty_price", "clean_price", "accrued", "parity", "bond_floor", "premium", "cheapness")
+GREEKS = ("delta", "gamma", "hedge_shares", "vega", "rho", "credit01", "theta")
+OTHERS = (
+    "jump_to_default",
+    "standard_error",
+    "backward_price",
+    "grid_error",
+    "firm_value",
+    "firm_volatility",
+    "default_probability",
+    "implied_spot",
+    "implied_volatility",
+    "debt_price",
+)
+ENDING_COLUMNS = ("expected_life", *(f"probability_{ending}" for ending in ENDINGS))
+
+
+@dataclasses.dataclass(frozen=True)
+class Pricing:
+    greeks: bool = True
+    wrt: tuple[str, ...] = ()
+    desk: bool = False
+
+    def __call__(self, deals: Sequence[Deal]) -> pl.DataFrame:
+        names = [
+            *PRICES,
+            *GREEKS,
+            *OTHERS,
+            *(YIELDS + ENDING_COLUMNS if self.desk else ()),
+            *(f"d_{key}" for key in self.wrt),
+        ]
+        results = Results(len(deals), names)
+        batches, errors, notes = sort_deals(deals)
+        results.errors.update({row: str(error) for row, error in errors.items()})
+        results.notes.update(notes)
+        tasks = [(batch, Request(self.greeks, self._keys_of(batch), self.desk), None) for batch in batches]
+        for rows, measured in run_blocks(measure, tasks):
+            if isinstance(measured, Exception):
+                results.errors.update(dict.fromkeys(rows.tolist(), described(measured)))
+                continue
+            is_finite = np.logical_and.reduce([np.isfinite(column) for column in measured.columns.values()])
+            results.fail(rows, {**measured.faults, NOT_FINITE: ~is_finite})
+            results.note(rows, measured.notes)
+            for name in measured.columns.keys() & results.columns.keys():
+                results.columns[name][rows] = measured.columns[name]
+
+        quotes = np.array([deal.market.convertible_price for deal in deals], dtype=float)
+        is_dirty = np.array([deal.market.quote == "dirty" for deal in deals], dtype=bool)
+        columns = results.columns
+        columns["cheapness"][:] = np.where(is_dirty, columns["dirty_price"], columns["clean_price"]) - quotes
+        for key in self.wrt:
+            columns[f"d_{key}"][[not _has(deal, key) for deal in deals]] = np.nan
+        for batch in batches if self.desk else ():
+            for name, column in yields(batch, deals, columns).items():
+                columns[name][batch.rows] = column
+        return results.table()
+
+    def _keys_of(self, batch: Batch) -> tuple[str, ...]:
+        found = []
+        for key in self.wrt:
+            try:
+                inputs.read(batch.problem, key)
+            except InputError:
+                continue
+            found.append(key)
+        return tuple(found)
+
+
+def _has(deal: Deal, key: str) -> bool:
+    try:
+        keys.number_at(deal, key)
+    except InputError:
+        return False
+    return True

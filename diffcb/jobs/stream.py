@@ -1,0 +1,32 @@
+"""From a source, through a job, to its table."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import polars as pl
+
+from diffcb.io.read.frames import like_source
+from diffcb.io.read.sources import ReadOptions, read
+from diffcb.jobs.chunk import WHERE, Job
+from diffcb.jobs.run import run
+from diffcb.schema.errors import InputError
+
+_READING = {field.name for field in dataclasses.fields(ReadOptions)}
+
+
+def stream(source: Any, job: Job, **options: Any) -> Iterator[pl.DataFrame]:
+    """A job's table, in pieces. The options are those of `ReadOptions` and of `run`."""
+    reading = ReadOptions(**{name: options.pop(name) for name in _READING & options.keys()})
+    return run(read(source, reading), job, **options)
+
+
+def table_of(source: Any, job: Job, **options: Any) -> pl.DataFrame:
+    return joined(stream(source, job, **options), source)
+
+
+def joined(pieces: Iterable[pl.DataFrame], source: Any) -> pl.DataFrame:
+    tables = list(pieces)
+    if not tables:
+        raise InputError("", "there are no deals to value")
+    return like_source(pl.concat(tables, how="diagonal_relaxed").drop(WHERE), source)

@@ -1,0 +1,1 @@
+"""Solves, roots and interpolation, with no finance in them."""

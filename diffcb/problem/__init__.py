@@ -1,0 +1,1 @@
+"""What every engine solves: how the state moves, and who may do what for how much."""

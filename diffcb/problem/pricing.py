@@ -1,0 +1,147 @@
+"""Every differentiable input of a valuation."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from diffcb.contract.amounts import BondAmounts, MarketAmounts
+from diffcb.credit.base import CreditModel, MarketState
+from diffcb.exercise.base import ExercisePolicy
+from diffcb.problem.schedule import Schedule, schedule_of
+from diffcb.problem.time_grid import TimeGrid
+from diffcb.rates.base import RateModel, ShortRateModel
+
+if TYPE_CHECKING:
+    from diffcb.deal import Deal
+
+
+class Partitioned(eqx.Module):
+    """A model with its other leaves hidden from JAX, so that plain `jit` and `vmap` take any plugin."""
+
+    arrays: list
+    others: tuple = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, model: Any) -> "Partitioned":
+        leaves, structure = jax.tree.flatten(model)
+        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        return cls(arrays, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves), structure)
+
+    @property
+    def model(self) -> Any:
+        leaves = [array if other is None else other for array, other in zip(self.arrays, self.others, strict=True)]
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+class PricingProblem(eqx.Module):
+    """Engines are given cases with a leading axis of bonds. The methods are for one bond, so call them under `vmap`."""
+
+    bond: BondAmounts
+    market: MarketAmounts
+    models: dict[str, Partitioned]
+    maturity: Float[Array, ""]  # as in `MarketState`
+    rate_shift: Float[Array, ""]  # zero; `rho` is the derivative in it
+    credit_shift: Float[Array, ""]
+
+    @property
+    def rates(self) -> RateModel:
+        """The model without `rate_shift`. Take the curve from this case's own methods."""
+        return self.models["rates"].model
+
+    @property
+    def credit(self) -> CreditModel:
+        return self.models["credit"].model
+
+    @property
+    def exercise(self) -> ExercisePolicy:
+        return self.models["exercise"].model
+
+    @property
+    def factor_model(self) -> ShortRateModel | None:
+        return second_factor(self)
+
+    @property
+    def factor_drives_stock(self) -> bool:
+        """Whether the second factor is the riskless rate. Otherwise it only discounts."""
+        return isinstance(self.rates, ShortRateModel)
+
+    @property
+    def carry(self) -> Float[Array, ""]:
+        return self.market.dividend_yield + self.market.borrow_cost
+
+    def with_model(self, table: str, model: Any) -> "PricingProblem":
+        return eqx.tree_at(lambda problem: problem.models, self, {**self.models, table: Partitioned.of(model)})
+
+    def fitted(
+        self, times: Float[ArrayLike, " nodes"], *, recovers_at_step_end: bool = False, on_grid: bool = False
+    ) -> "PricingProblem":
+        """The case to value with, once an engine knows its times."""
+        times = jnp.asarray(times)
+        credit = self.credit.fitted(self.log_discount, times, recovers_at_step_end=recovers_at_step_end)
+        if not recovers_at_step_end:
+            credit = credit.tabulated(self.today(), self.market_state, len(times) - 1, on_grid=on_grid)
+        return self.with_model("credit", credit)
+
+    def log_discount(self, t: Float[Array, "..."]) -> Float[Array, "..."]:
+        return self.rates.log_discount(t) - self.rate_shift * t
+
+    def forward_rate(self, t: Float[Array, "..."], span: Float[Array, "..."]) -> Float[Array, "..."]:
+        return self.rates.forward_rate(t, span) + self.rate_shift
+
+    def market_state(
+        self,
+        t: ArrayLike,
+        state: ArrayLike,
+        *,
+        span: ArrayLike = 0.0,
+        short_rate: Array | None = None,
+        discount: Array | None = None,
+    ) -> MarketState:
+        """`short_rate` and `discount` default to what today's curve implies."""
+        t, span = jnp.asarray(t, float), jnp.asarray(span, float)
+        return MarketState(
+            t=t,
+            span=span,
+            state=jnp.asarray(state),
+            short_rate=self.forward_rate(t, span) if short_rate is None else short_rate,
+            discount=jnp.exp(self.log_discount(self.maturity) - self.log_discount(t)) if discount is None else discount,
+            maturity=self.maturity,
+            volatility=self.market.volatility,
+            face=self.bond.face,
+            conversion_ratio=self.bond.conversion_ratio,
+            credit_shift=self.credit_shift,
+            rates=self.rates,
+        )
+
+    def state_today(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """The state, which is the stock under most credit models, and its volatility."""
+        state, volatility = self.credit.state_today(self.market_state(0.0, self.market.spot))
+        return jnp.asarray(state), jnp.asarray(volatility)
+
+    def today(self) -> MarketState:
+        return self.market_state(0.0, self.state_today()[0])
+
+    def schedule(self, time_grid: TimeGrid) -> Schedule:
+        return schedule_of(time_grid, self.bond, self.market, self.state_today()[1], self.exercise.call_threshold)
+
+
+def second_factor(models: "PricingProblem | Deal") -> ShortRateModel | None:
+    """The dynamics of the second factor, if there is one."""
+    rates = models.rates
+    return rates if isinstance(rates, ShortRateModel) else models.credit.discount_factor_model()
+
+
+def depends_on(function: Callable[[Array], Any], example: ArrayLike) -> bool:
+    """Whether any result of `function` is computed from its argument. Tracing tells, at no cost when it runs."""
+    try:
+        jax.eval_shape(jax.vmap(function, out_axes=None), jnp.stack([jnp.asarray(example)] * 2))
+    except ValueError as error:
+        if "out_axes" not in str(error):
+            raise
+        return True
+    return False

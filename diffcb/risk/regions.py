@@ -1,0 +1,56 @@
+"""Where, in time and in the stock, the bond ends."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from diffcb.deal import Deal
+from diffcb.deal.blocks import Block, block_of
+from diffcb.deal.keys import replace
+from diffcb.engines.base import Wanted
+from diffcb.engines.lattice.boundaries import best_offer, reaches
+from diffcb.engines.lattice.engine import Lattice
+from diffcb.engines.lattice.grid import Grid, Step, fitted
+from diffcb.engines.lattice.march import Carried, march
+from diffcb.engines.lattice.readout import on_line
+
+REGIONS = ("hold", "convert", "call", "put", "default")
+_SAME_VALUE = 1e-7
+
+
+def exercise_regions(
+    deal: Deal,
+) -> tuple[Float[np.ndarray, " times"], Float[np.ndarray, " nodes"], Int[np.ndarray, "times nodes"]]:
+    """Times after today, share prices, and an index into `REGIONS` at each, for today's rate and count.
+
+    A holder who converts because the bond is called is in the call's region.
+    """
+    engine = deal.engine if isinstance(deal.engine, Lattice) and deal.engine.nodes else Lattice(nodes=240, steps=240)
+    times, stock, regions = _regions(block_of(replace(deal, {"engine": engine})))
+    return np.asarray(times), np.asarray(stock), np.asarray(regions)
+
+
+@jax.jit
+def _regions(block: Block) -> tuple[Array, Array, Array]:
+    shape: Any = block.shape
+    grid, layer = Grid(fitted(block.problem, block.plan, shape), block.plan, shape, 2), block.plan.first_layer
+
+    def observe(step: Step, carried: Carried) -> Array:
+        rights, shares = grid.rights_at(step + 1), grid.shares(step, 1)
+        offers = best_offer(rights.calls, shares.parity, 1), best_offer(rights.puts, shares.parity, -1)
+        value, conversion, call, put = (on_line(grid, layer, v) for v in (carried.values, shares.conversion, *offers))
+        is_open, barrier = grid.schedule.is_decision[step + 1], grid.setting.barrier
+        found = {
+            "default": jnp.zeros_like(is_open) if barrier is None else reaches(grid.states[:, 0, 0], barrier, -1),
+            "put": is_open & (value <= put + _SAME_VALUE),
+            "call": is_open & (value >= call - _SAME_VALUE),
+            "convert": is_open & rights.convertible & (value <= conversion + _SAME_VALUE),
+        }
+        return jnp.select(jnp.broadcast_arrays(*found.values()), [REGIONS.index(name) for name in found], 0)[:, 0]
+
+    per_share = 100 * block.problem.bond.conversion_ratio / block.problem.bond.face
+    stock = on_line(grid, layer, grid.shares(jnp.asarray(0), 0).parity) / per_share
+    return grid.schedule.times[1:, 0], stock[:, 0], march(grid, Wanted(), observe).observed

@@ -1,0 +1,1 @@
+"""Blocks on cores, devices and clusters, and the cache of compiled programs."""

@@ -1,0 +1,1 @@
+"""Errors, limits, checked fields and the plugin registry."""
