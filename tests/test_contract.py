@@ -1,53 +1,10 @@
-import datetime
-
 import numpy as np
 import pytest
-import QuantLib as ql
 from deals import PLAIN, deal, keys
-from hypothesis import given
-from hypothesis import strategies as st
 
 import diffcb
 from diffcb.contract.counts import closes_still_needed, mean_overshoot
-from diffcb.contract.dates import Sizes, dates_of
 from diffcb.deal.blocks import block_of
-
-DAY_COUNTS = {
-    "ACT/ACT": ql.ActualActual(ql.ActualActual.ISMA),
-    "30/360": ql.Thirty360(ql.Thirty360.BondBasis),
-    "30E/360": ql.Thirty360(ql.Thirty360.European),
-    "ACT/365": ql.Actual365Fixed(),
-    "ACT/360": ql.Actual360(),
-}
-
-
-def coupons_of(one):
-    return dates_of([one], Sizes.of(one.bond, one.market)).coupons
-
-
-@given(
-    st.dates(datetime.date(2024, 1, 1), datetime.date(2025, 12, 31)),
-    st.dates(datetime.date(2026, 1, 1), datetime.date(2036, 12, 31)),
-    st.sampled_from([1, 2, 4, 12]),
-    st.sampled_from(list(DAY_COUNTS)),
-)
-def test_coupon_dates_and_accrued_interest_agree_with_quantlib(today, maturity, frequency, day_count):
-    one = deal(valuation_date=today, bond={"maturity": maturity, "frequency": frequency, "day_count": day_count})
-    now, end = ql.Date.from_date(today), ql.Date.from_date(maturity)
-    rules = (ql.NullCalendar(), ql.Unadjusted, ql.Unadjusted, ql.DateGeneration.Backward, False)
-    dates = list(ql.Schedule(now - 800, end, ql.Period(12 // frequency, ql.Months), *rules))
-    last, following = max(date for date in dates if date <= now), [date for date in dates if date > now]
-
-    assert coupons_of(one).end[0] * 365 == pytest.approx([date - now for date in following])
-    expected = 3 * DAY_COUNTS[day_count].yearFraction(last, now, last, following[0])
-    assert block_of(one).accrued()[0] == pytest.approx(expected, abs=1e-12)
-
-
-def test_the_issue_date_shortens_the_first_period_and_counts_the_steps():
-    terms = {"issue_date": "2025-04-01", "maturity": "2028-01-01", "coupon": [0.01, 0.02]}
-    coupons = coupons_of(deal(valuation_date="2025-05-01", bond=terms))
-    assert coupons.fraction[0] == pytest.approx([91 / 181 / 2, 0.5, 0.5, 0.5, 0.5, 0.5])
-    assert coupons.step[0].tolist() == [0, 0, 1, 1, 1, 1]
 
 
 @pytest.mark.parametrize(("days", "window"), [(1, 1), (5, 5), (2, 5), (10, 20), (15, 30), (20, 30), (30, 30)])

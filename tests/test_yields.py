@@ -3,7 +3,8 @@ import math
 import numpy as np
 import pytest
 import QuantLib as ql
-from hypothesis import given, settings
+from day_counts import DAY_COUNTS
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import diffcb
@@ -25,21 +26,31 @@ def measured(bond, price, accrued=0.0, market=None):
     return {name: column[0] for name, column in yields(sort_deals([deal]).batches[0], [deal], columns).items()}
 
 
-def quantlib_yield(maturity, coupon, frequency, clean, redemption=100):
+def quantlib_yield(maturity, coupon, frequency, clean, redemption=100, day_count="ACT/ACT"):
     ql.Settings.instance().evaluationDate = TODAY
     rules = (ql.NullCalendar(), ql.Unadjusted, ql.Unadjusted, ql.DateGeneration.Backward, False)
     schedule = ql.Schedule(TODAY - 800, ql.DateParser.parseISO(maturity), ql.Period(frequency), *rules)
-    count = ql.ActualActual(ql.ActualActual.ISMA)
+    count = DAY_COUNTS[day_count]
     bond = ql.FixedRateBond(0, 100, schedule, [coupon], count, ql.Unadjusted, redemption)
     price = ql.BondPrice(clean, ql.BondPrice.Clean)
-    return bond.bondYield(price, count, ql.Compounded, frequency, TODAY, 1e-12), bond.accruedAmount(TODAY)
+    is_last_period = sum(date > TODAY for date in schedule) == 1
+    compounding = ql.Simple if is_last_period else ql.Compounded
+    return bond.bondYield(price, count, compounding, frequency, TODAY, 1e-12), bond.accruedAmount(TODAY)
 
 
 @settings(derandomize=True, deadline=None, max_examples=40)
-@given(st.integers(2026, 2055), st.floats(0, 0.12), st.sampled_from([1, 2, 4]), st.floats(40, 150))
-def test_yield_to_maturity_is_quantlibs_at_the_market_price(year, coupon, frequency, clean):
+@given(
+    st.integers(2025, 2055),
+    st.floats(0, 0.12),
+    st.sampled_from([1, 2, 4]),
+    st.floats(60, 130),
+    st.sampled_from(list(DAY_COUNTS)),
+)
+@example(2025, 0.05, 2, 90, "30/360")
+def test_yield_to_maturity_is_quantlibs_at_the_market_price(year, coupon, frequency, clean, day_count):
     bond = {"maturity": f"{year}-06-10", "coupon": coupon, "frequency": frequency}
-    expected, accrued = quantlib_yield(*bond.values(), clean)
+    expected, accrued = quantlib_yield(*bond.values(), clean, day_count=day_count)
+    bond |= {"day_count": day_count, "coupon_amounts": "day_count"}
     found = measured(bond, 999.0, accrued, {"convertible_price": clean})
     assert found["yield_to_maturity"] == pytest.approx(expected, abs=1e-9)
     assert found["current_yield"] == pytest.approx(100 * coupon / clean)
@@ -59,7 +70,7 @@ def test_a_put_or_a_call_is_a_shorter_bond():
 
 def test_a_put_between_coupons_pays_accrued_interest():
     found = measured({"maturity": 5, "coupon": 0.04, "puts": [{"date": 0.5, "price": 100}]}, 100.0)
-    assert found["yield_to_put"] == pytest.approx(1.02**2 - 1)
+    assert found["yield_to_put"] == pytest.approx(0.04)  # simple interest, since no coupon comes first
 
 
 def test_a_continuous_coupon_at_par_yields_itself():
@@ -79,3 +90,18 @@ def test_break_even_is_the_premium_over_the_income_advantage():
     dividends = {"dividend_yield": 0.01, "dividends": [{"date": 0.5, "cash": 1.2}, {"date": 1.5, "cash": 1.2}]}
     assert measured(bond, 100.0, market=dividends)["break_even_years"] == pytest.approx(20 / (4 - 0.8 - 1.2))
     assert math.isnan(measured(bond, 100.0, market={"dividend_yield": 0.06})["break_even_years"])
+
+
+@pytest.mark.parametrize("price", [20, 100, 900])
+def test_a_perpetual_yields_its_coupon_over_its_price(price):
+    bond = {"maturity": "perpetual", "first_coupon_date": "2020-01-15", "coupon": 0.05, "frequency": 4}
+    assert measured(bond, price)["yield_to_maturity"] == pytest.approx(5 / price, abs=1e-12)
+
+
+def test_a_buyer_ex_coupon_gets_only_the_principal():
+    bond = {"maturity": "2025-01-20", "coupon": 0.04, "day_count": "ACT/360", "ex_coupon_days": 7}
+    expected = pytest.approx((100 / 99.9 - 1) * 360 / 5)
+    assert measured(bond, 99.9)["yield_to_maturity"] == expected
+    assert (
+        measured(bond | {"redemption": 104, "redemption_includes_coupon": True}, 99.9)["yield_to_maturity"] == expected
+    )

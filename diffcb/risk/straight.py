@@ -7,7 +7,6 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from diffcb.contract.coupons.day_count import years
 from diffcb.contract.dates import Sizes, dates_of
 from diffcb.contract.quotes import StraightBond
 from diffcb.deal import KEYS, Deal
@@ -25,7 +24,7 @@ def straight_deal(deal: Deal, bond: StraightBond) -> Deal:
 def sort_straight(straights: Sequence[Deal], convertibles: Sequence[Deal]) -> Sorted:
     """Batches of bonds without rights, whose credit models still see the maturity of each one's convertible."""
     found = sort_deals(straights, straight=True)
-    lives = np.array([years(deal.bond.maturity, deal.valuation_date) for deal in convertibles])
+    lives = np.array([deal.bond.life(deal.today) for deal in convertibles])
     batches = [
         batch._replace(problem=eqx.tree_at(lambda problem: problem.maturity, batch.problem, lives[batch.rows]))
         for batch in found.batches

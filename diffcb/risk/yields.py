@@ -1,6 +1,7 @@
 """Yields, which follow from a price and the contract with no model.
 
-As bond desks quote them, they compound at the coupon's frequency, and time is counted in coupon periods.
+They are the street's: time is in the bond's own day count, and interest compounds at the coupon's frequency, but is
+simple in the last period. Payments count on their scheduled dates, whatever holidays do to them.
 """
 
 from collections.abc import Mapping, Sequence
@@ -35,10 +36,13 @@ def yields(batch: Batch, deals: Sequence[Deal], columns: Mapping[str, np.ndarray
 
     contract, bond = batch.contract, batch.problem.bond
     flows = _Flows(batch, 100 * pick(np.asarray(bond.coupon), contract.coupons.step), frequency, dirty)
-    last_coupon = pick(flows.rate * contract.coupons.fraction, contract.coupons.count[:, None] - 1)[:, 0]
+    coupons = contract.coupons
+    last_fraction = pick(coupons.fraction, coupons.count[:, None] - 1)[:, 0] + coupons.withheld * (coupons.count == 1)
+    last_coupon = flows.rate[:, -1] * last_fraction
     with np.errstate(all="ignore"):
         final = np.asarray(bond.redemption) - np.where(bond.redemption_includes_coupon, last_coupon, 0)
-        to_maturity = flows.yield_to(contract.maturity, final)
+        is_perpetual = np.array([deal.bond.perpetual for deal in members])
+        to_maturity = flows.yield_to(contract.maturity, final * ~is_perpetual, flows.rate[:, -1] * is_perpetual)
         found = {
             "yield_to_maturity": to_maturity,
             "yield_to_put": flows.yield_to(*_next_put(contract.puts, bond.puts.price)),
@@ -55,8 +59,11 @@ class _Flows(NamedTuple):
     frequency: PerBond  # 0 for a continuous coupon
     dirty: PerBond
 
-    def yield_to(self, end: PerBond, clean_amount: PerBond) -> PerBond:
-        """Of a bond that is repaid at `end`, with accrued interest. NaN where `end` is infinite."""
+    def yield_to(self, end: PerBond, clean_amount: PerBond, perpetuity: PerBond | float = 0.0) -> PerBond:
+        """Of a bond that is repaid at `end`, with accrued interest. NaN where `end` is infinite.
+
+        `perpetuity` is the points a year that it goes on paying after `end`.
+        """
         if np.isinf(end).all():
             return np.full_like(end, np.nan)
         coupons, is_repaid = self.batch.contract.coupons, np.isfinite(end)
@@ -72,28 +79,54 @@ class _Flows(NamedTuple):
             half = (np.minimum(coupons.end, until)[..., None] - first) / 2
             times.append((first + half * (1 + _NODES)).reshape(len(end), -1))
             amounts.append(((is_flowing * self.rate)[..., None] * half * _WEIGHTS).reshape(len(end), -1))
-        rate = _continuous_yield(np.hstack(times), np.hstack(amounts), self.dirty)
-        compounded = np.where(self.frequency > 0, self.frequency * np.expm1(rate / self.frequency), rate)
-        return np.where(is_repaid, compounded, np.nan)
+        to_end, paid = times[1][:, 0], np.hstack(amounts)
+        rate = _continuous_yield(np.hstack(times), paid, self.dirty, _Perpetuity(perpetuity, to_end, self.frequency))
+        is_simple = until[:, 0] <= coupons.end[:, 0] + SAME_TIME
+        simple = (paid.sum(axis=1) / self.dirty - 1) / to_end
+        found = np.where(is_simple & ~coupons.is_continuous, simple, _compounded(rate, self.frequency))
+        return np.where(is_repaid, found, np.nan)
 
     def _clock(self, times: Float[np.ndarray, "bonds times"]) -> Float[np.ndarray, "bonds times"]:
-        """Years from today, where each regular coupon period counts as one over the frequency."""
+        """Years from today by the day count, period by period."""
         coupons = self.batch.contract.coupons
-        before = np.cumsum(coupons.fraction, axis=1) - coupons.fraction
+        lengths = coupons.year_fraction(coupons.start, coupons.end, coupons.year)
         edges = np.hstack([0 * times[:, :1], times])
         period = coupons.period_after(edges)
-        start, end = pick(coupons.start, period), pick(coupons.end, period)
-        clock = pick(before, period) + pick(coupons.fraction, period) * (edges - start) / (end - start)
+        clock = pick(np.cumsum(lengths, axis=1) - lengths, period)
+        clock += coupons.year_fraction(pick(coupons.start, period), edges, pick(coupons.year, period))
         return np.where(coupons.is_continuous[:, None], times, clock[:, 1:] - clock[:, :1])
 
 
+def _compounded(rate: PerBond, frequency: PerBond) -> PerBond:
+    return np.where(frequency > 0, frequency * np.expm1(rate / frequency), rate)
+
+
+class _Perpetuity(NamedTuple):
+    """Coupons that go on for ever after `start`."""
+
+    points: PerBond | float  # a year
+    start: PerBond
+    frequency: PerBond
+
+    def log_value_and_duration(self, rate: PerBond) -> tuple[PerBond, PerBond]:
+        paying, compounded = np.greater(self.points, 0), _compounded(rate, self.frequency)
+        log_value = np.log(self.points / compounded) - rate * self.start
+        duration = self.start + 1 / compounded + np.where(self.frequency > 0, 1 / self.frequency, 0)
+        return np.where(paying, log_value, -np.inf), np.where(paying, duration, 0)
+
+
 def _continuous_yield(
-    times: Float[np.ndarray, "bonds flows"], amounts: Float[np.ndarray, "bonds flows"], price: PerBond
+    times: Float[np.ndarray, "bonds flows"],
+    amounts: Float[np.ndarray, "bonds flows"],
+    price: PerBond,
+    tail: _Perpetuity,
 ) -> PerBond:
     """The log of the present value is convex and falls with the yield, so Newton's method needs no bracket."""
-    rate, logs = np.zeros(len(price)), np.log(np.maximum(amounts, 0))
+    logs = np.log(np.maximum(amounts, 0))
+    rate = np.full(len(price), 1e-9)  # A perpetuity has a value only above zero.
     for _ in range(60):
-        exponents = logs - rate[:, None] * times
+        log_tail, duration = tail.log_value_and_duration(rate)
+        exponents = np.column_stack([logs - rate[:, None] * times, log_tail])
         largest = exponents.max(axis=1)
         weights = np.exp(exponents - largest[:, None])
         total = weights.sum(axis=1)
@@ -101,7 +134,8 @@ def _continuous_yield(
         is_open = np.abs(miss) > 1e-14  # A bond that is solved stays put, whatever the others need.
         if not is_open.any():
             break
-        rate = np.where(is_open, rate + miss * total / (weights * times).sum(axis=1), rate)
+        slope = (weights * np.column_stack([times, duration])).sum(axis=1) / total
+        rate = np.where(is_open, rate + miss / slope, rate)
     return np.where(np.abs(miss) < 1e-10, rate, np.nan)
 
 

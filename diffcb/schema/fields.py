@@ -1,5 +1,6 @@
 """Modules whose fields are read and checked by their annotations. Every table of a deal is one."""
 
+import contextlib
 import dataclasses
 import datetime
 import functools
@@ -225,7 +226,14 @@ def _spec(declared: dataclasses.Field, hint: Any) -> Spec:
 
 
 def _word_or(read: Callable[[Any], Any], choices: tuple[str, ...], value: Any) -> Any:
-    return values.word(value, choices) if isinstance(value, str) and value[:1].isalpha() else read(value)
+    if not (isinstance(value, str) and value[:1].isalpha()):
+        return read(value)
+    with contextlib.suppress(ValueError):
+        return values.word(value, choices)
+    try:
+        return read(value)
+    except ValueError as error:
+        raise ValueError(f"{error}; or write {' or '.join(choices)}") from None
 
 
 def _rows(read_row: Callable[[Any], Any], value: Any) -> Any:

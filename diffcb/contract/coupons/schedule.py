@@ -1,20 +1,23 @@
-"""Coupon periods, counted back from maturity, for many bonds at once."""
+"""Coupon periods, for many bonds at once."""
 
 import datetime
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from diffcb.contract.coupons.day_count import DAY_COUNTS, DAYS_A_YEAR, day_in_month, month_and_day, year_fraction, years
-from diffcb.contract.coupons.terms import CouponTerms
+from diffcb.contract.coupons.business_days import rolled
+from diffcb.contract.coupons.cycle import CouponCycle, Times
+from diffcb.contract.coupons.day_count import DAY_COUNTS, DAYS_A_YEAR, year_fraction, years
+from diffcb.contract.coupons.terms import SAME_TIME, CouponTerms
 
-SAME_TIME = 1e-9
-"""Times closer than this, in years, are one time."""
+__all__ = ["SAME_TIME", "CouponSchedule", "coupon_schedule", "pick"]
 
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 _CALENDAR_YEAR = 365.25 / DAYS_A_YEAR
+Periods = Int[np.ndarray, "bonds times"]
 
 
 class CouponSchedule(NamedTuple):
@@ -30,91 +33,140 @@ class CouponSchedule(NamedTuple):
     delay: Float[np.ndarray, "bonds periods"]  # years from the end to the payment, which a holiday moves
     step: Int[np.ndarray, "bonds periods"]  # which of the bond's coupon rates applies
     count: Int[np.ndarray, " bonds"]  # type: ignore[assignment]
+    withheld: Float[np.ndarray, " bonds"]  # the running period's fraction, if it is ex-coupon and so the seller's
     is_continuous: Bool[np.ndarray, " bonds"]
+    has_long_period: Bool[np.ndarray, " bonds"]
     day_count: Int[np.ndarray, " bonds"]
-    today: Float[np.ndarray, " bonds"]  # days since 1970, or NaN if maturity is not a date
+    cycle: CouponCycle
 
-    def period_after(self, times: Float[np.ndarray, "bonds times"]) -> Int[np.ndarray, "bonds times"]:
+    @property
+    def today(self) -> Float[np.ndarray, " bonds"]:
+        """Days since 1970, or NaN for a bond without dates."""
+        return self.cycle.today[:, 0]
+
+    def period_after(self, times: Times) -> Periods:
         """The period that runs just after each time, or the last one from maturity on."""
         over = (self.end[:, :, None] <= times[:, None, :] + SAME_TIME).sum(axis=1)
         return np.minimum(over, self.count[:, None] - 1)
 
-    def accrual(
-        self, times: Float[np.ndarray, "bonds times"], period: Int[np.ndarray, "bonds times"]
-    ) -> Float[np.ndarray, "bonds times"]:
-        """The fraction of a year's coupon that has accrued in `period` at each time."""
+    def accrual(self, times: Times, period: Periods) -> Times:
+        """The fraction of a year's coupon that has accrued in `period` at each time. Ex-coupon, it is negative."""
         start, year = pick(self.start, period), pick(self.year, period)
-        fraction = year_fraction(self.day_count[:, None], self.today[:, None], start, np.maximum(times, start), year)
+        fraction = self.year_fraction(start, np.maximum(times, start), year)
+        if self.withheld.any():
+            is_ex = (self.withheld[:, None] > 0) & (period == 0)
+            fraction = np.where(is_ex, -self.year_fraction(times, self.end[:, :1], year), fraction)
         return np.where(self.is_continuous[:, None], 0, fraction)
 
+    def year_fraction(self, start: Times, end: Times, year: Times) -> Times:
+        """By each bond's day count, between times of one period. `year` is that period's."""
+        regular = (end - start) / year
+        if self.has_long_period.any():  # It spans several regular periods, which differ in length.
+            spanned = (self.cycle.periods(end) - self.cycle.periods(start)) / self.cycle.frequency
+            regular = np.where(self.has_long_period[:, None], spanned, regular)
+        return year_fraction(self.day_count[:, None], self.cycle.today, start, end, regular)
 
-def pick(table: np.ndarray, columns: Int[np.ndarray, "bonds times"]) -> np.ndarray:
+
+def pick(table: np.ndarray, columns: Periods) -> np.ndarray:
     """Each row's entries at that row's `columns`."""
     return table.ravel()[columns + table.shape[1] * np.arange(len(table))[:, None]]
 
 
-def coupon_schedule(bonds: Sequence[CouponTerms], todays: Sequence[datetime.date | None]) -> CouponSchedule:
-    maturity, issue, frequency, steps, day_count, today = np.array(list(map(_row, bonds, todays))).T
-    steps, day_count = steps.astype(np.int64), day_count.astype(np.int64)
-    return coupon_periods(
-        maturity=maturity, issue=issue, frequency=frequency, steps=steps, day_count=day_count, today=today
-    )
+class _Terms(NamedTuple):
+    """`CouponTerms` as columns of numbers. What is absent is NaN."""
+
+    maturity: np.ndarray
+    issue: np.ndarray
+    frequency: np.ndarray  # 0 if continuous
+    steps: np.ndarray  # how many coupon rates there are
+    day_count: np.ndarray
+    pays_by_day_count: np.ndarray
+    ex_coupon_days: np.ndarray
+    first: np.ndarray
+    penultimate: np.ndarray
+    day: np.ndarray
+    today: np.ndarray
 
 
 def _row(bond: CouponTerms, today: datetime.date | None) -> tuple[float, ...]:
+    is_continuous, day = bond.frequency == "continuous", bond.coupon_day()
+    first, penultimate = bond.first_coupon_date, bond.penultimate_coupon_date
     return (
         bond.life(today),
         years(bond.issue_date, today),
-        0 if bond.frequency == "continuous" else bond.frequency,
+        0 if is_continuous else bond.frequency,  # type: ignore[return-value]
         getattr(bond.coupon, "size", 1),
         DAY_COUNTS.index(bond.day_count),
-        today.toordinal() - _EPOCH if today and isinstance(bond.maturity, datetime.date) else np.nan,
+        bond.coupon_amounts == "day_count",
+        bond.ex_coupon_days,
+        np.nan if first is None or is_continuous else years(first, today),
+        np.nan if penultimate is None or is_continuous else years(penultimate, today),
+        day,
+        today.toordinal() - _EPOCH if today and day else np.nan,
     )
 
 
-def coupon_periods(
-    *,
-    maturity: Float[np.ndarray, " bonds"],
-    issue: Float[np.ndarray, " bonds"],
-    frequency: Float[np.ndarray, " bonds"],
-    steps: Int[np.ndarray, " bonds"],
-    day_count: Int[np.ndarray, " bonds"],
-    today: Float[np.ndarray, " bonds"],
-) -> CouponSchedule:
-    """`issue` is NaN where absent, `frequency` is 0 where continuous, and `steps` counts the coupon rates."""
-    is_continuous = frequency == 0
-    frequency = np.where(is_continuous, 1, frequency)[:, None]
-    maturity, issue, today = maturity[:, None], issue[:, None], today[:, None]
+def coupon_schedule(bonds: Sequence[CouponTerms], todays: Sequence[datetime.date | None]) -> CouponSchedule:
+    terms = _Terms(*np.array(list(map(_row, bonds, todays))).T[..., None])
+    is_continuous = terms.frequency == 0
+    anchor = np.fmax(terms.first, terms.penultimate)
+    anchor, frequency = np.where(np.isnan(anchor), terms.maturity, anchor), np.maximum(terms.frequency, 1)
+    cycle = CouponCycle(anchor, frequency, terms.day.astype(np.int64), terms.today)
+    calendar_year = np.where(np.isnan(terms.today), 1, _CALENDAR_YEAR)
 
-    back = np.arange(int(np.max(maturity * frequency)) + 3)
-    dates = maturity - back / frequency
-    if not np.isnan(today).all():
-        month, day = month_and_day(np.rint(np.nan_to_num(today) + maturity * DAYS_A_YEAR).astype(np.int64))
-        dated = (day_in_month(month - (back * 12 // frequency).astype(np.int64), day) - today) / DAYS_A_YEAR
-        dates = np.where(np.isnan(today), dates, dated)
-    if is_continuous.any():
-        year = np.where(np.isnan(today), 1, _CALENDAR_YEAR)
-        anniversaries = issue + year * (np.ceil((maturity - issue) / year - 0.01) - back)
-        changes = np.where(back == 0, maturity, np.where(steps[:, None] > 1, anniversaries, -back))
-        dates = np.where(is_continuous[:, None], changes, dates)
-
-    count = np.maximum((dates > np.fmax(issue, 0) + SAME_TIME).sum(axis=1), 1)
+    dates = _regular_dates(terms, cycle, calendar_year)
+    is_coupon = (dates > np.fmax(terms.issue, 0) + SAME_TIME) & ~(dates < terms.first - SAME_TIME)
+    count = 1 + is_coupon[:, 1:].sum(axis=1)
     ahead = count[:, None] - 1 - np.arange(count.max())
-    is_real = ahead >= 0
-    end, regular_start = (pick(dates, np.maximum(ahead, 0) + k) for k in (0, 1))
-    start, year = np.fmax(regular_start, issue), (end - regular_start) * frequency
-    shortened = year_fraction(day_count[:, None], today, start, end, year)
-    fraction = np.where(start > regular_start + SAME_TIME, shortened, 1 / frequency)
-    age = np.nan_to_num((start + end) / 2 - issue) / np.where(np.isnan(today), 1, _CALENDAR_YEAR)
-    return CouponSchedule(
+    regular_end, regular_start = (pick(dates, np.maximum(ahead, 0) + k) for k in (0, 1))
+    end = np.where(ahead > 0, regular_end, terms.maturity)
+    is_first = (regular_start < terms.first - SAME_TIME) & ~np.isnan(terms.issue)
+    start = np.where(is_first, terms.issue, np.fmax(regular_start, terms.issue))
+
+    age = np.nan_to_num((start + end) / 2 - terms.issue) / calendar_year
+    schedule = CouponSchedule(
         start=start,
         end=end,
-        year=year,
-        fraction=np.where(is_real & ~is_continuous[:, None], fraction, 0),
-        delay=np.zeros_like(end),
-        step=np.clip(age.astype(np.int64), 0, steps[:, None] - 1),
+        year=(regular_end - regular_start) * frequency,
+        fraction=np.zeros_like(end),
+        delay=_delays(bonds, cycle, end),
+        step=np.clip(age, 0, terms.steps - 1).astype(np.int64),
         count=count,
-        is_continuous=is_continuous,
-        day_count=day_count,
-        today=today[:, 0],
+        withheld=np.zeros(len(end)),
+        is_continuous=is_continuous[:, 0],
+        has_long_period=(end - start > regular_end - regular_start + SAME_TIME).any(axis=1),
+        day_count=terms.day_count[:, 0].astype(np.int64),
+        cycle=cycle,
     )
+    is_odd = np.abs(start - regular_start) + np.abs(end - regular_end) > SAME_TIME
+    counted = schedule.year_fraction(start, end, schedule.year)
+    fraction = np.where(is_odd | (terms.pays_by_day_count > 0), counted, 1 / frequency) * (ahead >= 0) * ~is_continuous
+    is_ex = (end + schedule.delay)[:, 0] <= terms.ex_coupon_days[:, 0] / DAYS_A_YEAR + SAME_TIME
+    withheld = is_ex * fraction[:, 0]
+    fraction[:, 0] -= withheld
+    return schedule._replace(fraction=fraction, withheld=withheld)
+
+
+def _regular_dates(terms: _Terms, cycle: CouponCycle, calendar_year: np.ndarray) -> Times:
+    """Back to before today, from where the last period would end if it were regular."""
+    back = np.arange(int(np.max(terms.maturity * cycle.frequency)) + 4)
+    last = ~np.isnan(terms.penultimate) * 1.0
+    if not np.isnan(terms.first).all():
+        last = np.where(last > 0, last, np.ceil(cycle.periods(terms.maturity) - 1e-6))
+    dates = cycle.time(last - back)
+    if (terms.frequency == 0).any():
+        whole_years = np.ceil((terms.maturity - terms.issue) / calendar_year - 0.01)
+        anniversaries = terms.issue + calendar_year * (whole_years - back)
+        changes = np.where(back == 0, terms.maturity, np.where(terms.steps > 1, anniversaries, -back))
+        dates = np.where(terms.frequency == 0, changes, dates)
+    return dates
+
+
+def _delays(bonds: Sequence[CouponTerms], cycle: CouponCycle, end: Times) -> Times:
+    delay, rules = np.zeros_like(end), list(map(attrgetter("calendar", "roll"), bonds))
+    for calendar, roll in set(rules):
+        if calendar is not None:
+            rows = np.array([rule == (calendar, roll) for rule in rules])
+            due = cycle.days(end)[rows]
+            delay[rows] = (rolled(due, calendar, roll) - due) / DAYS_A_YEAR
+    return delay
