@@ -30,6 +30,7 @@ _HOMES = {
     "Reset": "contract.clauses",
     "ShortRateModel": "rates.base",
     "StraightBond": "contract.quotes",
+    "VolatilityModel": "equity.base",
     "ZeroCurve": "rates.base",
     "barrier_bond": "credit.barrier",
     "calibrate": "calibration.api",

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from diffcb.rates.base import RateModel, ShortRateModel
-from diffcb.schema.fields import DECIMAL, Table, field
+from diffcb.schema.fields import DECIMAL, Model, field
 
 if TYPE_CHECKING:
     from diffcb.contract.market import Market
@@ -41,7 +41,7 @@ Scene = MarketState
 """The name under which plugins first knew it."""
 
 
-class CreditModel(Table):
+class CreditModel(Model):
     """By default nothing ever goes wrong."""
 
     can_default: ClassVar[bool] = False

@@ -14,6 +14,7 @@ from diffcb.contract.market import Market
 from diffcb.contract.times import check_times
 from diffcb.credit.base import CreditModel
 from diffcb.engines.base import Engine
+from diffcb.equity.base import Lognormal, VolatilityModel
 from diffcb.exercise.base import ExercisePolicy
 from diffcb.rates.base import RateModel
 from diffcb.schema import registry, values
@@ -34,6 +35,7 @@ class Deal(eqx.Module):
     market: Market
     rates: RateModel
     credit: CreditModel
+    equity: VolatilityModel
     exercise: ExercisePolicy
     engine: Engine
     id: str | None = eqx.field(static=True)
@@ -50,12 +52,13 @@ class Deal(eqx.Module):
         market: Market | Mapping[str, Any] | None = None,
         rates: RateModel | Mapping[str, Any],
         credit: CreditModel | Mapping[str, Any] | None = None,
+        equity: VolatilityModel | Mapping[str, Any] | None = None,
         exercise: ExercisePolicy | Mapping[str, Any] | None = None,
         engine: Engine | Mapping[str, Any] | None = None,
         id: str | None = None,
         valuation_date: datetime.date | str | None = None,
     ) -> None:
-        given = (id, valuation_date, bond, market, rates, credit, exercise, engine)
+        given = (id, valuation_date, bond, market, rates, credit, equity, exercise, engine)
         for name, value in _read(dict(zip(KEYS, given, strict=True))).items():
             setattr(self, name, value)
 
@@ -75,7 +78,8 @@ class Deal(eqx.Module):
             name = registry.name_of(table, type(model))
             if name is None:
                 raise InputError(f"{table}.model", f"{type(model).__name__} has no entry point, so no file can name it")
-            keys[table] = {"model": name, **model.to_dict()}  # type: ignore[assignment]
+            if type(model) is not Lognormal:  # Left out, so that the file opens in earlier releases too.
+                keys[table] = {"model": name, **model.to_dict()}  # type: ignore[assignment]
         return {key: value for key, value in keys.items() if value is not None}
 
     @property
@@ -100,15 +104,17 @@ def _read(given: Mapping[str, Any]) -> dict[str, Any]:
     except ValueError as error:
         raise InputError("valuation_date", str(error)) from None
     keys = {table: _table(table, given.get(table)) for table in TABLES}
-    bond, market, credit = keys["bond"], keys["market"], keys["credit"]
+    bond, market, credit, equity = keys["bond"], keys["market"], keys["credit"], keys["equity"]
     keys["valuation_date"], today = today, bond.settlement_date(today)
     check_times(bond, "bond", today)
     check_times(market, "market", today)
     if credit.state_is_stock:
-        for key in ("spot", "volatility"):
+        for key in ("spot", "volatility")[: 1 + equity.reads_market]:
             if getattr(market, key) is None:
                 raise InputError(f"market.{key}", "is required")
-    credit.check_deal(market, keys["rates"])
+    elif type(equity) is not Lognormal:
+        raise InputError("equity.model", "this credit model derives the stock's volatility from its own")
+    type(credit).check_deal(credit, market, keys["rates"])
     keys["id"] = None if name is None else str(name)
     keys["_history"] = tuple(_history(bond, market, today).items()) if market.closes else ()
     return keys

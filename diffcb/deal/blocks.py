@@ -20,7 +20,7 @@ from diffcb.problem.pricing import Partitioned, PricingProblem
 from diffcb.schema import registry
 from diffcb.schema.errors import InputError
 
-_MODELS = ("rates", "credit", "exercise")
+_MODELS = ("rates", "credit", "equity", "exercise")
 
 
 class Today(NamedTuple):
@@ -83,7 +83,7 @@ def sort_deals(deals: Sequence[Deal], *, straight: bool = False) -> Sorted:
     """With `straight`, each bond is stripped of conversion, calls, puts and resets."""
     groups, numbers = defaultdict(list), []
     for row, deal in enumerate(deals):
-        leaves, structure = jax.tree.flatten((deal.rates, deal.credit, deal.exercise))
+        leaves, structure = jax.tree.flatten((deal.rates, deal.credit, deal.equity, deal.exercise))
         settings = (type(deal.engine), *vars(deal.engine).values())
         groups[structure, tuple(map(_kind, leaves)), settings, Sizes.of(deal.bond, deal.market)].append(row)
         numbers.append(leaves)
@@ -108,6 +108,7 @@ def sort_deals(deals: Sequence[Deal], *, straight: bool = False) -> Sorted:
             maturity=contract.maturity,  # type: ignore[arg-type]
             rate_shift=np.zeros(len(rows)),  # type: ignore[arg-type]
             credit_shift=np.zeros(len(rows)),  # type: ignore[arg-type]
+            volatility_shift=np.zeros(len(rows)),  # type: ignore[arg-type]
         )
         for note, applies in (engine.notes(contract, example) | notes_of(members, contract)).items():
             for place in np.flatnonzero(applies).tolist():

@@ -5,10 +5,10 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffcb.schema.fields import Table, field
+from diffcb.schema.fields import Model, field
 
 
-class ExercisePolicy(Table):
+class ExercisePolicy(Model):
     """By default both sides act in their own best interest.
 
     With `per_year`, decisions are made only today, at multiples of 1 / `per_year`, on a clause's single date, and at

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from diffcb.contract.amounts import BondAmounts, MarketAmounts
 from diffcb.credit.base import CreditModel, MarketState
+from diffcb.equity.base import VOLATILITY_SHIFT, VolatilityModel
 from diffcb.exercise.base import ExercisePolicy
 from diffcb.problem.schedule import Schedule, schedule_of
 from diffcb.problem.time_grid import TimeGrid
@@ -47,6 +48,7 @@ class PricingProblem(eqx.Module):
     maturity: Float[Array, ""]  # as in `MarketState`
     rate_shift: Float[Array, ""]  # zero; `rho` is the derivative in it
     credit_shift: Float[Array, ""]
+    volatility_shift: Float[Array, ""]
 
     @property
     def rates(self) -> RateModel:
@@ -56,6 +58,14 @@ class PricingProblem(eqx.Module):
     @property
     def credit(self) -> CreditModel:
         return self.models["credit"].model
+
+    @property
+    def equity(self) -> VolatilityModel:
+        return self.models["equity"].model
+
+    @property
+    def vega_key(self) -> str:
+        return self.equity.vega_key if self.credit.state_is_stock else self.credit.volatility_key
 
     @property
     def exercise(self) -> ExercisePolicy:
@@ -93,6 +103,11 @@ class PricingProblem(eqx.Module):
     def forward_rate(self, t: Float[Array, "..."], span: Float[Array, "..."]) -> Float[Array, "..."]:
         return self.rates.forward_rate(t, span) + self.rate_shift
 
+    def volatility(self, t: ArrayLike, stock: ArrayLike, span: ArrayLike = 0.0) -> Array:
+        """The stock's before default, over `span` years centred on `t`."""
+        volatility = self.equity.volatility_over(*map(jnp.asarray, (t, span, stock)), self.market.volatility)
+        return jnp.asarray(volatility + (self.volatility_shift if self.vega_key == VOLATILITY_SHIFT else 0))
+
     def market_state(
         self,
         t: ArrayLike,
@@ -111,7 +126,7 @@ class PricingProblem(eqx.Module):
             short_rate=self.forward_rate(t, span) if short_rate is None else short_rate,
             discount=jnp.exp(self.log_discount(self.maturity) - self.log_discount(t)) if discount is None else discount,
             maturity=self.maturity,
-            volatility=self.market.volatility,
+            volatility=self.volatility(self.maturity / 2, self.market.spot, self.maturity),
             face=self.bond.face,
             conversion_ratio=self.bond.conversion_ratio,
             credit_shift=self.credit_shift,
@@ -140,8 +155,6 @@ def depends_on(function: Callable[[Array], Any], example: ArrayLike) -> bool:
     """Whether any result of `function` is computed from its argument. Tracing tells, at no cost when it runs."""
     try:
         jax.eval_shape(jax.vmap(function, out_axes=None), jnp.stack([jnp.asarray(example)] * 2))
-    except ValueError as error:
-        if "out_axes" not in str(error):
-            raise
+    except ValueError:  # A result differs between the two. Any other fault shows again when the function is used.
         return True
     return False

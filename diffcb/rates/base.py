@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from diffcb.schema.errors import InputError
-from diffcb.schema.fields import DECIMAL, Table, field
+from diffcb.schema.fields import DECIMAL, Model, Table, field
 from diffcb.schema.values import is_traced
 
 
-class RateModel(Table):
+class RateModel(Model):
     """Today's riskless curve. Unless it is a `ShortRateModel`, its forward rates come true."""
 
     @abc.abstractmethod

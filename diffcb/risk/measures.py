@@ -35,7 +35,7 @@ def measure(block: Block, request: Request) -> Measured:
     problem, credit = block.problem, block.problem.credit
     sensitivities = {f"d_{key}": (key, 1.0) for key in request.wrt}
     if request.greeks:
-        sensitivities |= {"vega": (credit.volatility_key, POINT), "rho": (inputs.RATE_SHIFT, BASIS_POINT)}
+        sensitivities |= {"vega": (problem.vega_key, POINT), "rho": (inputs.RATE_SHIFT, BASIS_POINT)}
         if credit.reads_credit_shift:
             sensitivities["credit01"] = (inputs.CREDIT_SHIFT, BASIS_POINT)
     keys = tuple(dict.fromkeys(key for key, _ in sensitivities.values()))

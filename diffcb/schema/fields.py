@@ -121,7 +121,7 @@ class Table(eqx.Module):
         # Equinox's constructor is slow too, so a book's rows go round it.
         self = object.__new__(cls)
         object.__setattr__(self, "__dict__", given)
-        self.check()
+        cls.check(self)
         return self
 
     def to_dict(self) -> dict[str, Any]:
@@ -129,6 +129,12 @@ class Table(eqx.Module):
         held = {key: (getattr(self, spec.name), spec.default) for key, spec in specs(type(self)).items()}
         plain = {key: (_plain(value), _plain(default)) for key, (value, default) in held.items()}
         return {key: value for key, (value, default) in plain.items() if _differs(value, default)}
+
+
+class Model(Table):
+    """A table whose methods are pytrees, as Equinox's are, so that a gradient through one reaches the fields."""
+
+    __getattribute__ = eqx.Module.__getattribute__
 
 
 def _differs(value: Any, default: Any) -> bool:

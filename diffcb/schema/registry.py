@@ -20,6 +20,7 @@ class Group(NamedTuple):
 GROUPS = {
     "rates": Group("diffcb.rates", "flat", "RateModel"),
     "credit": Group("diffcb.credit", "none", "CreditModel"),
+    "equity": Group("diffcb.equity", "lognormal", "VolatilityModel"),
     "exercise": Group("diffcb.exercise", "optimal", "ExercisePolicy"),
     "engine": Group("diffcb.engines", "lattice", "Engine"),
 }

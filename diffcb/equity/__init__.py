@@ -1,0 +1,1 @@
+"""The stock's volatility before default. `base` has the interface."""
