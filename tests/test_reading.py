@@ -84,7 +84,7 @@ SAME = {
     "titles": 'sep=,\n"My book, January",,\n\n# exported today\n' + CLEAN,
     "empty rows and totals": CLEAN.replace("\nbirch", "\n\n,,,\n  \nbirch") + "Total" + "," * 20 + "6800\n",
     "trailing separators": CLEAN.replace("\n", ",\n"),
-    "spreadsheet errors": CLEAN.replace(",,,,,", ",#N/A,#N/A N/A,#VALUE!,n/a,"),
+    "clauses not available": CLEAN.replace(",,,,,,", ",#N/A,#N/A N/A,-,n/a,NULL,"),
     "day first": dates_as("%d/%m/%Y"),
     "month first": dates_as("%m/%d/%Y"),
     "short years": dates_as("%m/%d/%y"),
@@ -282,10 +282,10 @@ def test_a_workbook_with_notes_titles_and_mixed_cells(tmp_path):
         sheet.write(1, 1, "My book")
         sheet.write_row(3, 1, SMALL.split(","))
         sheet.write_row(4, 1, [113016, 5, 1.234, 1 / 3, 0.3, 0.04])
-        sheet.write_row(5, 1, ["007", 5, "1.234,5", "12,5", "30%", "#N/A"])
+        sheet.write_row(5, 1, ["007", 5, "1.234,5", "12,5", "30%", ""])
     first, second = read(tmp_path / "book.xlsx", ReadOptions())
     assert (first.id, first.deal["bond"]["conversion_price"], first.deal["market"]["spot"]) == ("113016", 1.234, 1 / 3)
-    assert (second.id, second.deal["bond"]["conversion_price"], second.deal["rates"]) == ("007", 1234.5, {})
+    assert (second.id, second.deal["bond"]["conversion_price"], second.deal.get("rates")) == ("007", 1234.5, None)
     assert second.where.endswith("row 6")
     assert outcomes(tmp_path / "book.xlsx", sheet="bonds") == outcomes(tmp_path / "book.xlsx", sheet=2)
     with pytest.raises(InputError, match="its sheets are 'Read me', 'Bonds'"):

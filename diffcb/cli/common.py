@@ -29,7 +29,7 @@ Files = Annotated[
 ]
 Form = Literal["table", "json", "jsonl", "csv", "tsv", "xlsx", "parquet"]
 _MOST_ERRORS_SHOWN = 20
-_KEYWORDS = ("columns", "sheet", "encoding", "dates", "decimal", "device", "precision", "scheduler")
+_KEYWORDS = ("columns", "sheet", "encoding", "dates", "decimal", "join", "on", "device", "precision", "scheduler")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +38,9 @@ class Common:
     default: Annotated[list[str] | None, Option(metavar="KEY=VALUE", help="Fill a key where absent.")] = None
     format: Annotated[Form | None, Option(help="By default that of the output's suffix, or a table.")] = None
     output: Annotated[Path | None, Option("--output", "-o", metavar="FILE", help="Write here, once complete.")] = None
+    join: Annotated[list[Path] | None, Option(metavar="FILE", help="Add another table's columns to each deal.")] = None
+    on: Annotated[list[str] | None, Option(metavar="COLUMN", help="Match on this, if the table has it, not id.")] = None
+    strict: Annotated[bool, Option("--strict", help="Refuse a row that would get a note of doubt.")] = False
     columns: Annotated[Path | None, Option(metavar="MAP.toml", help="Map a vendor's headers and units.")] = None
     sheet: Annotated[str | None, Option(metavar="NAME", help="A workbook's sheet, by name or number.")] = None
     encoding: Annotated[str | None, Option(metavar="NAME", help="Of text files, such as cp1252 or gbk.")] = None
@@ -52,7 +55,7 @@ class Common:
         """The keywords of `diffcb.api.stream`."""
         given = {name: getattr(self, name) for name in _KEYWORDS if getattr(self, name) is not None}
         overrides = {"set": pairs("--set", self.set), "default": pairs("--default", self.default)}
-        return {**overrides, **given, "warn": warn, "passed": self.passed}
+        return {**overrides, **given, "strict": self.strict, "warn": warn, "passed": self.passed}
 
 
 def with_common_options(command: Callable[..., None], without: tuple[str, ...] = ()) -> Callable[..., None]:
@@ -63,7 +66,8 @@ def with_common_options(command: Callable[..., None], without: tuple[str, ...] =
     @functools.wraps(command)
     def wrapper(**given: Any) -> None:
         common = Common(**{name: given.pop(name) for name in shared})
-        _refuse_overwriting(common.output, [*given.get("files", ()), given.get("file"), common.columns])
+        named = [*given.get("files", ()), *(given.get(name) for name in ("file", "old", "new"))]
+        _refuse_overwriting(common.output, [*named, *(common.join or ()), common.columns])
         run_interruptibly(functools.partial(command, common=common, **given))
 
     parameters = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in (*own, *shared.values())]
@@ -104,6 +108,7 @@ def run_job(files: list[Path], job: "Job", common: Common, **options: Any) -> No
 def deliver(pieces: "Iterator[pl.DataFrame]", common: Common) -> None:
     from diffcb.io.write.output import write
     from diffcb.jobs.chunk import WHERE
+    from diffcb.jobs.pricing import GREEKS, OTHERS, PRICES
 
     # A row makes a dozen small objects. Left alone, the collector would walk all of JAX's again every few rows.
     gc.freeze()
@@ -124,7 +129,7 @@ def deliver(pieces: "Iterator[pl.DataFrame]", common: Common) -> None:
                 yield piece.drop(WHERE)
 
     with contextlib.closing(reported()) as table:
-        write(table, common.output, common.format, common.passed)
+        write(table, common.output, common.format, common.passed, (*PRICES, *GREEKS, *OTHERS))
     finish(failures)
 
 

@@ -6,36 +6,51 @@ from typing import Any
 
 import numpy as np
 
-from diffcb.contract.clauses import Call, Put, Reset
 from diffcb.deal import CONTRACT_TABLES, KEYS, TABLES, Deal
 from diffcb.schema import registry
 from diffcb.schema.errors import InputError, nearest
 from diffcb.schema.fields import Spec, Table, specs
 
 Path = tuple[str | int, ...]
-CLAUSES = {"call": Call, "put": Put, "reset": Reset}
+_SINGULARS = {"cds": "cds", "bonds": "bonds"}  # `bond_maturity` is the convertible's own.
 
 
 @functools.cache
 def short_names() -> dict[str, Path]:
-    """`spot` for `market.spot`, `call_price` for `bond.calls.0.price`, and so on."""
-    names: dict[str, Path] = {"id": ("id",), "valuation_date": ("valuation_date",)}
-    names |= {key: (table, key) for table, cls in CONTRACT_TABLES.items() for key in specs(cls)}
-    return names | {
-        f"{kind}_{key}": ("bond", f"{kind}s", 0, key) for kind, cls in CLAUSES.items() for key in specs(cls)
-    }
+    """`spot` for `market.spot`, `call_price` for `bond.calls.0.price`, `fx_rate` for `market.fx.rate`, and so on."""
+    own: dict[str, Path] = {"id": ("id",), "valuation_date": ("valuation_date",)}
+    inner: dict[str, Path] = {}
+    for table, cls in CONTRACT_TABLES.items():
+        for key, spec in specs(cls).items():
+            own[key] = (table, key)
+            is_list = spec.kind == "tables"
+            prefix = _SINGULARS.get(key, key.removesuffix("s")) if is_list else key
+            for name in specs(spec.item) if spec.item else ():
+                inner[f"{prefix}_{name}"] = (table, key, 0, name) if is_list else (table, key, name)
+    return inner | own
 
 
 def path_of(key: str) -> Path | None:
-    """Where a key sits in a deal, or None if it does not look like a key at all."""
+    """Where a key sits in a deal, or None if it does not look like a key at all.
+
+    A key of `[bond]` or `[market]` may leave out its table, as `fx.rate` does, and a list's first item its number.
+    """
     if key in short_names():
         return short_names()[key]
-    table, *rest = key.split(".")
-    if table not in TABLES or not rest:
+    first, *rest = (int(part) if part.isascii() and part.isdigit() else part for part in key.split("."))
+    if not rest:
         return None
-    if table == "bond" and rest[0] in short_names() and len(short_names()[rest[0]]) == 4:
-        return short_names()[rest[0]]
-    return (table, *(int(part) if part.isascii() and part.isdigit() else part for part in rest))
+    if first not in TABLES:
+        start = short_names().get(str(first), ())
+        if len(start) != 2 or not table_specs(str(start[0]))[str(first)].item:
+            return None
+        first, rest = start[0], [first, *rest]
+    if len(short := short_names().get(str(rest[0]), ())) > 2 and short[0] == first:
+        return short
+    spec = table_specs(str(first)).get(str(rest[0])) if first in CONTRACT_TABLES else None
+    if spec and spec.kind == "tables" and len(rest) > 1 and isinstance(rest[1], str):
+        rest.insert(1, 0)
+    return (first, *rest)
 
 
 def dotted(path: Path) -> str:
@@ -137,9 +152,9 @@ def _with(holder: Any, path: Path, value: Any, key: str) -> Any:
     if not path:
         return value
     if isinstance(path[0], str):
-        if not isinstance(holder, Table | dict):
+        if not isinstance(holder, Table | dict | None):
             raise InputError(key, "is not a key of this deal")
-        opened = _opened(holder)
+        opened = _opened(holder or {})
         return opened | {path[0]: _with(opened.get(path[0]), path[1:], value, key)}
     items = list(holder) if isinstance(holder, tuple | list) or np.ndim(holder) else []
     if path[0] >= len(items):

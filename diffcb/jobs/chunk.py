@@ -5,10 +5,9 @@ from collections.abc import Callable, Sequence
 import polars as pl
 
 from diffcb.deal import Deal
-from diffcb.io.read.rows import Row, deal_of
+from diffcb.io.read.rows import Row, checked
 from diffcb.jobs.results import ROW
 from diffcb.runtime.devices import Hardware
-from diffcb.schema.errors import InputError
 
 Job = Callable[[Sequence[Deal]], pl.DataFrame]
 """Values a list of deals, which may be empty. Its table is like that of `Results`, with one or more lines a deal."""
@@ -18,23 +17,20 @@ WHERE = "_where"
 
 
 def run_chunk(rows: Sequence[Row], job: Job, hardware: Hardware) -> pl.DataFrame:
-    deals, places, errors = [], [], {}
-    for place, row in enumerate(rows):
-        try:
-            deals.append(deal_of(row))
-            places.append(place)
-        except InputError as error:
-            errors[place] = str(error)
-        except Exception as error:  # A plugin's own checks may raise anything.
-            errors[place] = f"{type(error).__name__}: {error}"
+    deals, errors, notes = checked(rows)
     with hardware.chosen():
-        valued = job(deals)
-    valued = valued.with_columns(pl.Series(ROW, places, pl.Int64).gather(valued[ROW]))
-    refused = pl.DataFrame({ROW: list(errors), "error": list(errors.values())}, {ROW: pl.Int64, "error": pl.String})
+        valued = job(list(deals.values()))
+    valued = valued.with_columns(pl.Series(ROW, list(deals), pl.Int64).gather(valued[ROW]))
+    messages = [str(error) for error in errors.values()]
+    refused = pl.DataFrame({ROW: list(errors), "error": messages}, {ROW: pl.Int64, "error": pl.String})
     table = pl.concat([valued, refused], how="diagonal").sort(ROW, maintain_order=True)
 
     def given(name: str, values: list) -> pl.Series:
         return pl.Series(name, values, strict=False).gather(table[ROW])
+
+    if notes:
+        read = given("notes", [notes.get(place) for place in range(len(rows))])
+        table = table.with_columns(notes=pl.coalesce(pl.lit(read) + "; " + pl.col("notes"), pl.lit(read), "notes"))
 
     taken = {"id", "status", *table.columns}
     extras = dict.fromkeys(name for row in rows for name in row.extras)

@@ -1,5 +1,6 @@
 """Models by name. Built-in or not, each is found through an entry point and loaded when first asked for."""
 
+import contextlib
 import functools
 import importlib
 from collections import defaultdict
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 
 from diffcb.schema import values
 from diffcb.schema.errors import InputError, nearest
+from diffcb.schema.fields import REQUIRED, specs
 
 
 class Group(NamedTuple):
@@ -80,7 +82,28 @@ def name_of(table: str, model: type) -> str | None:
 def build(table: str, keys: Mapping[str, Any]) -> Any:
     """The model that a table of a deal describes."""
     fields = dict(values.table(keys))
-    return find(table, str(fields.pop("model", None) or GROUPS[table].default)).from_dict(fields)
+    name = fields.pop("model", None)
+    chosen = find(table, str(name or GROUPS[table].default))
+    if not name and (strays := [key for key in fields if key not in specs(chosen)]):
+        _ask_for_model(table, strays)
+    return chosen.from_dict(fields)
+
+
+def _ask_for_model(table: str, keys: list[str]) -> None:
+    """Raise an error that says what to type, if the keys are those of a model that the table does not name."""
+    able = {}
+    for name in names(table):
+        with contextlib.suppress(InputError):
+            if set(keys) <= (known := specs(find(table, name))).keys():
+                able[name] = (
+                    sum(spec.default is REQUIRED and key not in keys for key, spec in known.items()),
+                    len(known),
+                )
+    if able:
+        best, *others = sorted(able, key=able.__getitem__)
+        choice = f" (or {', '.join(others)})" if others else ""
+        advice = f'write model = "{best}"{choice} under [{table}], or give --default {table}.model={best}'
+        raise InputError(keys[0], f"needs a {table}.model; {advice}")
 
 
 def model(table: str, name: str, /, **fields: Any) -> Any:

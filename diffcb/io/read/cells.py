@@ -5,20 +5,16 @@ text, so that the row's error names it.
 """
 
 import functools
-import re
 import unicodedata
 from typing import Any
 
 import polars as pl
 
-from diffcb.io.read import spelling
+from diffcb.io.read import gaps, spelling, vocabulary
 from diffcb.io.read.header import Column
 from diffcb.io.read.options import ReadOptions
-from diffcb.io.read.sheet import NUMBER, Sheet, date_order, decimal_mark
+from diffcb.io.read.sheet import Sheet, date_order, decimal_mark
 from diffcb.schema import limits
-from diffcb.schema.values import shown
-
-_IS_EMPTY = re.compile(spelling.EMPTY_CELL).match
 
 
 class Cells:
@@ -27,33 +23,32 @@ class Cells:
     def __init__(self, sheet: Sheet, reading: ReadOptions) -> None:
         self.sheet, self.reading = sheet, reading
         self.mark = reading.decimal or decimal_mark(sheet)
-        self.has_warned = False
 
     @functools.cached_property
     def order(self) -> str:
         return self.reading.dates or date_order(self.sheet)
 
-    def read(self, piece: pl.DataFrame, column: Column) -> list[Any]:
-        """Empty cells are None."""
+    def read(self, piece: pl.DataFrame, column: Column) -> tuple[list[Any], list[int]]:
+        """The values, with None for an empty cell, and the places of those that are a `Gap`."""
         cells = piece[str(column.place)]
         if len(cells) > 1 and cells[0] == cells[-1] and cells.eq_missing(cells.head(1)).all():
-            return self.read(piece.head(1), column) * len(cells)
+            found, is_gap = self.read(piece.head(1), column)
+            return found * len(cells), [*range(len(cells))] if is_gap else []
         if column.meaning.missing:
             cells = _unless(_is_among(cells, column.meaning.missing), cells)
+        if column.meaning.words:
+            cells = _translated(cells, dict(column.meaning.words))
         plain = self._plain(cells, column)
         found = plain.to_list()
-        if plain.null_count() > cells.null_count():
-            places = (plain.is_null() & cells.is_not_null()).arg_true()
-            odd = cells.gather(places).to_list()
-            meanings = {cell: self._odd(cell, column) for cell in dict.fromkeys(odd)}
-            for place, cell in zip(places.to_list(), odd, strict=True):
-                found[place] = meanings[cell]
-            empty = next((cell for cell, value in meanings.items() if value is None), None)
-            if empty and not (self.has_warned or column.is_passed):
-                self.has_warned = True
-                where = f"{self.sheet.name}, row {piece[NUMBER][places[odd.index(empty)]]}"
-                self.reading.warn(f"{where}: {shown(empty)} under {column.name} is read as empty, as is any like it")
-        return found
+        if plain.null_count() == cells.null_count():
+            return found, []
+        unread = (plain.is_null() & cells.is_not_null()).arg_true()
+        places, odd = unread.to_list(), cells.gather(unread).to_list()
+        meanings = {cell: self._odd(cell, column) for cell in set(odd)}
+        for place, cell in zip(places, odd, strict=True):
+            found[place] = meanings[cell]
+        has_gaps = gaps.Gap in map(type, meanings.values())
+        return found, [place for place in places if type(found[place]) is gaps.Gap] if has_gaps else []
 
     def _plain(self, cells: pl.Series, column: Column) -> pl.Series:
         """The cells that need no second look, and null for the others."""
@@ -67,20 +62,22 @@ class Cells:
             if kind == "time" and dtype.is_numeric():
                 return _unless(cells.abs() > limits.YEARS, _divided(cells.cast(pl.Float64), column.meaning.divisor))
             return cells.cast(pl.Date) if kind == "time" and dtype == pl.Datetime else cells
-        if kind == "number":
+        if kind in ("number", "time"):
+            pointed = cells
             if self.mark == "comma":
-                cells = _unless(cells.str.contains(".", literal=True), cells).str.replace(",", ".", literal=True)
-            numbers = cells.cast(pl.Float64, strict=False)
-            return _divided(_unless(~numbers.is_finite(), numbers), column.meaning.divisor)
-        if kind == "time":
+                pointed = _unless(cells.str.contains(".", literal=True), cells).str.replace(",", ".", literal=True)
+            numbers = pointed.cast(pl.Float64, strict=False)
+            if kind == "number" or 2 * numbers.count() > cells.count():
+                return self._plain(_unless(~numbers.is_finite(), numbers), column)
             # Polars would take 15-01-30 for a day of the year 15.
-            return _unless(~cells.str.contains("^[12][0-9]{3}-"), cells).str.to_date(
-                "%Y-%m-%d", strict=False, cache=False
-            )
-        if self.mark == "comma" and column.is_passed:  # The output has points, so these numbers get them too.
-            cells = cells.str.replace(r"^(-?\d+),(\d+)$", "${1}.${2}")
-        odd = spelling.ERROR_CELL if kind == "text" else spelling.EMPTY_CELL + r"|[^\x00-\x7f]"
-        return _unless(cells.str.contains(odd), cells)
+            iso = _unless(~cells.str.contains("^[12][0-9]{3}-"), cells)
+            return iso.str.to_date("%Y-%m-%d", strict=False, cache=False)
+        if kind == "word":
+            return cells.clear(len(cells))  # A column has few different words, and each is looked at once.
+        if not column.is_passed:
+            return _unless(cells.str.starts_with("#"), cells)  # An id of NA may be a ticker.
+        # The output has decimal points, so the numbers that pass through get them too.
+        return cells.str.replace(r"^(-?\d+),(\d+)$", "${1}.${2}") if self.mark == "comma" else cells
 
     def _odd(self, cell: Any, column: Column) -> Any:
         if not isinstance(cell, str):
@@ -88,9 +85,11 @@ class Cells:
         text = cell if cell.isascii() else unicodedata.normalize("NFKC", cell)
         if column.kind == "number" and "|" in text:
             return self._numbers(text, column.meaning.divisor)
-        if _IS_EMPTY(text):
-            return None
-        if column.kind == "word":
+        key = (column.meaning.path or ("",))[-1]
+        if gaps.is_gap(text, key):
+            return gaps.Gap(text, column.header + self.sheet.label)
+        text = vocabulary.translated(key, text)
+        if column.kind in ("word", "text"):
             return text
         text = text.removesuffix(column.meaning.suffix)
         if column.kind == "time":
@@ -102,7 +101,7 @@ class Cells:
             return self._numbers(text.strip("[]").replace(",", "|"), column.meaning.divisor)
         number = spelling.number(text, self.mark, column.meaning.divisor)
         if number is None:
-            return None if text == "None" else cell
+            return (spelling.tenor(text) if column.kind == "time" or key == "times" else None) or text
         return spelling.time_of(number) if column.kind == "time" else number
 
     def _numbers(self, text: str, divisor: float) -> tuple[Any, ...]:
@@ -123,6 +122,12 @@ def _unless(condition: pl.Series, cells: pl.Series) -> pl.Series:
 
 def _divided(numbers: pl.Series, divisor: float) -> pl.Series:
     return numbers if divisor == 1 else pl.Series(numbers.to_numpy() / divisor, nan_to_null=True)
+
+
+def _translated(cells: pl.Series, words: dict[str, str]) -> pl.Series:
+    texts = cells.cast(pl.String).str.strip_suffix(".0") if cells.dtype.is_float() else cells.cast(pl.String)
+    found = texts.str.to_lowercase().replace_strict(words, default=None, return_dtype=pl.String)
+    return _unless(found == "", found.zip_with(found.is_not_null(), texts)) if found.count() else cells
 
 
 def _is_among(cells: pl.Series, spellings: tuple[str, ...]) -> pl.Series:

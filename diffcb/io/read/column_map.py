@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from diffcb.deal import keys
 from diffcb.io.read.documents import toml_keys
 from diffcb.io.read.files import local_file
+from diffcb.io.read.nested import dotted_keys
 from diffcb.io.read.options import ReadOptions
 from diffcb.io.read.text import text_file
 from diffcb.schema import values
@@ -18,8 +19,10 @@ from diffcb.schema.errors import InputError, nearest
 UNITS = {"decimal": 1.0, "percent": 100.0, "%": 100.0, "bp": 10_000.0}
 """How many of each make one."""
 
-POSITION: keys.Path = ("position",)
-"""The one passed-through column that is read as a number, since commands multiply by it."""
+POSITIONS: tuple[keys.Path, ...] = (("position",), ("stock_position",))
+"""The passed-through columns that are read as numbers, since commands multiply by them."""
+
+MAKE_WHOLE_FILE: keys.Path = ("bond", "make_whole", "file")
 
 _SETTINGS = ("sheet", "encoding", "dates", "decimal")
 
@@ -32,6 +35,7 @@ class Meaning(NamedTuple):
     per: str | None = None  # the header of a column that it is divided by
     missing: tuple[str, ...] = ()  # further spellings of an empty cell
     suffix: str = ""
+    words: tuple[tuple[str, str], ...] = ()  # a cell in lower case, and what to read in its place
 
 
 ColumnMap = dict[str, Meaning]
@@ -54,7 +58,7 @@ def with_map(reading: ReadOptions) -> tuple[ReadOptions, ColumnMap, Mapping[str,
         _only(tables, ("columns", "default", *_SETTINGS))
         settings: Any = {key: tables[key] for key in _SETTINGS if key in tables and getattr(reading, key) is None}
         columns = {folded(str(header)): _meaning(str(header), entry) for header, entry in tables["columns"].items()}
-        return dataclasses.replace(reading, **settings), columns, _flat(tables.get("default", {}))
+        return dataclasses.replace(reading, **settings), columns, dotted_keys(values.table(tables.get("default", {})))
     except InputError as error:
         raise InputError(name, str(error)) from None
 
@@ -62,18 +66,19 @@ def with_map(reading: ReadOptions) -> tuple[ReadOptions, ColumnMap, Mapping[str,
 def _meaning(header: str, entry: Any) -> Meaning:
     entry = entry if isinstance(entry, Mapping) else {"key": entry}
     try:
-        _only(entry, ("key", "unit", "scale", "per", "missing", "suffix"))
+        _only(entry, ("key", "unit", "scale", "per", "missing", "suffix", "words"))
         if "key" not in entry:
             raise InputError("key", 'is required; give "" to pass the column through')
         key, scale = values.word(entry["key"]), values.number(entry.get("scale", 1))
         if scale == 0:
             raise InputError("scale", "must not be 0")
         return Meaning(
-            path=(POSITION if (key,) == POSITION else keys.known_path(str(key))) if key else None,
+            path=((str(key),) if (key,) in POSITIONS else keys.known_path(str(key))) if key else None,
             divisor=UNITS[values.word(entry.get("unit", "decimal"), list(UNITS))] / scale,
             per=values.word(entry["per"]) if "per" in entry else None,
             missing=tuple(str(cell) for cell in values.items(entry.get("missing", ()))),
             suffix=values.word(entry.get("suffix", "")),
+            words=tuple((str(a).strip().lower(), str(b)) for a, b in values.table(entry.get("words", {})).items()),
         )
     except ValueError as error:
         raise InputError(f"column {values.shown(header)}", str(error)) from None
@@ -82,13 +87,3 @@ def _meaning(header: str, entry: Any) -> Meaning:
 def _only(table: Mapping[str, Any], known: tuple[str, ...]) -> None:
     for key in table.keys() - set(known):
         raise InputError(str(key), f"unknown key; {nearest(key, known)}")
-
-
-def _flat(table: Any) -> dict[str, Any]:
-    """TOML reads `rates.rate = 0.03` as a table within a table."""
-    if not isinstance(table, Mapping):
-        raise InputError("default", f"expected a table of keys, got {values.shown(table)}")
-    flat: dict[str, Any] = {}
-    for key, value in table.items():
-        flat |= {f"{key}.{k}": v for k, v in value.items()} if isinstance(value, Mapping) else {key: value}
-    return flat

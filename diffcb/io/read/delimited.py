@@ -14,17 +14,14 @@ from diffcb.io.read.sheet import FAULT, NUMBER, PIECE_ROWS, Sheet, trimmed
 from diffcb.io.read.text import TextFile
 from diffcb.schema.errors import InputError
 
-_SEPARATORS = ",;\t|"
+SEPARATORS = ",;\t|"
 _JOINT = "\x1f"
 _CELL_LINES = 200  # A quote that stays open for longer was left open by mistake.
 _REMARK = re.compile(r"\s*(#|```)")
 
 
 def delimited_sheet(file: TextFile, mapped: ColumnMap) -> Sheet:
-    def top(separator: str) -> list[list[str]]:
-        return [record.split(_JOINT) for record in itertools.islice(_records(file, separator), TITLE_ROWS + 1)]
-
-    tops = {separator: top(separator) for separator in _SEPARATORS}
+    tops = {separator: list(itertools.islice(split_rows(file, separator), TITLE_ROWS + 1)) for separator in SEPARATORS}
     found = {separator: best_header(rows, mapped) for separator, rows in tops.items()}
     separator = max(found, key=lambda separator: (found[separator][0], max(map(len, tops[separator]), default=0)))
     rows, place = tops[separator], found[separator][1]
@@ -45,6 +42,10 @@ def delimited_sheet(file: TextFile, mapped: ColumnMap) -> Sheet:
             yield _piece(batch, start, len(columns))
 
     return Sheet(file.name, in_units or columns, pieces, separator)
+
+
+def split_rows(file: TextFile, separator: str) -> Iterator[list[str]]:
+    return (record.split(_JOINT) for record in _records(file, separator))
 
 
 def _records(file: TextFile, separator: str) -> Iterator[str]:

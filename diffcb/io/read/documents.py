@@ -6,16 +6,38 @@ from collections.abc import Iterator, Mapping
 from pathlib import PurePath
 from typing import Any
 
+from diffcb.deal.keys import Path, dotted
+from diffcb.io.read import gaps, vocabulary
 from diffcb.io.read.rows import Row
 from diffcb.io.read.text import TextFile
 from diffcb.schema import limits
 from diffcb.schema.errors import InputError
 from diffcb.schema.values import encodable, shown
 
+_DEEPEST = 4  # parts in a key
+
 
 def row_of(deal: Any, where: str, fallback_id: str) -> Row:
+    found: list[gaps.Gap] = []
     name = deal.get("id") if isinstance(deal, dict | Mapping) else getattr(deal, "id", None)
-    return Row(fallback_id if name is None else encodable(str(name)), where, deal, {})
+    deal = _tidied(deal, (), found)
+    return Row(fallback_id if name is None else encodable(str(name)), where, deal, {}, bool(found))
+
+
+def _tidied(given: Any, path: Path, found: list[gaps.Gap]) -> Any:
+    """With its text read as a table's cells are: vendors' words translated, and gaps marked and added to `found`."""
+    if type(given) is str and path:
+        if not gaps.is_gap(given.strip(), path[-1]):
+            return vocabulary.translated(path[-1], given)
+        found.append(gaps.Gap(given.strip(), dotted(path)))
+        return found[-1]
+    if len(path) > _DEEPEST:
+        return given
+    if type(given) is dict:
+        return {k: v if type(v) is float else _tidied(v, (*path, k), found) for k, v in given.items()}
+    if type(given) is list and given and type(given[0]) is dict:
+        return [_tidied(item, (*path, index), found) for index, item in enumerate(given)]
+    return given
 
 
 def toml_keys(file: TextFile) -> dict[str, Any]:

@@ -12,6 +12,8 @@ import polars as pl
 
 from diffcb.io.read.column_map import ColumnMap
 from diffcb.io.read.header import columns_of
+from diffcb.io.read.nested import dotted_keys
+from diffcb.io.read.rows import Row
 from diffcb.io.read.sheet import FAULT, NUMBER, PIECE_ROWS, Sheet, trimmed
 from diffcb.schema.errors import InputError
 
@@ -46,6 +48,18 @@ def frame_sheet(frame: Any, mapped: ColumnMap) -> Sheet:
         frame = frame.collect() if isinstance(frame, pl.LazyFrame) else frame
         headers = frame.columns
     return _sheet("the frame", headers, lambda: frame.iter_slices(PIECE_ROWS), mapped)
+
+
+def records_sheet(rows: Iterable[Row], name: str, mapped: ColumnMap) -> Sheet:
+    """The objects of a JSON or TOML file as a table, with a column for each key."""
+    records = []
+    for row in rows:
+        if not isinstance(row.deal, dict):
+            raise InputError(row.where, getattr(row.deal, "cause", "expected a table of keys"))
+        records.append({key: _text(getattr(cell, "text", cell)) for key, cell in dotted_keys(row.deal).items()})
+    headers = list(dict.fromkeys(key for record in records for key in record))
+    frame = pl.DataFrame(records, dict.fromkeys(headers, pl.String))
+    return _sheet(name, headers, lambda: frame.iter_slices(PIECE_ROWS), mapped)
 
 
 def parquet_sheet(path: Path, name: str, mapped: ColumnMap) -> Sheet:

@@ -1,15 +1,14 @@
 """What the columns of a table mean."""
 
 import collections
-import difflib
 import functools
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
-from diffcb.deal import CONTRACT_TABLES, TABLES, keys
-from diffcb.io.read.column_map import POSITION, UNITS, ColumnMap, Meaning, folded
+from diffcb.deal import CONTRACT_TABLES, keys
+from diffcb.io.read.column_map import MAKE_WHOLE_FILE, POSITIONS, UNITS, ColumnMap, Meaning, folded
 from diffcb.schema import registry
 from diffcb.schema.errors import InputError
 from diffcb.schema.fields import Spec, specs
@@ -25,20 +24,6 @@ Kind = Literal["number", "time", "word", "text"]
 _KINDS: dict[str, Kind] = dict.fromkeys(("number", "numbers", "integer"), "number") | {"date": "time", "time": "time"}  # type: ignore[assignment]
 _UNIT = re.compile(r"[(\[]?(%|bp|-+|[$€£¥]|usd|eur|gbp|jpy|cny|chf|hkd|years?|days?|date|x)[)\]]?", re.IGNORECASE)
 _UNIT_IN_HEADER = re.compile(r"(.*?)[\s_]*(?:[(\[]\s*(%|bp)\s*[)\]]|(%))")
-_NICKNAMES = {
-    "rate": "rates.rate",
-    "risk_free_rate": "rates.rate",
-    "hazard": "credit.hazard",
-    "hazard_rate": "credit.hazard",
-    "recovery": "credit.recovery",
-    "recovery_rate": "credit.recovery",
-    "spread": "credit.spread",
-    "vol": "volatility",
-    "stock_price": "spot",
-    "price": "convertible_price",
-    "maturity_date": "maturity",
-    "coupon_rate": "coupon",
-}
 
 
 class Column(NamedTuple):
@@ -49,12 +34,21 @@ class Column(NamedTuple):
 
     @property
     def is_passed(self) -> bool:
-        return self.meaning.path in (None, POSITION)
+        return self.meaning.path in (None, *POSITIONS)
 
     @property
     def name(self) -> str:
         """In the output."""
-        return "position" if self.meaning.path == POSITION else self.header or f"column_{self.place + 1}"
+        return str(path[0]) if (path := self.meaning.path) in POSITIONS else self.header or f"column_{self.place + 1}"
+
+    @property
+    def word(self) -> str:
+        """The header, folded, and without its unit."""
+        with_unit = _UNIT_IN_HEADER.fullmatch(self.header.lower())
+        return folded(with_unit[1] if with_unit else self.header)
+
+    def read_as(self, path: keys.Path | None) -> "Column":
+        return self._replace(kind=_kind(path), meaning=self.meaning._replace(path=path))
 
 
 def best_header(rows: Sequence[Sequence[str]], mapped: ColumnMap) -> tuple[int, int]:
@@ -90,16 +84,20 @@ def columns_of(headers: Sequence[str], mapped: ColumnMap, name: str) -> list[Col
         if path is None:
             repeats[header] += 1
             header = f"{header}_{repeats[header]}" if header and repeats[header] > 1 else header
-        elif len(path) > 2 and [type(part) for part in path] != [str, str, int, str]:
+        elif isinstance(path[-1], int):
             raise InputError(name, f"column {shown(header)} is not a key; a list of numbers is one cell, joined by |")
         else:
             taken[path] = header
         columns.append(Column(place, header, _kind(path), meaning))
-    if all(column.is_passed for column in columns):
-        seen = ", ".join(shown(header) for header in headers[:5])
-        cause = f"has no column that names a key, such as maturity or spot (it starts with {seen})"
-        raise InputError(name, f"{cause}; rename the columns, or map them with --columns")
-    return columns
+    return [column.read_as(None) if _is_stray(column, columns, mapped) else column for column in columns]
+
+
+def _is_stray(column: Column, columns: list[Column], mapped: ColumnMap) -> bool:
+    """A `cds_spread` or a `dividend_date` with no other column of its list describes no item, and is the user's own."""
+    path = column.meaning.path or ()
+    if len(path) < 4 or path[0] != "market" or "." in column.header or folded(column.header) in mapped:
+        return False
+    return sum((other.meaning.path or ())[:2] == path[:2] for other in columns) == 1
 
 
 def with_units(columns: list[Column], cells: Sequence[str]) -> list[Column] | None:
@@ -114,17 +112,6 @@ def with_units(columns: list[Column], cells: Sequence[str]) -> list[Column] | No
         else column
         for column in columns
     ]
-
-
-def described(column: Column) -> str:
-    """A passed-through column's name, with the key that may have been meant."""
-    word = re.sub(r"[\s-]+", "_", column.header.lower())
-    close = difflib.get_close_matches(word, keys.short_names(), n=1, cutoff=0.84)
-    meant = _NICKNAMES.get(word) or next(iter(close), None)
-    table, _, rest = word.partition(".")
-    if rest and (tables := difflib.get_close_matches(table, TABLES, n=1, cutoff=0.75)):
-        meant = f"{tables[0]}.{rest}"
-    return f"{column.name} (did you mean {meant}?)" if meant and meant != word else column.name
 
 
 def _meaning(header: str, mapped: ColumnMap) -> Meaning:
@@ -149,13 +136,14 @@ def _own_meaning(header: str) -> Meaning:
 def _in_unit(meaning: Meaning, divisor: float) -> Meaning:
     """Bond prices are in percent of face already, so a % in their header changes nothing."""
     path = meaning.path or ("",)
-    is_price = path[-1] in ("price", "redemption", "convertible_price")
+    is_price = path[-1] in ("price", "redemption", "convertible_price", "takeover_put")
     return meaning if is_price else meaning._replace(divisor=divisor)
 
 
 @functools.cache
 def _short_names() -> dict[str, keys.Path]:
-    return {folded(name): path for name, path in keys.short_names().items()} | {"position": POSITION}
+    names = keys.short_names() | {str(path[0]): path for path in POSITIONS} | {"make_whole_file": MAKE_WHOLE_FILE}
+    return {folded(name): path for name, path in names.items()}
 
 
 def _is_field(path: keys.Path | None) -> bool:
@@ -164,7 +152,7 @@ def _is_field(path: keys.Path | None) -> bool:
 
 def _kind(path: keys.Path | None) -> Kind:
     if path is None or len(path) == 1:
-        return {("valuation_date",): "time", POSITION: "number"}.get(path, "text")  # type: ignore[arg-type,return-value]
+        return "number" if path in POSITIONS else "time" if path == ("valuation_date",) else "text"
     spec = None if path[1] == "model" else _spec(path)
     return _KINDS.get(spec.kind, "word") if spec else "word"
 

@@ -3,7 +3,7 @@
 import codecs
 import dataclasses
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from diffcb.schema.errors import InputError
@@ -24,6 +24,9 @@ class ReadOptions:
     encoding: str | None = None
     dates: str | None = None
     decimal: str | None = None
+    join: Any = None  # a table, or a list of them
+    on: str | Sequence[str] | None = None
+    strict: bool = False
     warn: Callable[[str], None] = lambda message: None
     passed: list[str] | None = None  # collects the names of the columns that are passed through
 

@@ -1,14 +1,21 @@
 """`--set` and `--default`: keys that are laid over, or under, every deal of a source."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any, NamedTuple, cast
 
-from diffcb.deal import CONTRACT_TABLES, KEYS, TABLES, Deal
+from diffcb.deal import CONTRACT_TABLES, TABLES
 from diffcb.deal.keys import Path, dotted, known_path, path_of
+from diffcb.io.read import vocabulary
+from diffcb.io.read.column_map import MAKE_WHOLE_FILE
+from diffcb.io.read.gaps import is_absent
 from diffcb.io.read.header import specs_at
+from diffcb.io.read.make_whole import with_table
+from diffcb.io.read.nested import as_table
+from diffcb.io.read.rows import Row
 from diffcb.schema import registry, values
 from diffcb.schema.errors import InputError, nearest
-from diffcb.schema.fields import Table, specs
+from diffcb.schema.fields import REQUIRED, Table, specs
 
 _RIVALS = {
     "conversion_ratio": ("conversion_price",),
@@ -20,6 +27,8 @@ _RIVALS = {
     "end": ("date",),
     "cash": ("fraction",),
     "fraction": ("cash",),
+    "probability": ("intensity",),
+    "intensity": ("probability",),
 }
 """Keys that say the same thing another way. Setting one removes its rivals, and a default yields to them."""
 
@@ -41,36 +50,57 @@ class Overrides:
         self.forced = {change.path for change in self.changes}
         for given in defaults:
             self.changes += _changes(given or {}, is_forced=False)
+        self.paths = {change.path for change in self.changes}
         # A default model decides which other keys belong, so it cannot wait for the keys that are set.
         self.changes.sort(key=lambda change: (len(change.path) > 1, change.path[-1] != "model"))
 
     def __bool__(self) -> bool:
         return bool(self.changes)
 
-    def apply(self, deal: Deal | Mapping[str, Any]) -> dict[str, Any]:
-        """A deal's nested keys with the changes. What was given is left as it was."""
-        keys = {key: getattr(deal, key) for key in KEYS} if isinstance(deal, Deal) else dict(deal)
+    def laid_on(self, rows: list[Row]) -> list[Row]:
+        """The rows with the changes. Tables that were shared stay shared, and what was given is left as it was."""
+        changes = defaultdict(list)
         for change in self.changes:
-            name = str(change.path[0])
-            if len(change.path) == 1:
-                keys = self._changed(keys, 0, change)
-            elif name in registry.GROUPS:
-                keys[name] = self._model(keys.get(name), name, change)
+            changes[str(change.path[0])].append(change)
+        done: dict[tuple[str, int], Any] = {}
+        found = []
+        for row in rows:
+            keys = None if isinstance(row.deal, str) else as_table(row.deal)
+            if keys is None:
+                found.append(row)
+                continue
+            try:
+                for name in changes:
+                    given = keys.get(name)
+                    if (name, id(given)) not in done:
+                        done[name, id(given)] = self._table(given, name, changes[name])
+                    keys[name] = done[name, id(given)]
+            except InputError as error:
+                found.append(row._replace(deal=error))
             else:
-                keys[name] = self._changed(keys.get(name), 1, change)
-        return keys
+                found.append(Row(str(keys["id"]) if "id" in changes else row.id, row.where, keys, *row[3:]))
+        return found
+
+    def _table(self, given: Any, name: str, changes: list[_Change]) -> Any:
+        for change in changes:
+            if len(change.path) == 1:
+                given = self._changed({name: given}, 0, change)[name]
+            else:
+                given = self._model(given, name, change) if name in registry.GROUPS else self._changed(given, 1, change)
+        return given
 
     def _model(self, given: Any, table: str, change: _Change) -> Any:
         is_object, model = isinstance(given, Table), cast(type, type(given))
         keys = _opened(given, change.path[:1])
+        is_named = is_object or not is_absent(keys.get("model") or None)
         fields = specs(model) if is_object else _fields(table, keys.get("model"))
         if change.path[1] == "model":
-            if not change.is_forced and (is_object or keys.get("model")):
+            if not change.is_forced and is_named:
                 return given
             stale = fields.keys() - _fields(table, change.value).keys() if change.is_forced else ()
             return {key: value for key, value in keys.items() if key not in stale} | {"model": change.value}
         # A default for one model's field is not forced on a deal that names another model.
-        if not change.is_forced and (is_object or keys.get("model")) and change.path[1] not in fields:
+        if not change.is_forced and is_named and change.path[1] not in fields:
             return given
         keys = self._changed(keys, 1, change)
         try:
@@ -84,6 +114,8 @@ class Overrides:
             return self._changed_list(holder, depth, change)
         keys = _opened(holder, path[:depth])
         if depth + 1 < len(path):
+            if keys.get(part) is None and not self._can_make(path[: depth + 1]):
+                return keys
             keys[part] = self._changed(keys.get(part), depth + 1, change)
             return keys
         rivals = _RIVALS.get(part, ())
@@ -91,11 +123,17 @@ class Overrides:
             for rival in rivals:
                 if (*path[:-1], rival) not in self.forced:
                     keys.pop(rival, None)
-        elif any(keys.get(key) is not None for key in (part, *rivals)):
+        elif not all(is_absent(keys.get(key)) for key in (part, *rivals)):
             return keys
         if not (change.in_every_clause and part in _NEED_A_TRIGGER and keys.get("trigger") is None):
             keys[part] = change.value
         return keys
+
+    def _can_make(self, path: Path) -> bool:
+        """A deal that lacks a table such as `make_whole` gains it only if every key that it needs is given."""
+        spec = next((spec for _, spec in specs_at(path)), None)
+        fields = specs(spec.item) if spec and spec.item and spec.kind == "table" else {}
+        return all((*path, key) in self.paths for key, field in fields.items() if field.default is REQUIRED)
 
     def _changed_list(self, holder: Any, depth: int, change: _Change) -> Any:
         path, index = change.path, int(change.path[depth])
@@ -117,11 +155,10 @@ class Overrides:
 
 
 def _opened(holder: Any, path: Path) -> dict[str, Any]:
-    if isinstance(holder, dict | Mapping | None):
-        return dict(holder or {})
-    if isinstance(holder, Table):
-        return holder.to_dict()
-    raise InputError(dotted(path), f"expected a table of keys, got {values.shown(holder)}")
+    keys = {} if holder is None else as_table(holder)
+    if keys is None:
+        raise InputError(dotted(path), f"expected a table of keys, got {values.shown(holder)}")
+    return keys
 
 
 def _fields(table: str, model: Any) -> Mapping[str, Any]:
@@ -134,14 +171,18 @@ def _fields(table: str, model: Any) -> Mapping[str, Any]:
 def _changes(given: Mapping[str, Any], *, is_forced: bool) -> list[_Change]:
     changes = []
     for key, value in given.items():
+        if path_of(key) == MAKE_WHOLE_FILE:
+            key, value = "make_whole", {"file": value}
         path = (key,) if key in TABLES and isinstance(value, Table | Mapping) else _path(key)
         try:
+            value = vocabulary.translated(path[-1], value) if isinstance(value, str) else value
+            value = with_table(value, "") if path == MAKE_WHOLE_FILE[:2] else value
             _check(path, value, given.get(f"{path[0]}.model") if is_forced else None)
         except ValueError as error:
             raise InputError(
                 f"{'--set' if is_forced else '--default'} {key}", getattr(error, "cause", str(error))
             ) from None
-        changes.append(_Change(path, value, is_forced, len(path) == 4 and key.count(".") < 3))
+        changes.append(_Change(path, value, is_forced, len(path) == 4 and ".0." not in key and path[2] == 0))
     return sorted(changes, key=lambda change: (len(change.path), change.path[-1] in _NEED_A_TRIGGER))
 
 

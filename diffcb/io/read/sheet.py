@@ -29,6 +29,8 @@ class Sheet(NamedTuple):
     columns: list[Column]
     pieces: Callable[[], Iterator[pl.DataFrame]]
     separator: str = ""
+    label: str = ""  # follows the name of a column in messages
+    doubts: tuple[str, ...] = ()  # for every row
 
     def texts(self, kind: Kind) -> Iterator[pl.DataFrame]:
         """For each piece, the `text` and `NUMBER` of every cell of this kind that is text."""
@@ -47,12 +49,11 @@ def trimmed(cells: pl.DataFrame) -> pl.DataFrame:
 def decimal_mark(sheet: Sheet) -> str:
     """The mark that most numbers show, in the first piece where any does. 1,234 and 1.234 show nothing."""
     text, doubt = pl.col("text"), None
+    is_json = text.str.starts_with("[")
     for cells in sheet.texts("number"):
-        is_either = text.str.contains(_EITHER)
-        sure = cells.filter(~is_either)
-        points, commas = sure.select(text.str.contains(shows).sum().alias(mark) for mark, shows in _SHOWS.items()).row(
-            0
-        )
+        is_either = text.str.contains(_EITHER) & ~is_json
+        counts = (text.str.contains(shows).sum().alias(mark) for mark, shows in _SHOWS.items())
+        points, commas = cells.filter(~is_either & ~is_json).select(counts).row(0)
         if points or commas:
             return "comma" if commas > points else "point"
         # Without semicolons, 1.234 is taken at its word, and so is 1,000.

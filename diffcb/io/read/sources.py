@@ -1,27 +1,28 @@
 """Turns files, frames, dicts and deals into rows."""
 
+import contextlib
+import itertools
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from diffcb.deal import Deal
-from diffcb.io.read import documents
-from diffcb.io.read.column_map import ColumnMap, with_map
-from diffcb.io.read.delimited import delimited_sheet
-from diffcb.io.read.files import check_exists, form_of, local_file
-from diffcb.io.read.frames import frame_sheet, is_frame, parquet_sheet
+from diffcb.io.read import documents, gaps
+from diffcb.io.read.column_map import ColumnMap, folded, with_map
+from diffcb.io.read.doubts import Doubts
+from diffcb.io.read.files import check_exists
+from diffcb.io.read.join import Join, lifted, match_columns
+from diffcb.io.read.make_whole import with_tables
+from diffcb.io.read.opening import folder_of, is_file_or_frame, opened
 from diffcb.io.read.options import ReadOptions
 from diffcb.io.read.overrides import Overrides
 from diffcb.io.read.rows import Row
+from diffcb.io.read.sheet import PIECE_ROWS, Sheet
 from diffcb.io.read.tables import table_rows
-from diffcb.io.read.text import text_file
-from diffcb.io.read.workbook import workbook_sheet
 from diffcb.schema.errors import InputError
 from diffcb.schema.values import shown
 
 __all__ = ["ReadOptions", "read"]
-
-_DOCUMENTS = {"toml": documents.toml_rows, "json": documents.json_rows, "jsonl": documents.json_lines_rows}
 
 
 def read(source: Any, reading: ReadOptions) -> Iterator[Row]:
@@ -30,51 +31,60 @@ def read(source: Any, reading: ReadOptions) -> Iterator[Row]:
     Raises `InputError` for an unusable file or option. A row that cannot be read holds its error.
     """
     reading, mapped, map_defaults = with_map(reading)
-    overrides = Overrides(reading.set, reading.default, map_defaults)
-    items = [source] if isinstance(source, str | os.PathLike | Deal | Mapping) or is_frame(source) else source
+    items, on = _listed(source), match_columns(reading)
+    with contextlib.ExitStack() as stack:
+        tables = () if reading.join is None else _listed(reading.join)
+        joins = [stack.enter_context(contextlib.closing(Join(table, on, mapped, reading))) for table in tables]
+        overrides = Overrides(reading.set, reading.default, map_defaults, *(join.models for join in joins))
+        doubts = Doubts(overrides.paths, {*mapped, *map(folded, on)})
+        for rows in _files(items, mapped, reading):
+            doubts.new_file()
+            while batch := list(itertools.islice(rows, PIECE_ROWS)):
+                batch = [lifted(row, on) for row in batch] if on else batch
+                for join in joins:
+                    batch = list(map(join.added_to, batch))
+                doubts.add_to(batch)
+                yield from _settled(batch, overrides, reading.strict)
+        for join in joins:
+            join.name_unmatched(reading.warn)
+
+
+def _settled(rows: list[Row], overrides: Overrides, is_strict: bool) -> list[Row]:
+    rows = [gaps.without_absent_clauses(row) if row.has_gaps else row for row in rows]
+    rows = overrides.laid_on(rows) if overrides else rows
+    rows = [gaps.refused_if_unfilled(row) if row.has_gaps else row for row in rows]
+    return [row._replace(is_strict=True) for row in rows] if is_strict else rows
+
+
+def _listed(source: Any) -> Iterable[Any]:
+    items = [source] if isinstance(source, Deal | Mapping) or is_file_or_frame(source) else source
     if not isinstance(items, Iterable) or isinstance(items, bytes):
         raise InputError("", f"expected a path, a data frame, a deal or a list of them, got {shown(source)}")
     if isinstance(items, list | tuple):  # A misspelt last file should not wait for the others to be valued.
         for path in items:
             if isinstance(path, str | os.PathLike):
                 check_exists(path)
-    for number, item in enumerate(items, 1):
-        if isinstance(item, str | os.PathLike):
-            rows = _file(item, mapped, reading)
-        elif is_frame(item):
-            rows = _some(table_rows(frame_sheet(item, mapped), reading), "the frame")
+    return items
+
+
+def _files(items: Iterable[Any], mapped: ColumnMap, reading: ReadOptions) -> Iterator[Iterator[Row]]:
+    """The rows of each file or frame, and of each run of deals between them."""
+    for is_file, run in itertools.groupby(enumerate(items, 1), lambda item: is_file_or_frame(item[1])):
+        if is_file:
+            yield from (with_tables(_rows(item, mapped, reading), folder_of(item)) for _, item in run)
         else:
-            rows = iter([documents.row_of(item, f"deal {number}", str(number))])
-        yield from (_overridden(row, overrides) for row in rows) if overrides else rows
+            yield with_tables((documents.row_of(item, f"deal {number}", str(number)) for number, item in run), "")
 
 
-def _file(given: str | os.PathLike, mapped: ColumnMap, reading: ReadOptions) -> Iterator[Row]:
-    with local_file(given) as (path, name):
-        form = form_of(path, name)
-        if form == "parquet":
-            rows = table_rows(parquet_sheet(path, name, mapped), reading)
-        elif form == "workbook":
-            rows = table_rows(workbook_sheet(path, name, mapped, reading), reading)
-        elif form == "csv":
-            rows = table_rows(delimited_sheet(text_file(path, name, reading), mapped), reading)
-        else:
-            rows = _DOCUMENTS[form](text_file(path, name, reading))
-        yield from _some(rows, name)
-
-
-def _some(rows: Iterator[Row], name: str) -> Iterator[Row]:
-    first = next(rows, None)
-    if first is None:
-        raise InputError(name, "holds no deals")
-    yield first
-    yield from rows
-
-
-def _overridden(row: Row, overrides: Overrides) -> Row:
-    if not isinstance(row.deal, dict | Deal | Mapping):
-        return row
-    try:
-        keys = overrides.apply(row.deal)
-    except InputError as error:
-        return row._replace(deal=error)
-    return Row(row.id if keys.get("id") is None else str(keys["id"]), row.where, keys, row.extras)
+def _rows(source: Any, mapped: ColumnMap, reading: ReadOptions) -> Iterator[Row]:
+    with opened(source, mapped, reading) as (held, name):
+        if isinstance(held, Sheet) and reading.join is None and all(column.is_passed for column in held.columns):
+            seen = ", ".join(shown(column.header) for column in held.columns[:5])
+            cause = f"has no column that names a key, such as maturity or spot (it starts with {seen})"
+            raise InputError(name, f"{cause}; rename the columns, or map them with --columns")
+        rows = table_rows(held, reading) if isinstance(held, Sheet) else held
+        first = next(rows, None)
+        if first is None:
+            raise InputError(name, "holds no deals")
+        yield first
+        yield from rows

@@ -7,12 +7,6 @@ import re
 
 from diffcb.schema import values
 
-ERROR_CELL = r"(?i)^#(N/?A\b.*|VALUE!|REF!|DIV/0!|NUM!|NAME\?|NULL!|SPILL!|CALC!|NV|WERT!|FIELD!|GETTING_DATA)$"
-"""What a spreadsheet or a terminal's add-in leaves where it has no value. It is empty in any column."""
-
-EMPTY_CELL = ERROR_CELL + r"|^(N/?A|N\.A\.|NaN|NaT|<NA>|null|[-–—]+)$"
-"""Empty under a key. Elsewhere `NA` may be a ticker."""
-
 _SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'"} | dict.fromkeys("$€£¥₩"))
 _GROUPED = {
     "point": re.compile(r"[+-]?[1-9]\d{0,2}(?:(?:[, ']\d{3})+|(?:,\d\d)+,\d{3})(?:\.\d*)?"),
@@ -80,6 +74,12 @@ def time_of(number: float) -> values.Time:
     if 20_000 <= number < 90_000:
         return _SERIAL_ZERO + datetime.timedelta(int(number))
     return (date(f"{number:.0f}") if 19_000_000 < number < 22_000_000 else None) or number
+
+
+def tenor(text: str) -> float | None:
+    """The years in 5Y, 6M, 2W or 30D."""
+    found = re.fullmatch(r"(\d+(?:\.\d+)?) ?([dwmy])", text.lower())
+    return float(found[1]) / {"d": 365, "w": 365 / 7, "m": 12, "y": 1}[found[2]] if found else None
 
 
 def _date(year: str, month: int, day: str) -> datetime.date | None:

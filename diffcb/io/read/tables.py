@@ -6,14 +6,16 @@ from typing import Any
 
 import polars as pl
 
-from diffcb.deal import keys
+from diffcb.deal.keys import Path
 from diffcb.io.read.cells import Cells
 from diffcb.io.read.column_map import folded
-from diffcb.io.read.header import Column, described
+from diffcb.io.read.doubts import meant
+from diffcb.io.read.gaps import Gap
+from diffcb.io.read.header import Column
+from diffcb.io.read.nested import as_list, as_table
 from diffcb.io.read.options import ReadOptions
 from diffcb.io.read.rows import Row
 from diffcb.io.read.sheet import FAULT, NUMBER, Sheet
-from diffcb.schema import values
 from diffcb.schema.errors import InputError
 
 _TOTAL = r"(?i)^((grand |sub)?totals?|sum|summe|合计|总计|合計):?$"
@@ -27,8 +29,9 @@ def table_rows(sheet: Sheet, reading: ReadOptions) -> Iterator[Row]:
             continue
         if columns is None:
             columns = [column for column in sheet.columns if column.header or piece[str(column.place)].count()]
-            _announce([column for column in columns if column.is_passed], sheet, reading)
-        yield from _rows(piece, columns, cells, sheet.name)
+            _announce([column.name for column in columns if column.is_passed], sheet, reading)
+        rows = _rows(piece, columns, cells, sheet.name)
+        yield from (row._replace(doubts=sheet.doubts) for row in rows) if sheet.doubts else rows
 
 
 def _bonds(piece: pl.DataFrame, sheet: Sheet, reading: ReadOptions) -> pl.DataFrame:
@@ -46,40 +49,75 @@ def _bonds(piece: pl.DataFrame, sheet: Sheet, reading: ReadOptions) -> pl.DataFr
     return piece.filter(~is_total)
 
 
-def _announce(passed: list[Column], sheet: Sheet, reading: ReadOptions) -> None:
+def _announce(passed: list[str], sheet: Sheet, reading: ReadOptions) -> None:
     if passed:
-        reading.warn(f"{sheet.name}: columns passed through to the output: {', '.join(map(described, passed))}")
+        names = (f"{name} (did you mean {guess.key}?)" if (guess := meant(name)) else name for name in passed)
+        reading.warn(f"{sheet.name}: columns passed through to the output: {', '.join(names)}")
     if reading.passed is not None:
-        reading.passed.extend(column.name for column in passed)
+        reading.passed.extend(passed)
 
 
 def _rows(piece: pl.DataFrame, columns: list[Column], cells: Cells, name: str) -> Iterator[Row]:
     count = len(piece)
-    holders: dict[keys.Path, dict[Any, list[Any]]] = defaultdict(dict)
-    passed = {}
+    faults = {place: InputError("", piece[FAULT][place]) for place in piece[FAULT].is_not_null().arg_true()}
+    keyed, passed, has_gaps = {}, {}, [False] * count
     for column in columns:
-        path, found = column.meaning.path, cells.read(piece, column)
+        found, gaps = cells.read(piece, column)
         if column.meaning.per:
             other = next(other for other in columns if folded(other.header) == folded(column.meaning.per))
-            found = list(map(_ratio, found, cells.read(piece, other._replace(kind="number"))))
-        if path is None or column.is_passed:
+            found = list(map(_ratio, found, cells.read(piece, other._replace(kind="number"))[0]))
+        for place in gaps:
+            has_gaps[place] = True
+            if column.is_passed:  # a position
+                faults.setdefault(place, found[place].error())
+                found[place] = found[place].text
+        if column.meaning.path is None or column.is_passed:
             passed[column.name] = found
         else:
-            holders[path[:-1]][path[-1]] = found
+            keyed[column.meaning.path] = found
 
-    top, faults = holders.pop((), {}), piece[FAULT].to_list()
-    tables = {path[0]: _dicts(holder, count) for path, holder in holders.items() if len(path) == 1}
-    for path in sorted(path for path in holders if len(path) > 1):
-        if path[0] not in tables:
-            tables[path[0]] = _dicts({}, count)
-        _append(tables[path[0]], path, _dicts(holders[path], count), faults)
-
-    deals: list[Any] = _dicts(top | tables, count)
-    if any(faults):
-        deals = [_error(fault) if fault else deal for deal, fault in zip(deals, faults, strict=True)]
+    top = {key: _shared(inner) if () not in inner else inner[()] for key, inner in _by_first(keyed).items()}
+    deals: list[Any] = _dicts(top, count)
+    for place, fault in faults.items():
+        deals[place] = fault
     numbers = piece[NUMBER].cast(pl.String)
-    ids = [given or number for given, number in zip(top.get("id") or [None] * count, numbers.to_list(), strict=True)]
-    return map(Row, ids, (f"{name}, row " + numbers).to_list(), deals, _dicts(passed, count, keep_empty=True))
+    given = zip(top.get("id") or [None] * count, numbers.to_list(), strict=True)
+    ids = [own if type(own) is str else number for own, number in given]
+    extras = _dicts(passed, count, keep_empty=True)
+    return map(Row, ids, (f"{name}, row " + numbers).to_list(), deals, extras, has_gaps)
+
+
+def _shared(columns: dict[Path, list[Any]]) -> list[Any]:
+    """One of the deal's tables for each row. Rows with the same cells get the same dict, which is then checked once."""
+    places: dict[tuple, int] = {}
+    taken = [places.setdefault(cells, len(places)) for cells in zip(*columns.values(), strict=True)]
+    if len(places) == len(taken):
+        return _nested(columns)
+    tables = _nested(dict(zip(columns, map(list, zip(*places, strict=True)), strict=True)))
+    return [tables[place] for place in taken]
+
+
+def _nested(columns: dict[Path, list[Any]]) -> list[Any]:
+    """Each row's value, table or list, from columns by their paths within it. It is None where all are empty."""
+    whole = columns.get(())
+    parts = {key: _nested(inner) for key, inner in _by_first(columns).items()}
+    if not parts:
+        return columns[()]
+    built: list[Any]
+    if all(isinstance(key, int) for key in parts):
+        items = zip(*(parts[key] for key in sorted(parts)), strict=True)
+        built = [[item for item in row if item is not None] or None for row in items]
+    else:
+        built = [keys or None for keys in _dicts(parts, len(next(iter(parts.values()))))]
+    return built if whole is None else list(map(_together, whole, built))
+
+
+def _by_first(columns: dict[Path, list[Any]]) -> dict[Any, dict[Path, list[Any]]]:
+    groups: dict[Any, dict[Path, list[Any]]] = defaultdict(dict)
+    for path, cells in columns.items():
+        if path:
+            groups[path[0]][path[1:]] = cells
+    return groups
 
 
 def _dicts(columns: Mapping[Any, list], count: int, *, keep_empty: bool = False) -> list[dict[str, Any]]:
@@ -93,22 +131,21 @@ def _dicts(columns: Mapping[Any, list], count: int, *, keep_empty: bool = False)
     return dicts
 
 
-def _append(tables: list[dict[str, Any]], path: keys.Path, items: list[dict[str, Any]], faults: list[Any]) -> None:
-    """Add the clause that a row's own columns describe to any that its list holds."""
-    key = str(path[1])
-    for place, (table, item) in enumerate(zip(tables, items, strict=True)):
-        if item:
-            try:
-                table[key] = [*values.items(table[key]), item] if key in table else [item]
-            except ValueError as error:
-                faults[place] = faults[place] or InputError(keys.dotted(path[:2]), str(error))
-
-
-def _error(fault: str | InputError) -> InputError:
-    return fault if isinstance(fault, InputError) else InputError("", fault)
+def _together(whole: Any, parts: Any) -> Any:
+    """A list or a table in one cell, with what further columns add. A bad cell is kept, for the error to name."""
+    if whole is None or parts is None:
+        return parts or whole
+    if isinstance(parts, list):
+        items = as_list(whole)
+        return whole if items is None else items + parts
+    is_file_name = isinstance(whole, Gap) or not str(whole).startswith("{")
+    keys = {"file": whole} if is_file_name else as_table(whole)
+    return whole if keys is None else keys | parts
 
 
 def _ratio(number: Any, per: Any) -> Any:
     if not isinstance(number, float):
         return number
-    return number / per if isinstance(per, float) and per else f"{number:g} / {'an empty cell' if per is None else per}"
+    if isinstance(per, float) and per:
+        return number / per
+    return f"{number:g} / {'an empty cell' if per is None else getattr(per, 'text', per)}"

@@ -1,5 +1,7 @@
 """One sheet of a workbook."""
 
+import io
+import re
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -14,17 +16,20 @@ from diffcb.schema.errors import InputError
 from diffcb.schema.values import shown
 
 UNPACKED_BYTES = 2**30
+_OTHER_TYPES: Any = ("float", "boolean")
+_ERROR_TYPE = re.compile(rb"""(<(?:\w+:)?c\s[^>]*?\bt=["'])e(?=["'])""")
+_UNCALCULATED = re.compile(
+    rb"""<c( r="\w+")?(?![^>]*t="str")[^>/]*>(<f[^>]*/>|<f[^>]*>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>"""
+)
+_HIDES_ERRORS = "a failed formula reads as an empty cell in this kind of workbook: save it as xlsx or CSV"
 
 
 def workbook_sheet(path: Path, name: str, mapped: ColumnMap, reading: ReadOptions) -> Sheet:
     import fastexcel
 
     try:
-        if zipfile.is_zipfile(path):
-            with zipfile.ZipFile(path) as archive:
-                if sum(part.file_size for part in archive.infolist()) > UNPACKED_BYTES:
-                    raise InputError(name, "unpacks to more than the limit of 1 GB; use CSV or Parquet, which stream")
-        book = fastexcel.read_excel(path.read_bytes())
+        content, shows_errors = _with_errors_as_text(path, name)
+        book = fastexcel.read_excel(content)
         title = _chosen(book, name, mapped, reading)
         sheet = book.load_sheet(title, header_row=None, skip_rows=0, dtypes="string")
         # A cell's text is rounded, and does not say whether the cell is a number. Only numbers have a truth value.
@@ -49,27 +54,46 @@ def workbook_sheet(path: Path, name: str, mapped: ColumnMap, reading: ReadOption
     texts, numbers, truths = trimmed(texts[skipped:]), numbers[skipped:], truths[skipped:]
     cells = pl.DataFrame(_merged(*parts) for parts in zip(columns, texts, numbers, truths, strict=True))
     cells = cells.with_columns(pl.lit(None, pl.String).alias(FAULT)).with_row_index(NUMBER, skipped + 1)
-    return Sheet(name, in_units or columns, lambda: cells.iter_slices(PIECE_ROWS))
+    doubts = () if shows_errors else (_HIDES_ERRORS,)
+    return Sheet(name, in_units or columns, lambda: cells.iter_slices(PIECE_ROWS), doubts=doubts)
 
 
-_OTHER_TYPES: Any = ("float", "boolean")
+def _with_errors_as_text(path: Path, name: str) -> tuple[bytes, bool]:
+    """fastexcel reads an error, or a formula with no stored result, as an empty cell. In xlsx both are retyped here."""
+    if not zipfile.is_zipfile(path):
+        return path.read_bytes(), False
+    with zipfile.ZipFile(path) as archive:
+        if sum(part.file_size for part in archive.infolist()) > UNPACKED_BYTES:
+            raise InputError(name, "unpacks to more than the limit of 1 GB; use CSV or Parquet, which stream")
+        parts = {part: archive.read(part) for part in archive.namelist()}
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as retyped:
+        for part, text in parts.items():
+            is_sheet = part.startswith("xl/worksheets/") and part.endswith(".xml")
+            if is_sheet and re.search(rb"""t=["']e["']|<f[ >]""", text):
+                text = _UNCALCULATED.sub(rb'<c\1 t="str"><v>#UNCALCULATED!</v></c>', _ERROR_TYPE.sub(rb"\1str", text))
+            retyped.writestr(part, text)
+    return buffer.getvalue(), "xl/workbook.xml" in parts
 
 
 def _chosen(book: Any, name: str, mapped: ColumnMap, reading: ReadOptions) -> str:
-    """The sheet that is asked for, by name or number, or else the first that holds a book."""
-    titles, wanted = book.sheet_names, str(reading.sheet).strip().lower()
+    """The sheet that is asked for, or else the first that holds a book. A hidden one is read only by its name."""
+    if len(book.sheet_names) == 1 and reading.sheet is None:
+        return book.sheet_names[0]
+    sheets = {t: book.load_sheet(t, header_row=None, n_rows=TITLE_ROWS, dtypes="string") for t in book.sheet_names}
+    titles = [title for title, sheet in sheets.items() if sheet.visible == "visible"]
     if reading.sheet is not None:
         by_number = {str(number): title for number, title in enumerate(titles, 1)}
-        if title := (by_number | {title.strip().lower(): title for title in titles}).get(wanted):
+        if title := (by_number | {t.strip().lower(): t for t in sheets}).get(str(reading.sheet).strip().lower()):
             return title
         raise InputError(name, f"has no sheet {shown(reading.sheet)}; its sheets are {', '.join(map(shown, titles))}")
+    counts = {title: best_header(_top(_cells(sheet)), mapped)[0] for title, sheet in sheets.items()}
+    most = max((counts[title] for title in titles), default=0)
+    if not most and (hidden := [title for title in sheets if counts[title]]):
+        raise InputError(name, f"has a book only in the hidden sheet {shown(hidden[0])}; to read it, give --sheet")
     if not titles:
-        raise InputError(name, "has no sheets")
-    if len(titles) == 1:
-        return titles[0]
-    tops = (_top(_cells(book.load_sheet(t, header_row=None, n_rows=TITLE_ROWS, dtypes="string"))) for t in titles)
-    counts = {title: best_header(top, mapped)[0] for title, top in zip(titles, tops, strict=True)}
-    first, *others = [title for title in titles if counts[title] >= min(3, max(counts.values()))]
+        raise InputError(name, "has no visible sheets")
+    first, *others = [title for title in titles if counts[title] >= min(3, most)]
     if others and counts[first]:
         reading.warn(f"{name}: read the sheet {shown(first)}; for {' or '.join(map(shown, others))}, give --sheet")
     return first

@@ -12,6 +12,7 @@ from diffcb.io.write.spool import Spool
 from diffcb.schema.errors import InputError
 
 SHEET_ROWS = 1_048_575
+CELL_CHARACTERS = 32_767
 _FORMULA = r"^\s*[=+\-@]|^[\t\r]"
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,10})(\.\d{0,14}[1-9])?", re.ASCII)
 
@@ -84,7 +85,9 @@ def write_workbook(table: Spool, file: IO[bytes]) -> None:
             sheet.set_column(place, place, min(max(len(name) + 2, 12), 40))
             sheet.write_string(0, place, name, bold)
         numbers = _numbers_in_text(table)
-        rows = (row for piece in table for row in piece.cast(dict.fromkeys(numbers, pl.Float64)).iter_rows())
+        rows = (
+            row for piece in table for row in _cut_short(piece.cast(dict.fromkeys(numbers, pl.Float64))).iter_rows()
+        )
         for line, row in enumerate(rows, 1):
             for place, cell in enumerate(row):
                 if isinstance(cell, str):
@@ -98,6 +101,20 @@ def write_workbook(table: Spool, file: IO[bytes]) -> None:
         packed.seek(0)
         while block := packed.read(2**20):
             file.write(block)
+
+
+def _cut_short(piece: pl.DataFrame) -> pl.DataFrame:
+    """Text beyond what a cell holds is cut. The cell's end says so, and so do the row's notes."""
+    for name in [name for name, dtype in piece.schema.items() if dtype == pl.String]:
+        is_long = piece[name].str.len_chars() > CELL_CHARACTERS
+        if is_long.any():
+            note = f"{name[:100]} is cut short, since an xlsx cell holds {CELL_CHARACTERS:,} characters: CSV holds all"
+            cut = pl.col(name).str.head(CELL_CHARACTERS - len(note) - 4) + f"… [{note}]"
+            piece = piece.with_columns(pl.when(is_long).then(cut).otherwise(pl.col(name)).alias(name))
+            if "notes" in piece and name != "notes":
+                noted = pl.concat_str(pl.lit(note), "notes", separator="; ", ignore_nulls=True)
+                piece = piece.with_columns(notes=pl.when(is_long).then(noted).otherwise("notes"))
+    return piece
 
 
 def _numbers_in_text(table: Spool) -> set[str]:

@@ -46,14 +46,23 @@ def form_for(output: Path | None, form: str | None) -> str:
     return form or _SUFFIXES.get(output.suffix.lower(), "csv")
 
 
-def write(pieces: Iterable[pl.DataFrame], output: Path | None, form: str | None, passed: Collection[str] = ()) -> None:
-    """To standard output if `output` is None. Nothing is written unless every piece arrives."""
+def write(
+    pieces: Iterable[pl.DataFrame],
+    output: Path | None,
+    form: str | None,
+    passed: Collection[str] = (),
+    measures: Collection[str] = (),
+) -> None:
+    """To standard output if `output` is None. Nothing is written unless every piece arrives.
+
+    A table for people may leave out the columns that were `passed` through, and the `measures` of a price.
+    """
     form = form_for(output, form)
     with write_errors(output), tempfile.SpooledTemporaryFile(_SPOOL_MEMORY) as scratch:
         table = Spool(pieces, scratch)
         with opened(output) as file:
             if form == "table":
-                _write_table(table, file, passed, is_on_screen=output is None)
+                _write_table(table, file, passed, measures, is_on_screen=output is None)
             else:
                 _WRITERS[form](table, file)
 
@@ -63,11 +72,13 @@ def save(table: Any, path: str | os.PathLike, format: str | None = None) -> None
     write([from_pandas(table) if is_pandas(table) else table], Path(path), format)
 
 
-def _write_table(table: Spool, file: IO[bytes], passed: Collection[str], *, is_on_screen: bool) -> None:
+def _write_table(
+    table: Spool, file: IO[bytes], passed: Collection[str], measures: Collection[str], *, is_on_screen: bool
+) -> None:
     from diffcb.io.write.terminal import table_lines
 
     width = shutil.get_terminal_size((_WIDTH_OFF_SCREEN, 0)).columns if is_on_screen else _WIDTH_OFF_SCREEN
     encoding = sys.stdout.encoding if is_on_screen and file.isatty() else "utf-8"
-    lines = table_lines(table, max(width, 20), passed)
+    lines = table_lines(table, max(width, 20), passed, measures)
     while batch := list(itertools.islice(lines, 4096)):
         file.write("".join(f"{line}\n" for line in batch).encode(encoding, "replace"))

@@ -14,7 +14,6 @@ from rich.cells import cell_len, set_cell_size
 
 from diffcb.io.write.printable import printable
 from diffcb.io.write.spool import Spool
-from diffcb.jobs.pricing import GREEKS, OTHERS, PRICES
 
 _MAIN = ("dirty_price", "delta", "parity", "bond_floor", "gamma", "vega", "premium", "cheapness", "clean_price")
 """The columns of a price, in the order in which they are given room. The rest follow."""
@@ -33,15 +32,16 @@ class _Column(NamedTuple):
     form: str | None  # of its numbers, or None for text
 
 
-def table_lines(table: Spool, width: int, passed: Collection[str] = ()) -> Iterator[str]:
-    """`passed` names the columns that were passed through, which get room last."""
+def table_lines(table: Spool, width: int, passed: Collection[str], measures: Collection[str]) -> Iterator[str]:
+    """The `measures` of a plain price may be left out, and so may `passed` columns, which get room last."""
     names = [name for name in table.schema if name in table.filled and name not in _BENEATH]
     passed = {f"input_{name}" if f"input_{name}" in table.schema else name for name in passed}
     if table.rows == 1:
         yield from _upright(next(piece for piece in table if len(piece)), names, width)
     elif names:
         first, *others = _measured(table, names, width)
-        blocks = _blocks(first, others, width, passed, keep_all=table.rows <= _SHORT_TABLE)
+        optional = {*passed, *(measures if "bond_floor" in names else ())} - {"dirty_price", "standard_error"}
+        blocks = _blocks(others, width - first.width, passed, optional if table.rows > _SHORT_TABLE else ())
         for place, block in enumerate(blocks):
             yield from [""] * (place > 0)
             yield from _across(table, [first, *block])
@@ -107,10 +107,9 @@ def _measured(table: Spool, names: Sequence[str], width: int) -> list[_Column]:
 
 
 def _blocks(
-    first: _Column, others: list[_Column], width: int, passed: Collection[str], *, keep_all: bool
+    others: list[_Column], room: int, passed: Collection[str], optional: Collection[str]
 ) -> list[list[_Column]]:
-    """The columns of each table to print. Only those of a plain price, and those passed through, may be left out."""
-    room = width - first.width
+    """The columns of each table to print, with those of `optional` that need no further table."""
 
     def rank(column: _Column) -> int:
         if column.name in _MAIN:
@@ -128,10 +127,6 @@ def _blocks(
             blocks[-1].append(column)
         return blocks
 
-    if keep_all:
-        return packed(others)
-    is_price_table = any(column.name == "bond_floor" for column in others)
-    optional = {*passed, *((*PRICES, *GREEKS, *OTHERS) if is_price_table else ())} - {"dirty_price", "standard_error"}
     chosen = [column for column in others if column.name not in optional]
     count = len(packed(chosen))
     for candidate in sorted((column for column in others if column.name in optional), key=rank):

@@ -1,0 +1,80 @@
+"""Joined tables with a row for each point of a curve, or for each item of a list such as `dividends`."""
+
+from typing import Any
+
+from diffcb.deal import keys
+from diffcb.io.read.header import Column, specs_at
+from diffcb.io.read.nested import as_list
+from diffcb.schema.errors import InputError
+
+_TIMES = "time times tenor term years maturity t"
+_DATES = "date exdate dividenddate exdividenddate"
+# A pair of plain headers says what a table is: the keys that they stand for, and each one's folded spellings.
+_PAIRS = (
+    {"rates.times": _TIMES, "rates.zero_rates": "zerorate zerorates zero rateszerorate rateszerorates"},
+    {"rates.times": _TIMES.replace("maturity", "ratestimes"), "rates.zero_rates": "rate"},
+    {"credit.times": _TIMES.replace("maturity", "credittimes"), "credit.hazards": "hazard hazards hazardrate"},
+    {"credit.times": _TIMES, "credit.hazards": "hazards credithazards"},
+    {"equity.times": _TIMES, "equity.volatilities": "volatilities equityvolatilities"},
+    {"dividends.date": _DATES, "dividends.cash": "cash amount dividend"},
+    {"dividends.date": _DATES, "dividends.fraction": "fraction"},
+)
+_MODELS = {
+    ("rates", "zero_rates"): "curve",
+    ("credit", "hazards"): "hazard_curve",
+    ("equity", "volatilities"): "volatility_curve",
+}
+
+
+def with_plain_headers(columns: list[Column]) -> list[Column]:
+    """Reads `date, cash` as dividends, and `tenor, zero_rate` as a curve, in a table that has no deal's terms."""
+    named = {}
+    for pair in _PAIRS:
+        found = [next((c for c in columns if c.word in words.split()), None) for words in pair.values()]
+        if all(found):
+            named |= {c.place: c.read_as(keys.path_of(key)) for c, key in zip(found, pair, strict=True) if c}
+    renamed = [named.get(column.place, column) for column in columns]
+    return renamed if list_keys(renamed) else columns
+
+
+def list_keys(columns: list[Column]) -> set[keys.Path]:
+    """The lists that the table's rows add up to. There are none if it holds any other key of a bond or a market."""
+    paths = [path for column in columns if len(path := column.meaning.path or ()) > 1]
+    curves = {path[0] for path in paths if path[1] == "times"}
+    lists = set()
+    for path in paths:
+        is_numbers = any(spec.kind == "numbers" for _, spec in specs_at(path))
+        if len(path) == 4 or path == ("market", "closes") or (path[0] in curves and is_numbers):
+            lists.add(path[:2])
+        elif path[0] not in curves:
+            return set()
+    return lists
+
+
+def models_of(lists: set[keys.Path]) -> dict[str, str]:
+    """The model that each curve implies, for a deal that names none."""
+    return {f"{path[0]}.model": model for path, model in _MODELS.items() if path in lists}
+
+
+def gathered(deals: list[dict[str, Any]], lists: set[keys.Path]) -> list[dict[str, Any]]:
+    """The keys of several rows, with each list taken out of them and put whole in a last one."""
+    if any(deal in deals[:place] for place, deal in enumerate(deals)) and ("market", "closes") not in lists:
+        raise InputError("", "the same row is given twice")
+    curve = next((str(table) for table, key in lists if key == "times"), None)
+    if curve and all(type(deal.get(curve, {}).get("times")) is float for deal in deals):
+        deals = sorted(deals, key=lambda deal: deal[curve]["times"])
+    whole: dict[Any, Any] = {}
+    for table, key in lists:
+        cells = [deal.get(str(table), {}).get(key) for deal in deals]
+        if table == curve and None in cells and any(cell is not None for cell in cells):
+            raise InputError(f"{table}.{key}", "is empty in one row of the curve")
+        if items := [item for cell in cells if cell is not None for item in as_list(cell) or [cell]]:
+            whole.setdefault(table, {})[key] = items
+    rest = [
+        {
+            name: {k: v for k, v in table.items() if (name, k) not in lists} if type(table) is dict else table
+            for name, table in deal.items()
+        }
+        for deal in deals
+    ]
+    return [*rest, whole]

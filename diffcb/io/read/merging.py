@@ -1,0 +1,75 @@
+"""Lays a joined table's row beside a deal's own. Where both give a value, they must agree."""
+
+import math
+from typing import Any
+
+from diffcb.deal.keys import Path, dotted
+from diffcb.io.read.column_map import folded
+from diffcb.io.read.gaps import Gap, is_absent
+from diffcb.io.read.nested import as_list, as_table
+from diffcb.io.read.rows import Row
+from diffcb.schema import registry, values
+from diffcb.schema.errors import InputError
+from diffcb.schema.fields import Table
+
+_IN_TOTALS = ("position", "stock_position", "currency")
+
+
+def merged(row: Row, other: Row) -> Row:
+    """A conflict is the row's error, or a doubt if the column is only passed through."""
+    extras, doubts, deal = dict(row.extras), row.doubts + other.doubts, row.deal
+    try:
+        for name, cell in other.extras.items():
+            own = name if name in extras else next((own for own in row.extras if folded(own) == folded(name)), name)
+            if extras.get(own) is None:
+                extras[own] = cell
+            elif cell is not None and not _agree(extras[own], cell):
+                conflict = _conflict((own,), extras[own], cell, other.where)
+                if own in _IN_TOTALS:
+                    raise conflict
+                doubts += (f"{conflict} (the first is kept)",)
+        if isinstance(other.deal, InputError):
+            raise InputError(other.deal.key, f"{other.deal.cause} (in {other.where})")
+        if as_table(deal) is not None:
+            deal = _merged(deal, other.deal, (), other.where)
+    except InputError as error:
+        deal = deal if isinstance(deal, InputError) else error
+    name = deal["id"] if type(deal) is dict and type(deal.get("id")) is str else row.id
+    return Row(name, row.where, deal, extras, row.has_gaps or other.has_gaps, row.notes + other.notes, doubts)
+
+
+def _merged(own: Any, other: Any, path: Path, where: str) -> Any:
+    if own is None or other is None:
+        return other if own is None else own
+    if type(own) is Gap or type(other) is Gap:  # A value fills "not available", but does not hide a failed formula.
+        return other if is_absent(own) or (type(other) is Gap and other.has_failed) else own
+    if type(other) is dict and (keys := as_table(own)) is not None:
+        for key, value in other.items():
+            keys[key] = _merged(keys[key], value, (*path, key), where) if key in keys else value
+        if isinstance(own, Table) and path[0] in registry.GROUPS:  # A model that came as an object keeps its class.
+            keys.pop("model", None)
+            return type(own).from_dict(keys)
+        return keys
+    if type(other) is list and type(other[0]) is dict and (items := as_list(own)) is not None:
+        pairs = enumerate(zip(items, other, strict=False))
+        both = [_merged(mine, theirs, (*path, index), where) for index, (mine, theirs) in pairs]
+        return both + items[len(both) :] + other[len(both) :]
+    if not _agree(own, other):
+        raise _conflict(path, own, other, where)
+    return own
+
+
+def _agree(own: Any, other: Any) -> bool:
+    if values.is_list(own) or values.is_list(other):
+        mine, theirs = as_list(own) or [], as_list(other) or []
+        return len(mine) == len(theirs) and all(map(_agree, mine, theirs))
+    if str(own).lower() == str(other).lower():
+        return True
+    try:
+        return math.isclose(values.number(own), values.number(other), rel_tol=1e-12)
+    except ValueError:
+        return False
+
+
+def _conflict(path: Path, own: Any, other: Any, where: str) -> InputError:
+    return InputError(dotted(path), f"{values.shown(own)} conflicts with {values.shown(other)} in {where}")
