@@ -15,6 +15,12 @@ import diffcb
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# A released example must keep working after it is rewritten. Until then it is run once.
+SCRIPTS = {
+    script.read_text(): script
+    for folder in ("tests/data/release/examples", "examples")
+    for script in sorted((ROOT / folder).glob("*.py"))
+}
 
 
 def blocks_of(page):
@@ -45,7 +51,7 @@ def test_every_block_runs(page, scratch):
             assert done.returncode == 0, f"{text}\n{done.stderr}"
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
+@pytest.mark.parametrize("script", SCRIPTS.values(), ids=lambda script: script.name)
 def test_every_example_runs(script, scratch, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [str(script)])
     runpy.run_path(str(script), run_name="__main__")
