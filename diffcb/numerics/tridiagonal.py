@@ -7,10 +7,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-Rows = Float[Array, "rows ..."]
+from diffcb.numerics.sweeps import Bounded, Linear, Rational, Row, Rows, Rule, sweep
 
 
 class Operator(NamedTuple):
@@ -59,7 +58,7 @@ def solver(operator: Operator, shape: tuple[int, ...], *, both_ends: bool = Fals
     operator = Operator(*(jnp.broadcast_to(part, shape) for part in operator))
     fixed = lax.stop_gradient(operator)
     directions = (False, True) if both_ends else (True,)
-    pivots = [_sweep(_pivot, not from_top, fixed.decay, *_directed(fixed, from_top)) for from_top in directions]
+    pivots = [sweep(_PIVOT, not from_top, fixed.decay, *_directed(fixed, from_top)) for from_top in directions]
 
     def solve(rhs: Rows, bounds: Bounds = None) -> Rows:
         spread = jax.tree.map(lambda array: jnp.broadcast_to(array, shape), (rhs, bounds))
@@ -77,10 +76,10 @@ def _directed(operator: Operator, from_top: bool) -> tuple[Rows, Rows]:
 def _solve(directions: tuple[bool, ...], operator: Operator, pivots: list[Rows], rhs: Rows, bounds: Bounds) -> Rows:
     def starting(from_top: bool, pivots: Rows) -> Rows:
         inward, outward = _directed(operator, from_top)
-        eliminated = _sweep(_eliminate, not from_top, rhs, inward, pivots)
+        eliminated = sweep(_ELIMINATE, not from_top, rhs, inward, pivots)
         if bounds is None:
-            return _sweep(_substitute, from_top, eliminated, outward, pivots)
-        return _sweep(_substitute_within, from_top, eliminated, outward, pivots, *bounds)
+            return sweep(_SUBSTITUTE, from_top, eliminated, outward, pivots)
+        return sweep(_SUBSTITUTE_WITHIN, from_top, eliminated, outward, pivots, *bounds)
 
     return functools.reduce(jnp.maximum, map(starting, directions, pivots))
 
@@ -104,20 +103,14 @@ def _solve_jvp(directions: tuple[bool, ...], primals: tuple, tangents: tuple) ->
         return w - jnp.where(is_free, operator(w), 0)
 
     def forwards(_: Callable, b: Rows) -> Rows:
-        b = _sweep(_eliminate_free, not from_top, b, inward, pivots, is_free)
-        return _sweep(_substitute_free, from_top, b, outward, pivots, is_free)
+        b = sweep(_ELIMINATE_FREE, not from_top, b, inward, pivots, is_free)
+        return sweep(_SUBSTITUTE_FREE, from_top, b, outward, pivots, is_free)
 
     def backwards(_: Callable, b: Rows) -> Rows:
-        b = _sweep(_recur, not from_top, b, earlier(jnp.where(is_free, outward * pivots, 0)))
-        return jnp.where(is_free, pivots, 1) * _sweep(
-            _recur, from_top, b, later(jnp.where(is_free, inward * pivots, 0))
-        )
+        b = sweep(_RECUR, not from_top, b, earlier(jnp.where(is_free, outward * pivots, 0)))
+        return jnp.where(is_free, pivots, 1) * sweep(_RECUR, from_top, b, later(jnp.where(is_free, inward * pivots, 0)))
 
     return v, lax.custom_linear_solve(product, push, forwards, backwards)
-
-
-Row = Callable[[int], Array]
-"""Gives a rule the current row of its nth array; `last` gives the row before."""
 
 
 def _pivot(row: Row, last: Row) -> Array:
@@ -125,56 +118,36 @@ def _pivot(row: Row, last: Row) -> Array:
     return 1 / (1 + decay + inward + outward - inward * last(2) * last(0))
 
 
-def _eliminate(row: Row, last: Row) -> Array:
+def _pivot_function(row: Row, last: Row) -> Rational:
+    alone = 1 / (1 + row(0) + row(1) + row(2))
+    bend = row(1) * last(2) * alone
+    return Rational(alone, bend * alone, bend)
+
+
+def _elimination(row: Row) -> Linear:
     rhs, weight, pivot = row(0), row(1), row(2)
-    return (rhs + weight * last(0)) * pivot
+    return Linear(rhs * pivot, weight * pivot)
 
 
-def _substitute(row: Row, last: Row) -> Array:
+def _substitution(row: Row) -> Linear:
     value, weight, pivot = row(0), row(1), row(2)
-    return value + weight * pivot * last(0)
+    return Linear(value, weight * pivot)
 
 
-def _substitute_within(row: Row, last: Row) -> Array:
-    value, floor, cap = _substitute(row, last), row(3), row(4)
-    # Comparisons, since `maximum` and `minimum` pay for handling NaN.
-    value = jnp.where(value > cap, cap, value)
-    return jnp.where(value < floor, floor, value)
+def _rule(function: Callable[[Row], Linear | Bounded]) -> Rule:
+    return Rule(lambda row, last: function(row)(last(0)), lambda row, _: function(row))
 
 
-def _eliminate_free(row: Row, last: Row) -> Array:
-    return jnp.where(row(3), _eliminate(row, last), row(0))
+def _where_free(function: Callable[[Row], Linear]) -> Rule:
+    """A row that is not free keeps its value."""
+    return Rule(
+        lambda row, last: jnp.where(row(3), function(row)(last(0)), row(0)),
+        lambda row, _: Linear(jnp.where(row(3), function(row).offset, row(0)), row(3) * function(row).slope),
+    )
 
 
-def _substitute_free(row: Row, last: Row) -> Array:
-    return jnp.where(row(3), _substitute(row, last), row(0))
-
-
-def _recur(row: Row, last: Row) -> Array:
-    return row(0) + row(1) * last(0)
-
-
-def _sweep(rule: Callable, reverse: bool, rows: Rows, *others: Rows) -> Rows:
-    """Replace each row by what `rule` makes of it, of the others' rows, and of the rows before."""
-    swept = _loop(rule, reverse, rows, *others)
-    if jax.__version_info__ < (0, 11) and jax.default_backend() == "cpu":
-        # Compile the loop as one kernel, as later versions do unasked. Otherwise each row pays for several launches.
-        return set_xla_metadata(swept, xla_cpu_small_call="true", inlineable="false")
-    return swept
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _loop(rule: Callable, reverse: bool, rows: Rows, *others: Rows) -> Rows:
-    count = len(rows)
-
-    def row(array: Rows, index: Array) -> Array:
-        return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-    def update(done: Array, out: Rows) -> Rows:
-        index = count - 1 - done if reverse else done
-        # The first row reads itself in place of a predecessor, with a weight of zero.
-        before, arrays = jnp.minimum(index + 1, count - 1) if reverse else jnp.maximum(index - 1, 0), (out, *others)
-        new = rule(lambda n: row(arrays[n], index), lambda n: row(arrays[n], before))
-        return lax.dynamic_update_index_in_dim(out, new, index, 0, allow_negative_indices=False)
-
-    return lax.fori_loop(0, count, update, rows)
+_PIVOT = Rule(_pivot, _pivot_function)
+_ELIMINATE, _ELIMINATE_FREE = _rule(_elimination), _where_free(_elimination)
+_SUBSTITUTE, _SUBSTITUTE_FREE = _rule(_substitution), _where_free(_substitution)
+_SUBSTITUTE_WITHIN = _rule(lambda row: Bounded(*_substitution(row), row(3), row(4)))
+_RECUR = _rule(lambda row: Linear(row(0), row(1)))

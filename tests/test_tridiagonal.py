@@ -1,0 +1,61 @@
+"""The accelerators' kernels, run on the CPU, against dense algebra and against the CPU's own."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from deals import deal, valued
+
+from diffcb.numerics.tridiagonal import Operator, solver
+
+
+def system(rows, stiffness):
+    random = np.random.default_rng(rows)
+    lower, upper, decay = random.uniform(0.1, 1, (3, rows, 3)) * np.array([stiffness, stiffness, 0.01])[:, None, None]
+    lower[0] = upper[-1] = 0
+    return Operator(lower, upper, decay), random.uniform(80, 120, (rows, 3))
+
+
+@pytest.mark.parametrize(("rows", "dtype", "tolerance"), [(2, float, 1e-12), (33, float, 1e-12), (64, "f4", 1e-4)])
+def test_recursive_doubling_solves_stiff_systems(rows, dtype, tolerance, monkeypatch):
+    monkeypatch.setenv("DIFFCB_KERNELS", "parallel")
+    operator, rhs = system(rows, 300)
+    found = jax.jit(lambda operator, rhs: solver(operator, rhs.shape)(rhs, None))(
+        *jax.tree.map(lambda array: array.astype(dtype), (operator, rhs))
+    )
+    for column in range(3):
+        lower, upper, diagonal = (part[:, column] for part in (operator.lower, operator.upper, operator.diagonal))
+        matrix = np.diag(diagonal) - np.diag(lower[1:], -1) - np.diag(upper[:-1], 1)
+        assert found[:, column] == pytest.approx(np.linalg.solve(matrix, rhs[:, column]), rel=tolerance)
+
+
+def test_both_kernels_meet_the_same_bounds_and_have_the_same_gradients(monkeypatch):
+    operator, rhs = system(13, 0.5)
+    bounds = np.linspace(90, 104, 13)[:, None] + 0 * rhs, np.linspace(112, 100, 13)[:, None] + 0 * rhs  # They cross.
+
+    def results(kernels):
+        def total(operator, rhs, bounds):
+            solution = solver(operator, rhs.shape, both_ends=True)(rhs, bounds)
+            return jnp.sum(solution**2), solution
+
+        monkeypatch.setenv("DIFFCB_KERNELS", kernels)
+        jax.clear_caches()
+        return jax.tree.leaves(jax.jit(jax.grad(total, (0, 1, 2), has_aux=True))(operator, rhs, bounds))
+
+    for found, expected in zip(results("parallel"), results("sequential"), strict=True):
+        assert np.any(expected)
+        assert np.asarray(found) == pytest.approx(np.asarray(expected), rel=1e-10, abs=1e-9)
+
+
+@pytest.mark.parametrize(("precision", "tolerance"), [("float64", 1e-9), ("float32", 2e-3)])
+def test_the_parallel_kernels_give_the_same_prices_and_greeks(precision, tolerance, monkeypatch):
+    terms = {"calls": [{"start": 2, "price": 100, "trigger": 1.3}], "puts": [{"date": 3, "price": 100}]}
+    book = [deal(bond=terms, market={"spot": spot}) for spot in (40, 80, 100, 125, 160)]
+    expected = valued(book)
+    monkeypatch.setenv("DIFFCB_KERNELS", "parallel")
+    found = valued(book, precision=precision)
+    assert not found["dirty_price"].equals(expected["dirty_price"])
+    for name in ("dirty_price", "delta", "gamma", "vega", "rho", "credit01", "theta"):
+        # Theta is a difference of two prices, so its rounding goes with their size and not its own.
+        scale = {"dirty_price": 1, "theta": 0.2}.get(name) or 5 * expected[name].abs().max()
+        assert found[name].to_numpy() == pytest.approx(expected[name].to_numpy(), abs=tolerance * scale), name
