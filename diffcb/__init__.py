@@ -35,6 +35,7 @@ _HOMES = {
     "barrier_bond": "credit.barrier",
     "calibrate": "calibration.api",
     "calibrate_book": "calibration.api",
+    "clear_cache": "runtime.compiled",
     "field": "schema.fields",
     "fit_barriers": "calibration.api",
     "hedge": "jobs.hedging",

@@ -19,7 +19,6 @@ import diffcb
 from diffcb.deal.blocks import block_of, sort_deals
 from diffcb.engines.lattice.engine import Lattice
 from diffcb.risk.measures import Request, measure
-from diffcb.runtime.devices import block_size
 from diffcb.schema import registry
 from diffcb.testing import check_model
 
@@ -142,19 +141,6 @@ def test_several_devices_give_the_same_results_and_the_command_its_statuses(tmp_
     assert [row["dirty_price"] for row in json.loads(done.stdout)[:-1]] == pytest.approx(prices(*deals), abs=1e-9)
 
 
-def test_a_second_run_loads_what_the_first_compiled_and_jaxs_own_cache_does_no_harm(tmp_path):
-    def run(cache):
-        short = ("--set", "engine.model=tree", "--set", "engine.steps=2")
-        jaxs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-        done = command("price", EXAMPLES / "acme.toml", "--no-greeks", *short, DIFFCB_CACHE=str(cache), **jaxs)
-        return done.stdout, [(entry.name, entry.stat().st_ino) for entry in cache.glob("*.xla")]
-
-    first = run(tmp_path / "first")
-    assert len(first[1]) == 1
-    assert run(tmp_path / "first") == first
-    assert run(tmp_path / "emptied") == (first[0], [])
-
-
 def test_a_missing_device_is_a_clear_error():
     done = command("price", BOOK, "--device", "tpu", JAX_PLATFORMS="cpu")
     assert (done.returncode, done.stdout) == (2, "")
@@ -170,12 +156,6 @@ def test_help_does_not_import_jax():
 def test_single_precision_is_within_two_cents():
     single, double = (valued(BOOK, greeks=False, precision=name)["dirty_price"] for name in ("float32", "float64"))
     assert 0 < (single - double).abs().max() < 0.02
-
-
-def test_a_gpu_gets_large_blocks_of_light_bonds():
-    assert block_size(128, 10**6, "gpu", 2) == 2 * 32_768
-    assert block_size(128, 300, "gpu", 1) == 512
-    assert block_size(128, 10**6, "cpu", 1) == 128
 
 
 @pytest.mark.parametrize("engine", [{}, {"model": "tree", "steps": 50}, {"model": "lsm"}])

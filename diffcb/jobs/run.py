@@ -5,20 +5,24 @@ import contextlib
 import functools
 import itertools
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import polars as pl
 
+from diffcb.deal import Deal
 from diffcb.io.read.rows import Row
 from diffcb.jobs.chunk import Job, run_chunk
+from diffcb.jobs.results import ROW
 from diffcb.runtime import cluster
 from diffcb.runtime.devices import Hardware
 from diffcb.runtime.turns import in_turn
 
 CHUNK_ROWS = 4096
 _GPU_CHUNKS = 16
+_GLANCE_SECONDS = 0.1  # Polars' signal handler makes a wait with no timeout deaf to Ctrl-C.
+_SINGLE = "valued in float32, which has about seven digits"
 
 
 def run(
@@ -39,27 +43,59 @@ def run(
         chunk_rows *= _GPU_CHUNKS * len(hardware.devices())
     remaining = iter(rows)
     chunks = iter(lambda: list(itertools.islice(remaining, chunk_rows)), [])
-    pending: collections.deque[Callable[[], pl.DataFrame]] = collections.deque()
-    with _threads() if scheduler is None else cluster.workers(scheduler) as (submit, in_flight):
-        for chunk in chunks:
-            pending.append(submit(functools.partial(run_chunk, chunk, job, hardware)))
-            if len(pending) > in_flight:
-                yield pending.popleft()()
-        while pending:
-            yield pending.popleft()()
+    pending: collections.deque[tuple[list[Row], Future]] = collections.deque()
+    with _threads() if scheduler is None else cluster.connected(scheduler) as workers:
+        while True:
+            for chunk in itertools.islice(chunks, max(workers.capacity + 1 - len(pending), 0)):
+                pending.append((chunk, workers.submit(functools.partial(_valued, chunk, job, hardware))))
+            if not pending:
+                return
+            if wait([pending[0][1]], _GLANCE_SECONDS).done:
+                yield _table(*pending.popleft(), job)
+            else:
+                workers.attend()
+
+
+def _valued(chunk: list[Row], job: Job, hardware: Hardware) -> pl.DataFrame:
+    table = run_chunk(chunk, job, hardware)
+    if hardware.is_double or "notes" not in table.columns:
+        return table
+    note = _SINGLE if hardware.precision else f"{_SINGLE}, since JAX_ENABLE_X64 is off; pass --precision float64"
+    noted = pl.concat_str("notes", pl.lit(note), separator="; ", ignore_nulls=True)
+    return table.with_columns(notes=pl.when(pl.col("error").is_null()).then(noted).otherwise("notes"))
+
+
+def _table(chunk: list[Row], outcome: Future, job: Job) -> pl.DataFrame:
+    """A chunk that a cluster lost costs only its own rows."""
+
+    def unvalued(deals: Sequence[Deal]) -> pl.DataFrame:
+        errors = pl.DataFrame({ROW: range(len(deals))}, {ROW: pl.Int64}).with_columns(error=pl.lit(str(failure)))
+        return pl.concat([job([]), errors], how="diagonal")
+
+    if isinstance(failure := outcome.exception(), cluster.Lost):
+        return run_chunk(chunk, unvalued, Hardware())
+    return outcome.result()
+
+
+class _Threads:
+    """Like a cluster, in this process. With two chunks in flight, one is read and checked while the other is valued."""
+
+    capacity = 2
+
+    def __init__(self) -> None:
+        self.pool, self._turn = ThreadPoolExecutor(self.capacity), threading.Lock()
+
+    def submit(self, work: Callable[[], pl.DataFrame]) -> Future:
+        return self.pool.submit(in_turn, self._turn, work)
+
+    def attend(self) -> None:
+        pass
 
 
 @contextlib.contextmanager
-def _threads() -> Iterator[tuple[cluster.Submit, int]]:
-    # With two chunks in flight, one is read and checked while the other is valued.
-    pool, turn = ThreadPoolExecutor(2), threading.Lock()
+def _threads() -> Iterator[Any]:
+    threads = _Threads()
     try:
-        yield (lambda work: functools.partial(_result_of, pool.submit(in_turn, turn, work))), 2
+        yield threads
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-
-
-def _result_of(future: Future) -> pl.DataFrame:
-    while not wait([future], 0.2).done:  # Polars' signal handler makes a wait with no timeout deaf to Ctrl-C.
-        pass
-    return future.result()
+        threads.pool.shutdown(wait=False, cancel_futures=True)

@@ -23,6 +23,7 @@ from diffcb.engines.tree.rights import at_barrier
 from diffcb.engines.tree.rollback import BONDS, Rollback
 from diffcb.problem.pricing import PricingProblem
 from diffcb.risk.price import NOT_FINITE, faults
+from diffcb.runtime.compiled import jit
 from diffcb.schema import limits
 from diffcb.schema.errors import InputError
 
@@ -43,7 +44,7 @@ def implied_credit(deal: Deal, times: Sequence[float] | None = None) -> "pl.Data
     import polars as pl
 
     block = block_of(deal, straight=True)
-    for message, applies in jax.jit(faults)(block.problem).items():
+    for message, applies in jit(faults)(block.problem).items():
         if applies[0]:
             raise InputError(*message.rpartition(": ")[::2])
     if isinstance(deal.engine, Tree):
@@ -84,13 +85,13 @@ def _on_lattice(deal: Deal, times: Sequence[float] | None, maturity: float) -> C
     return years, np.maximum.accumulate(defaulted), prices
 
 
-@jax.jit
+@jit
 def _zeros(block: Block) -> tuple[Array, Array]:
     valuation = block.value(wanted=Wanted(endings=True))
     return valuation.outputs["probability_default"], valuation.price
 
 
-@jax.jit
+@jit
 def _on_tree(block: Block) -> tuple[Array, Array, Array]:
     """One pass forwards, with each node's chance of being reached and the price of 1 paid there."""
     shape: Any = block.shape

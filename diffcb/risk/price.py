@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float
 from diffcb.deal import Deal
 from diffcb.deal.blocks import Block, block_of
 from diffcb.problem.pricing import PricingProblem
+from diffcb.runtime.compiled import jit
 from diffcb.schema.errors import InputError
 from diffcb.schema.values import is_traced
 
@@ -37,7 +38,7 @@ def faults(problem: PricingProblem) -> dict[str, Bool[Array, " bonds"]]:
     return jax.vmap(of_one)(problem)
 
 
-@jax.jit
+@jit
 def _price(block: Block) -> tuple[Array, dict[str, Array]]:
     found = {message: applies[0] for message, applies in faults(block.problem).items()}
     result = block.value().price[0]

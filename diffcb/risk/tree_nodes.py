@@ -17,6 +17,7 @@ from diffcb.engines.tree.rights import Endings
 from diffcb.engines.tree.rollback import BONDS, Rollback
 from diffcb.problem.pricing import PricingProblem
 from diffcb.risk.price import price
+from diffcb.runtime.compiled import jit
 from diffcb.schema.errors import InputError
 
 if TYPE_CHECKING:
@@ -78,7 +79,7 @@ def _columns(deal: Deal) -> dict[str, np.ndarray]:
     return {name: np.array(array[0]) for name, array in _laid_out(block).items()}
 
 
-@jax.jit
+@jit
 def _laid_out(block: Block) -> dict[str, Array]:
     shape: Any = block.shape
     engine: Any = block.engine

@@ -1,57 +1,163 @@
 """Sends chunks of a book to the workers of a Dask cluster. Dask does all the scheduling, and reruns what is lost."""
 
 import contextlib
+import functools
 import logging
+import os
+import time
+import uuid
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from typing import Any
 
 import polars as pl
 
+from diffcb.runtime import editions
+from diffcb.runtime.compiled import plugins_used
+from diffcb.runtime.devices import cores
 from diffcb.schema.errors import InputError
 
-Submit = Callable[[Callable[[], pl.DataFrame]], Callable[[], pl.DataFrame]]
-"""Starts some work, and returns a function that waits for its result."""
+_CONNECT_SECONDS, _JOIN_SECONDS, _REJOIN_SECONDS = 5, 60, 30
+_ADVICE = "install the same Python, diffcb and plugins everywhere, and restart the workers"
 
-_CONNECT_SECONDS, _WORKER_SECONDS = 5, 60
+
+class Lost(Exception):
+    """The cluster can no longer do a piece of work. What it has finished stands."""
+
+
+class Cluster:
+    """Runs pieces of work on a Dask client's workers, and takes a result only from one that has this process's code."""
+
+    def __init__(self, client: Any) -> None:
+        self._client, self._run = client, uuid.uuid4().hex
+        self._running: dict[Any, Future] = {}
+        self._editions: dict[str, str | None] = {}
+        self._last_manned, self._gone = time.monotonic(), ""
+        self.capacity = 2  # how many pieces keep the workers busy
+        self._count_workers()
+
+    def submit(self, work: Callable[[], pl.DataFrame]) -> Future:
+        import cloudpickle
+
+        def on_worker(pickled: bytes, run: str) -> tuple:
+            # Dask sends a nested function whole, so even a worker with no diffcb, or another, can say who it is.
+            import distributed
+
+            worker = distributed.get_worker().address
+            try:
+                from diffcb.runtime.cluster import worked
+
+                return worker, worked(cloudpickle.loads(pickled), run), None
+            except Exception as error:
+                return worker, None, (type(error).__name__, str(error))
+
+        outcome: Future = Future()
+        if self._gone or self._client.status != "running":
+            outcome.set_exception(Lost(self._gone or "not valued: the connection to the cluster's scheduler was lost"))
+        else:
+            self._running[self._client.submit(on_worker, cloudpickle.dumps(work), self._run, pure=False)] = outcome
+        return outcome
+
+    def attend(self) -> None:
+        """Fetch whatever is finished, since it would die with its worker, and see how many workers there are."""
+        self._count_workers()
+        for task in [task for task in self._running if task.done() or self._gone]:
+            try:
+                if self._gone:
+                    raise Lost(self._gone)
+                answer = task.result(timeout=_CONNECT_SECONDS)
+            except Exception as error:
+                if self._gone or task.status in ("error", "cancelled"):  # Otherwise Dask is running it again.
+                    cause = self._gone or f"not valued: the cluster lost it: {type(error).__name__}: {error}"
+                    self._running.pop(task).set_exception(Lost(cause))
+            else:
+                self._running.pop(task).set_result(self._checked(*answer))
+
+    def _count_workers(self) -> None:
+        if self._gone:
+            return
+        with contextlib.suppress(Exception):  # The scheduler is out of reach, which is as good as no worker.
+            if self._client.status == "running" and (
+                threads := self._client.nthreads(callback_timeout=_CONNECT_SECONDS)
+            ):
+                self.capacity, self._last_manned = 2 * sum(map(_at_most_two, threads.values())), time.monotonic()
+        if time.monotonic() - self._last_manned > (patience := _patience(_REJOIN_SECONDS)):
+            self._gone = f"not valued: every worker of the cluster was gone for {patience:g} seconds"
+
+    def _checked(self, worker: str, result: tuple | None, failure: tuple[str, str] | None) -> pl.DataFrame:
+        if failure or not result:
+            kind, cause = failure or ("", "")
+            if kind == InputError.__name__:
+                raise InputError("", cause)
+            is_absent = kind in ("ModuleNotFoundError", "ImportError", "AttributeError")
+            lack = "has another version of diffcb" if "'diffcb." in cause or "'diffcb'" in cause else "lacks a plugin"
+            raise InputError(
+                "scheduler", f"the worker {worker} {lack if is_absent else 'failed'}: {kind}: {cause}; {_ADVICE}"
+            )
+        table, held = result
+        for module, (theirs, version) in held.items():
+            if module not in self._editions:  # A plugin that only the workers have must at least be the same on all.
+                self._editions[module] = editions.edition(module) or (None if editions.is_ours(module) else theirs)
+            if theirs != self._editions[module]:
+                package = "diffcb" if editions.is_ours(module) else f"the plugin {module.partition('.')[0]}"
+                detail = f"{module} differs, and is version {version} there and {editions.release(module)} here"
+                raise InputError(
+                    "scheduler", f"the worker {worker} has another version of {package}: {detail}; {_ADVICE}"
+                )
+        return table.with_columns(
+            pl.col("error").str.replace(" is installed;", f" is installed on the worker {worker};")
+        )
+
+
+def worked(work: Callable[[], pl.DataFrame], run: str) -> tuple[pl.DataFrame, dict[str, tuple[str | None, str]]]:
+    """On a worker: the table, with the edition and version of each module that may have had a hand in it."""
+    start = time.monotonic()
+    table = work()
+    found = {module: _edition(module, run) for module in editions.modules_at_work(plugins_used(start))}
+    return table, {
+        module: (edition, _release(module.partition(".")[0])) for module, edition in found.items() if edition
+    }
+
+
+_release = functools.cache(editions.release)
+
+
+@functools.lru_cache(4096)
+def _edition(module: str, _run: str) -> str | None:
+    """Once in each run."""
+    return editions.edition(module)
+
+
+def _at_most_two(threads: int) -> int:
+    """One chunk uses all of a worker's cores, so more threads need no more chunks."""
+    return min(threads, 2)
+
+
+def _patience(default: float) -> float:
+    try:
+        return float(os.environ.get("DIFFCB_WORKER_WAIT", default))
+    except ValueError:
+        raise InputError("DIFFCB_WORKER_WAIT", "expected a number of seconds") from None
 
 
 @contextlib.contextmanager
-def workers(scheduler: Any) -> Iterator[tuple[Submit, int]]:
-    """A way to submit work, and how many pieces of it keep the cluster busy."""
+def connected(scheduler: Any) -> Iterator[Cluster]:
+    """`scheduler` is an address, "local", or a Dask client."""
     try:
-        import cloudpickle
         import distributed
     except ImportError:
         raise InputError("scheduler", "needs Dask: install diffcb's dask extra") from None
-
-    def submit(work: Callable[[], pl.DataFrame]) -> Callable[[], pl.DataFrame]:
-        # Bytes, so that a worker which lacks a plugin's class can say so instead of failing inside Dask.
-        future = client.submit(_on_worker, cloudpickle.dumps(work), pure=False)
-
-        def result() -> pl.DataFrame:
-            try:
-                return future.result()
-            except InputError:
-                raise
-            except Exception as error:
-                cause = f"{type(error).__name__}: {error}; every worker needs this version of diffcb, and its plugins"
-                raise InputError("scheduler", f"the cluster failed: {cause}") from None
-
-        return result
-
     with contextlib.ExitStack() as stack:
-        client = scheduler if isinstance(scheduler, distributed.Client) else _connected(str(scheduler), stack)
+        client = scheduler if isinstance(scheduler, distributed.Client) else _client_of(str(scheduler), stack)
         try:
-            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+            client.wait_for_workers(1, timeout=(patience := _patience(_JOIN_SECONDS)))
         except TimeoutError:
-            raise InputError("scheduler", f"no worker joined within {_WORKER_SECONDS} seconds") from None
-        yield submit, 2 * len(client.nthreads())
+            raise InputError("scheduler", f"no worker joined within {patience:g} seconds") from None
+        yield Cluster(client)
 
 
-def _connected(address: str, stack: contextlib.ExitStack) -> Any:
+def _client_of(address: str, stack: contextlib.ExitStack) -> Any:
     import distributed
-
-    from diffcb.runtime.devices import cores
 
     target: Any = address
     if address == "local":
@@ -68,15 +174,3 @@ def _connected(address: str, stack: contextlib.ExitStack) -> Any:
         return stack.enter_context(distributed.Client(target, timeout=_CONNECT_SECONDS, set_as_default=False))
     except (OSError, ValueError, TimeoutError) as error:
         raise InputError("scheduler", f"cannot reach a Dask scheduler at {address}: {error}") from None
-
-
-def _on_worker(pickled: bytes) -> pl.DataFrame:
-    import cloudpickle
-    import distributed
-
-    worker = distributed.get_worker().address
-    try:
-        work = cloudpickle.loads(pickled)
-    except (ImportError, AttributeError) as error:
-        raise InputError("scheduler", f"the worker {worker} lacks a plugin: {error}") from None
-    return work().with_columns(pl.col("error").str.replace(" is installed;", f" is installed on the worker {worker};"))

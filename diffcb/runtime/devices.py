@@ -16,7 +16,8 @@ from jaxtyping import Int
 
 from diffcb.contract.dates import rows_of
 from diffcb.deal.blocks import Batch
-from diffcb.runtime.compiled import call_packed
+from diffcb.runtime import sizes
+from diffcb.runtime.compiled import program_for
 from diffcb.runtime.packing import Packed
 from diffcb.runtime.turns import result_of
 from diffcb.schema.errors import InputError
@@ -26,6 +27,7 @@ Task = tuple[Batch, Hashable, Any]
 
 _BLOCKS_AHEAD = 16  # for each core
 _BLOCKS_A_PLAN = 8  # Planned one by one, half of their time would go on calling NumPy.
+_in_bulk: set[Hashable] = set()  # Work that is compiled for full blocks need not be compiled for a few bonds too.
 
 
 class Hardware(NamedTuple):
@@ -33,6 +35,10 @@ class Hardware(NamedTuple):
 
     device: str | None = None
     precision: str | None = None
+
+    @property
+    def is_double(self) -> bool:
+        return jax.config.jax_enable_x64 if self.precision is None else self.precision == "float64"  # type: ignore[attr-defined]
 
     def devices(self) -> tuple[Any, ...]:
         if self.precision not in (None, "float32", "float64"):
@@ -58,23 +64,13 @@ class Hardware(NamedTuple):
 _hardware: contextvars.ContextVar[Hardware | None] = contextvars.ContextVar("hardware", default=None)
 
 
-def block_size(cpu_block: int, bonds: int, platform: str, devices: int) -> int:
-    """A CPU core wants a block that fits its cache. A GPU wants tens of thousands of light bonds in flight."""
-    if platform == "cpu" or cpu_block == 1:
-        return cpu_block * devices
-    size = cpu_block
-    while size < 2 * cpu_block**2 and size * devices < bonds:
-        size *= 4
-    return size * devices
-
-
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(cores(), thread_name_prefix="diffcb")
+def _pool(platform: str) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(cores() if platform == "cpu" else sizes.BLOCKS_IN_FLIGHT, thread_name_prefix="diffcb")
 
 
 def run_blocks(function: Callable, tasks: Iterable[Task]) -> Iterator[tuple[Int[np.ndarray, " bonds"], Any]]:
@@ -84,33 +80,30 @@ def run_blocks(function: Callable, tasks: Iterable[Task]) -> Iterator[tuple[Int[
     the exception is yielded in place of its result, so that one broken plugin costs only its own rows.
     """
     hardware = _hardware.get() or Hardware()
-    devices = hardware.devices()
-    is_double = jax.config.jax_enable_x64 if hardware.precision is None else hardware.precision == "float64"  # type: ignore[attr-defined]
+    devices, is_double = hardware.devices(), hardware.is_double
 
-    def run(packed: Packed, setting: Hashable, bonds: int) -> Any:
+    def on_hardware(work: Callable[[], Any]) -> Any:
         with jax.enable_x64(is_double), jax.default_device(devices[0]):
-            return rows_of(call_packed(function, devices, packed, setting), slice(bonds))
+            return work()
 
     def finished() -> tuple[np.ndarray, Any]:
         rows, outcome = pending.popleft()
-        return rows, result_of(outcome) if isinstance(outcome, Future) else outcome
+        return rows, result_of(outcome)
 
-    pending: collections.deque[tuple[np.ndarray, Future | Exception]] = collections.deque()
+    pending: collections.deque[tuple[np.ndarray, Future]] = collections.deque()
     try:
         # Blocks are planned here, so that the pool's threads hardly need the interpreter's lock. Tasks take turns, so
         # that they compile side by side.
-        turns = itertools.zip_longest(*(_planned(task, devices) for task in tasks))
-        for rows, packed, setting in filter(None, itertools.chain.from_iterable(turns)):
-            is_broken = isinstance(packed, Exception)
-            pending.append((rows, packed if is_broken else _pool().submit(_attempt, run, packed, setting, len(rows))))
+        turns = itertools.zip_longest(*(_planned(function, task, devices, on_hardware) for task in tasks))
+        for rows, work in filter(None, itertools.chain.from_iterable(turns)):
+            pending.append((rows, _pool(devices[0].platform).submit(_attempt, on_hardware, work)))
             if len(pending) > _BLOCKS_AHEAD * cores():
                 yield finished()
         while pending:
             yield finished()
     finally:
         for _, outcome in pending:
-            if isinstance(outcome, Future):
-                outcome.cancel()
+            outcome.cancel()
 
 
 def _attempt(work: Callable, *arguments: Any) -> Any:
@@ -123,21 +116,47 @@ def _attempt(work: Callable, *arguments: Any) -> Any:
         return error
 
 
-def _planned(task: Task, devices: tuple[Any, ...]) -> Iterator[tuple[np.ndarray, Any, Hashable]]:
-    """Each block's rows, its packed arrays or what planning them raised, and the setting. The last bond pads it."""
+def _planned(
+    function: Callable, task: Task, devices: tuple[Any, ...], on_hardware: Callable
+) -> Iterator[tuple[np.ndarray, Callable[[], Any]]]:
+    """Each block's rows, and the work that gives its result, or what planning it raised. The last bond pads it."""
     batch, setting, arrays = task
-    bonds = len(batch.rows)
-    size = block_size(batch.engine.block_size(batch.shape), bonds, devices[0].platform, len(devices))
+    bonds, size = len(batch.rows), batch.engine.block_size(batch.shape) * len(devices)
+    kind = (function, setting, batch.shape, size, type(batch.problem.credit), type(batch.problem.rates))
+    small = None if kind in _in_bulk else sizes.quick_size(size, bonds, devices)
+    program = functools.cache(lambda structure: program_for(function, structure, setting))
 
-    def packed(places: np.ndarray) -> Packed:
+    def packed(first: int, count: int) -> Packed:
+        places = np.minimum(np.arange(first, first + count), bonds - 1)
         return Packed.of((batch.block(places), *(() if arrays is None else (rows_of(arrays, places),))), np)
 
+    def works(starts: range) -> list[Callable[[], Any]]:
+        plan = packed(starts[0], len(starts) * size)
+        run = functools.partial(program(plan.structure), devices=devices, is_quick=bool(small))
+        blocks = [rows_of(plan, slice(index * size, (index + 1) * size)) for index in range(len(starts))]
+        return [functools.partial(_unpadded, run, *each) for each in zip(blocks, bonds - np.array(starts), strict=True)]
+
+    def fitted_to_memory() -> int:
+        sample = packed(0, size)
+        return sizes.block_size(size, bonds, program(sample.structure).executable(sample, devices), devices)
+
+    if small:
+        size = small
+    elif devices[0].platform == "cpu":
+        _in_bulk.add(kind)
+    elif bonds > size:
+        fitted = _attempt(on_hardware, fitted_to_memory)
+        size = size if isinstance(fitted, Exception) else fitted
     for first in range(0, bonds, _BLOCKS_A_PLAN * size):
         starts = range(first, bonds, size)[:_BLOCKS_A_PLAN]
-        plan = _attempt(packed, np.minimum(np.arange(first, starts[-1] + size), bonds - 1))
-        for start in starts:
-            own = plan if isinstance(plan, Exception) else rows_of(plan, slice(start - first, start - first + size))
-            yield batch.rows[start : start + size], own, setting
+        found = _attempt(works, starts)
+        for index, start in enumerate(starts):
+            work = (lambda error=found: error) if isinstance(found, Exception) else found[index]
+            yield batch.rows[start : start + size], work
+
+
+def _unpadded(run: Callable[[Packed], Any], block: Packed, bonds: int) -> Any:
+    return rows_of(run(block), slice(bonds))
 
 
 def described(error: Exception) -> str:

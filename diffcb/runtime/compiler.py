@@ -1,0 +1,85 @@
+"""From a function of blocks to machine code: tracing, lowering, and XLA's options."""
+
+import contextlib
+import dataclasses
+import functools
+import os
+import platform
+from collections.abc import Callable, Hashable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from diffcb.runtime.packing import Packed
+
+_SETTINGS = (
+    "jax_default_matmul_precision",
+    "jax_default_prng_impl",
+    "jax_disable_most_optimizations",
+    "jax_threefry_partitionable",
+)
+
+
+def lowered(function: Callable, setting: Hashable, packed: Packed, devices: tuple[Any, ...]) -> jax.stages.Lowered:
+    """`function(block, setting, *arrays)` from packed arrays to packed arrays, with the bonds shared among devices."""
+
+    def flat(buffers: dict[str, Any]) -> Any:
+        block, *arrays = dataclasses.replace(packed, buffers=buffers).tree()
+        return Packed.of(function(block, setting, *arrays), jnp)
+
+    mesh, by_bond = Mesh(devices, ("bonds",)), PartitionSpec("bonds")
+    if len(devices) > 1:
+        flat = jax.shard_map(flat, mesh=mesh, in_specs=by_bond, out_specs=by_bond, check_vma=False)
+    on_one = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
+    sharding = NamedSharding(mesh, by_bond) if len(devices) > 1 else on_one(devices[0])
+    return jax.jit(flat, in_shardings=sharding, out_shardings=sharding).lower(packed.buffers)
+
+
+def options_for(packed: Packed, device: Any, *, is_quick: bool) -> dict[str, Any]:
+    """They change only speed. A quick program compiles in a third of the time, and runs ten times slower."""
+    if device.platform != "cpu":
+        return {}
+    # That pass would drop each `optimization_barrier` before the loops that it separates are fused.
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cse_barrier_expander"}
+    if packed.bonds > 1:  # Blocks fill the cores, so no loop need be shared out.
+        options["xla_disable_hlo_passes"] += ",cpu-parallel-task-assigner"
+    if jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = packed.tree()[0].engine.needs_fusion_emitters
+    if is_quick:
+        options["xla_backend_optimization_level"] = 0
+    return options
+
+
+def compiled(program: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+    """XLA promises none of its options, so any that this version refuses is left out."""
+    try:
+        return program.compile(options)
+    except Exception:
+        known = {name: value for name, value in options.items() if _is_known(name, value)}
+        return program.compile(known if known != options else {})
+
+
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(jnp.negative).lower(1.0).compile({name: value})
+    except Exception:
+        return False
+    return True
+
+
+def surroundings() -> tuple:
+    """What machine code depends on besides its source, its arguments and its options."""
+    variables = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_")))
+    settings = [getattr(jax.config, name, None) for name in _SETTINGS]
+    return jax.__version__, jax.lib.__version__, platform.python_version(), _processor(), variables, settings
+
+
+@functools.cache
+def _processor() -> str:
+    features = platform.node()
+    with contextlib.suppress(OSError), Path("/proc/cpuinfo").open() as lines:
+        features = next((line for line in lines if line.startswith(("flags", "Features"))), features)
+    return f"{platform.machine()} {features}"
