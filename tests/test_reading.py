@@ -10,7 +10,9 @@ from pathlib import Path
 import pandas as pd
 import polars as pl
 import pytest
+import reading
 import xlsxwriter
+from deals import keys
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -294,14 +296,48 @@ def test_a_workbook_with_notes_titles_and_mixed_cells(tmp_path):
 
 def test_the_bloomberg_map(saved):
     path = saved(
-        "Ticker,CUSIP,Ask Price,Cpn,Maturity,Conversion Ratio,CV Conversion Price,CV Stock Volatility\r\n"
-        "AAA,012345AB6,0,0.25,15/12/2027,12.5,80,48.5\r\nBBB,012345AC4,99,6,#N/A Field Not Applicable,1,25,30\r\n"
+        "Asset Class,CUSIP,Ask Price,Cpn,Maturity,Conversion Ratio,CV Conversion Price,CV Stock Volatility\r\n"
+        "Corporates,012345AB6,0,0.25,15/12/2027,12.5,80,48.5\r\n"
+        "Preferreds,012345AC4,26,6,#N/A Field Not Applicable,0.333333,75,30\r\n"
     )
-    default = {"valuation_date": "2024-01-02", "spot": 70, "rates.rate": 0.04, "frequency": 4}
-    deal, refused = outcomes(path, columns=EXAMPLES / "columns/bloomberg.toml", default=default)
-    assert (deal["id"], deal["bond"]["coupon"], deal["bond"]["frequency"]) == ("012345AB6", 0.0025, 4)
-    assert deal["market"] == {"spot": 70, "volatility": 0.485}
-    assert refused.endswith("row 3: bond.maturity: is required")
+    default = {"valuation_date": "2024-01-02", "spot": 70, "rates.rate": 0.04, "credit.model": "none"}
+    options = {"columns": EXAMPLES / "columns/bloomberg.toml", "default": default}
+    note, preferred = reading.outcomes(path, **options)
+    assert (note.keys["id"], note.keys["bond"]["coupon"], note.keys["bond"]["frequency"]) == ("012345AB6", 0.0025, 2)
+    assert (note.keys["market"], note.notes) == (
+        {"spot": 70, "volatility": 0.485},
+        "the column map assumes frequency = 2",
+    )
+    bond = preferred.keys["bond"]
+    assert (bond["maturity"], bond["face"], bond["frequency"]) == ("perpetual", 25, 4)
+    assert preferred.keys["market"]["convertible_price"] == 104
+    note, _ = reading.outcomes(path, **options, set={"frequency": "Qtrly"})
+    assert (note.keys["bond"]["frequency"], note.notes) == (4, "")
+
+
+@pytest.mark.parametrize(
+    ("key", "words"),
+    [
+        ("frequency", {"S/A": 2, "Semi-Annual": 2, "SEMI ANNUALLY": 2, "Qtrly": 4, "Monthly": 12, "6M": 2}),
+        ("day_count", {"Actual/360": "ACT/360", "ACT/365 (Fixed)": "ACT/365", "ISMA-30/360": "30E/360"}),
+        ("day_count", {"30U/360": "30/360 US", "Bond Basis": "30/360", "Actual/Actual (ISDA)": "ACT/ACT ISDA"}),
+    ],
+)
+def test_vendors_words_are_read_in_books_and_in_deals(key, words, saved):
+    book = saved(f"{SMALL},{key}\n" + "".join(f"a,5,1,1,0.3,0,{word}\n" for word in words))
+    deals = [keys(bond={key: word}) for word in words]
+    for source in (book, deals):
+        assert [getattr(deal.bond, key) for deal in diffcb.load_book(source)] == list(words.values())
+
+
+def test_a_map_translates_any_other_word(saved):
+    path = saved(
+        f"{SMALL},Zahlung\na,5,1,1,0.3,0,Halbjährlich\nb,5,1,1,0.3,0,4\nc,5,1,1,0.3,0,keine\nd,5,1,1,0.3,0,oft\n"
+    )
+    columns = {"Zahlung": {"key": "frequency", "words": {"halbjährlich": 2, "keine": ""}}}
+    *deals, refused = outcomes(path, columns=columns)
+    assert [deal["bond"].get("frequency") for deal in deals] == [2, 4, None]
+    assert "bond.frequency" in refused
 
 
 def test_the_jisilu_map(saved):
@@ -328,3 +364,15 @@ def test_a_map_wins_over_a_header_and_is_checked(saved):
 def test_any_grouped_number_is_read_exactly(number, marks):
     text = f"{number:,}".translate(str.maketrans(",.", marks))
     assert spelling.number(text, "point" if marks[1] == "." else "comma") == float(number)
+
+
+CELLS = st.sampled_from([0.0, 0.02, 0.5, 1.0, 3.0, 100.0, -1.0, float("nan"), 2, True, "2%", "x", None])
+CHANGES = st.fixed_dictionaries({}, optional=dict.fromkeys(("coupon", "frequency", "face", "maturity"), CELLS))
+CALLS = st.lists(st.fixed_dictionaries({}, optional=dict.fromkeys(("price", "start", "trigger"), CELLS)), max_size=2)
+
+
+@given(st.lists(st.tuples(CHANGES, CALLS, CELLS), min_size=2, max_size=8))
+def test_deals_built_together_are_those_built_alone(changes):
+    deals = [keys(bond=bond | {"calls": calls}, credit={"hazard": hazard}) for bond, calls, hazard in changes]
+    together = [row[:2] for row in reading.outcomes(deals)]
+    assert together == [reading.outcomes([deal])[0][:2] for deal in deals]

@@ -1,115 +1,137 @@
 """Values that a deal may hold, but that are far more often a slip of units. Distressed bonds stay inside them all."""
 
-import functools
-from collections.abc import Iterator
-from typing import Any
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from diffcb.contract.bond import Bond
 from diffcb.deal import Deal
 from diffcb.schema.fields import specs
-
-# By table and key: the size from which a decimal was more likely meant as a percentage.
-_PERCENT_FROM = {
-    "bond": {"coupon": 0.2, "accretion_yield": 0.25},
-    "market": {"dividend_yield": 0.25, "borrow_cost": 0.5, "stock_hazard": 1.001},
-    "rates": {"rate": 0.25, "zero_rates": 0.25, "long_rate": 0.25},
-    "credit": {"hazard": 1.001, "hazards": 1.001, "theta": 1.001, "spread": 0.75, "rate": 0.75, "zero_rates": 0.75},
-    "floating": {"spread": 0.2, "floor": 0.2},
-    "cds": {"spread": 0.75},
-    "dividend_protection": {"threshold_yield": 0.25},
-}
-_PRICES = ("price", "redemption", "takeover_put")
-_USUAL_PRICES = (50, 250)
-_USUAL_TRIGGERS = {1: (1, 2), -1: (0.3, 1)}  # by whether the stock must rise or fall to them
-_LEAST_VOLATILITY = 0.01
+from diffcb.schema.values import is_traced
 
 
-def unit_doubts(deal: Deal) -> tuple[str, ...]:
-    """A note for each value that looks like a wrong unit, with the likely right one."""
-    found: list[str] = []
-    try:
-        for name in ("bond", "market", "rates", "credit"):
-            _look(getattr(deal, name), name, name, deal, found)
-        if deal.market.convertible_price is not None and deal.market.spot is not None:
-            found += _quote(deal)
-    except TypeError:  # A traced number has no size yet.
-        pass
-    return tuple(found)
+class _Usual(NamedTuple):
+    low: float
+    high: float
+    advice: Callable[[float, "_Usual", Bond], str | None]  # on a value outside, or None if no slip explains it
 
 
-@functools.cache
-def _watched(cls: type, name: str) -> tuple[list[tuple[str, float]], list[str], list[str]]:
-    """A table's decimals with their limits, its other keys of interest, and the tables inside it."""
-    known = specs(cls)
-    decimals = [(key, limit) for key, limit in _PERCENT_FROM.get(name, {}).items() if key in known]
-    others = {"rates": (), "credit": (), "market": ("volatility",)}
-    keys = [key for key in others.get(name, (*_PRICES, "trigger")) if key in known]
-    return decimals, keys, [key for key, spec in known.items() if spec.item and key != "bonds"]
+def _as_percentage(value: float, usual: _Usual, bond: Bond) -> str:
+    return f"is {100 * value:g}% a year: if {value:g}% is meant, write {value / 100:g}"
 
 
-def _look(table: Any, name: str, path: str, deal: Deal, found: list[str]) -> None:
-    decimals, keys, inner = _watched(type(table), name)
-    held = table.__dict__
-    for key, limit in decimals:
-        if (value := held[key]) is not None:
-            if not isinstance(value, float):
-                value = max(value.ravel().tolist(), key=abs, default=0) if hasattr(value, "ravel") else 0
-            if not -limit < value < limit:
-                hint = f"if {value:g}% is meant, write {value / 100:g}"
-                found.append(f"{path}.{key} of {value:g} is {100 * value:g}% a year: {hint}")
-    for key in keys:
-        if isinstance(value := held[key], float) and (doubt := _doubt(table, key, value, deal)):
-            found.append(f"{path}.{key} of {value:g} {doubt}")
-    for key in inner:
-        if type(value := held[key]) is tuple:
-            for index, item in enumerate(value):
-                _look(item, key, f"{path}.{key}.{index}", deal, found)
-        elif value is not None:
-            _look(value, key, f"{path}.{key}", deal, found)
+def _as_divided_twice(value: float, usual: _Usual, bond: Bond) -> str:
+    return f"is {100 * value:g}% a year: if {1e4 * value:g}% is meant, write {100 * value:g}"
 
 
-def _doubt(table: Any, key: str, value: float, deal: Deal) -> str | None:
-    if key == "volatility":
-        hint = f"if {1e4 * value:g}% is meant, write {100 * value:g}"
-        return f"is {100 * value:g}% a year: {hint}" if value < _LEAST_VOLATILITY else None
-    if key == "trigger":
-        low, high = _USUAL_TRIGGERS[getattr(table, "direction", 1)]
-        return None if low <= value <= high else _trigger(value, low, high, deal)
-    return None if _USUAL_PRICES[0] <= value <= _USUAL_PRICES[1] or value == 0 else _price(value, deal.bond.face)
+def _as_money(value: float, usual: _Usual, bond: Bond) -> str | None:
+    for likely in (100 * value / bond.face, value / 10, 100 * value):
+        if 80 <= likely <= usual.high:
+            return f"is read as {value:g}% of face: if {likely:g}% is meant, write {likely:g}"
+    return f"is read as {value:g}% of face: if it is money, write it for a face of 100" if value > usual.high else None
 
 
-def _trigger(value: float, low: float, high: float, deal: Deal) -> str | None:
-    if not deal.bond.shares_per_bond:
-        return None
-    as_multiple = value * deal.bond.shares_per_bond / deal.bond.face
-    start = "is a multiple of the conversion price"
-    if low <= as_multiple <= high:
-        return f"{start}: if it is a share price, write {as_multiple:.4g}"
-    if low <= value / 100 <= high:
+def _as_share_price(value: float, usual: _Usual, bond: Bond) -> str | None:
+    multiple = value * bond.shares_per_bond * (getattr(bond, "fixed_fx", None) or 1) / bond.face
+    start = f"is read as {value:g} times the conversion price"
+    if not usual.low <= multiple <= usual.high and usual.low <= value / 100 <= usual.high:
         return f"{start}: if {value:g}% is meant, write {value / 100:g}"
-    return f"{start}: if it is a share price, write {as_multiple:.4g}" if value > 2 * high else None
+    if usual.low <= multiple <= usual.high or value > 2 * usual.high:
+        return f"{start}: if it is a share price, write {multiple:.4g}"
+    return None
 
 
-def _price(value: float, face: float) -> str | None:
-    low, high = _USUAL_PRICES
-    likely = next(
-        (price for price in (100 * value / face, value / 10, 100 * value) if 1.6 * low <= price <= high), None
-    )
-    if likely is None and value < high:
-        return None
-    return f"is in percent of face, not in money: {100 if likely is None else likely:g} may be meant"
+def _decimal(most: float) -> _Usual:
+    return _Usual(-most, most, _as_percentage)
 
 
-def _quote(deal: Deal) -> Iterator[str]:
-    bond, market = deal.bond, deal.market
+_PRICE = _Usual(50, 250, _as_money)
+_RISE, _FALL = _Usual(1, 2, _as_share_price), _Usual(0.3, 1, _as_share_price)
+_COUPON, _RATE, _SPREAD, _HAZARD = _decimal(0.199), _decimal(0.249), _decimal(0.749), _decimal(1)
+# By the name of a table, and its key.
+_USUAL = {
+    "bond": {"coupon": _COUPON, "accretion_yield": _RATE, "redemption": _PRICE, "takeover_put": _PRICE},
+    "calls": {"price": _PRICE, "trigger": _RISE},
+    "puts": {"price": _PRICE, "trigger": _FALL},
+    "resets": {"trigger": _FALL},
+    "called": {"price": _PRICE},
+    "contingent_conversion": {"trigger": _RISE},
+    "floating": {"spread": _COUPON, "floor": _COUPON},
+    "dividend_protection": {"threshold_yield": _RATE},
+    "market": {
+        "volatility": _Usual(0.01, math.inf, _as_divided_twice),
+        "dividend_yield": _RATE,
+        "borrow_cost": _SPREAD,
+        "stock_hazard": _HAZARD,
+    },
+    "cds": {"spread": _SPREAD},
+    "rates": {"rate": _RATE, "zero_rates": _RATE, "long_rate": _RATE},
+    "credit": dict.fromkeys(("hazard", "hazards", "theta"), _HAZARD)
+    | dict.fromkeys(("spread", "rate", "zero_rates"), _SPREAD),
+}
+
+
+def unit_doubts(deals: Sequence[Deal]) -> dict[int, list[str]]:
+    """By place, a note for each value that looks like a wrong unit, with the likely right one."""
+    found, held = defaultdict(list), list(map(vars, deals))
+    for name in ("bond", "market", "rates", "credit"):
+        for place, key, value, usual in _unusual([deal[name] for deal in held], name):
+            bond = deals[place].bond
+            if not is_traced(bond.shares_per_bond + bond.face) and (advice := usual.advice(value, usual, bond)):
+                found[place].append(f"{name}.{key} of {value:g} {advice}")
+    for place, deal in enumerate(held):
+        if deal["market"].convertible_price is not None and (doubt := _far_from_parity(deal["bond"], deal["market"])):
+            found[place].append(doubt)
+    return found
+
+
+def _unusual(tables: Sequence[Any], name: str) -> Iterator[tuple[int, str, float, _Usual]]:
+    """The place, the key and the value of whatever lies outside its usual range, in these tables or within them."""
+    held = [object.__getattribute__(table, "__dict__") for table in tables]
+    for key, usual in _USUAL[name].items():
+        sizes = _sizes([fields.get(key) for fields in held])
+        for place in np.flatnonzero((sizes < usual.low) | (sizes > usual.high)).tolist():
+            yield place, key, float(sizes[place]), usual
+    for key, spec in specs(type(tables[0])).items() if tables and name in ("bond", "market") else ():
+        if spec.item and key in _USUAL:
+            places = [place for place, fields in enumerate(held) if fields[key]]
+            if spec.kind == "table":
+                for at, inner, *rest in _unusual([held[place][key] for place in places], key):
+                    yield places[at], f"{key}.{inner}", *rest  # type: ignore[misc]
+            else:
+                items = [(place, index, item) for place in places for index, item in enumerate(held[place][key])]
+                for at, inner, *rest in _unusual([item for _, _, item in items], key):
+                    yield items[at][0], f"{key}.{items[at][1]}.{inner}", *rest  # type: ignore[misc]
+
+
+def _sizes(cells: list[Any]) -> np.ndarray:
+    """Each number, or the largest of a list. NaN stands for anything else."""
+    types = set(map(type, cells))
+    if types <= {type(None)}:
+        return np.array([])
+    if types <= {np.float64, float, type(None)}:
+        return np.array(cells, float)
+    lists = (cell.ravel().tolist() if isinstance(cell, np.ndarray | np.float64) else () for cell in cells)
+    return np.array([max(numbers, key=abs, default=math.nan) for numbers in lists], float)
+
+
+def _far_from_parity(bond: Bond, market: Any) -> str | None:
     quote, fx = market.convertible_price, getattr(market, "fx", None)
-    parity = 100 * market.spot * bond.shares_per_bond / bond.face * (1 if fx is None else fx.rate)
+    parity = 100 * (0 if market.spot is None else market.spot) * bond.shares_per_bond / bond.face
+    parity *= 1 if fx is None else fx.rate
+    if market.spot is None or is_traced(parity + quote):
+        return None
     # A bond is seldom worth much less than its shares, or much more than both them and par.
-    if parity > 1.5 * quote or quote > 5 * max(parity, 100) or (quote >= 100 and 0 < parity < quote / 10):
-        in_percent = 100 * quote / bond.face
-        if bond.face != 100 and 0.9 * parity < in_percent < 2 * max(parity, 100) and in_percent > 50:
-            hint = f"if the price is in money, write {in_percent:g}"
-        elif parity / 2 < 100 * quote < 2 * max(parity, 100):
-            hint = f"if the price is a fraction of face, write {100 * quote:g}"
-        else:
-            hint = f"check that conversion_ratio is for a face of {bond.face:g}, and the units of spot"
-        yield f"market.convertible_price of {quote:g} is far from parity, {parity:.5g}: {hint}"
+    if not (parity > 1.5 * quote or quote > 5 * max(parity, 100) or (quote >= 100 and 0 < parity < quote / 10)):
+        return None
+    in_percent, most = 100 * quote / bond.face, 2 * max(parity, 100)
+    if max(0.9 * parity, 50) < in_percent < most and bond.face != 100:
+        hint = f"if the price is in money, write {in_percent:g}"
+    elif max(0.9 * parity, 50) < 100 * quote < most:
+        hint = f"if the price is a fraction of face, write {100 * quote:g}"
+    else:
+        hint = f"check that conversion_ratio is for a face of {bond.face:g}, and the units of spot and conversion_price"
+    return f"market.convertible_price of {quote:g} is far from parity, {parity:.5g}: {hint}"

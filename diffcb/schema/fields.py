@@ -102,7 +102,7 @@ class Table(eqx.Module):
     @classmethod
     def from_dict(cls, table: Mapping[str, Any]) -> Self:
         """Build one from the keys of a file. None is an absent key."""
-        readers, defaults, required, is_plain = _layout(cls)
+        readers, defaults, required, is_plain = layout(cls)
         given = defaults.copy() if is_plain else {}
         for key, value in values.table(table).items():
             if key not in readers:
@@ -163,7 +163,7 @@ def specs(cls: type) -> dict[str, Spec]:
 
 
 @functools.cache
-def _layout(cls: type[Table]) -> tuple[dict[str, tuple[str, Callable]], dict[str, Any], tuple[str, ...], bool]:
+def layout(cls: type[Table]) -> tuple[dict[str, tuple[str, Callable]], dict[str, Any], tuple[str, ...], bool]:
     """Each key's field and reader, the defaults, the required fields, and whether `Table` does the construction."""
     declared = dataclasses.fields(cls)
     known = specs(cls).values()

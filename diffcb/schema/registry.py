@@ -45,6 +45,7 @@ def names(table: str) -> list[str]:
     return sorted(_entries(table))
 
 
+@functools.cache
 def interface(table: str) -> type:
     """The class that every model of this table inherits."""
     group = GROUPS[table]

@@ -2,9 +2,7 @@
 
 import dataclasses
 import os
-import re
-import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from diffcb.deal import keys
@@ -12,6 +10,7 @@ from diffcb.io.read.documents import toml_keys
 from diffcb.io.read.files import local_file
 from diffcb.io.read.nested import dotted_keys
 from diffcb.io.read.options import ReadOptions
+from diffcb.io.read.spelling import folded
 from diffcb.io.read.text import text_file
 from diffcb.schema import values
 from diffcb.schema.errors import InputError, nearest
@@ -42,23 +41,19 @@ ColumnMap = dict[str, Meaning]
 """By `folded` header."""
 
 
-def folded(header: str) -> str:
-    """A header without its case, spaces and punctuation."""
-    return re.sub(r"[\s_.\-()\[\]]+", "", unicodedata.normalize("NFKC", header).casefold())
-
-
-def with_map(reading: ReadOptions) -> tuple[ReadOptions, ColumnMap, Mapping[str, Any]]:
-    """The options with the map's settings where they have none, the map's columns, and its defaults."""
+def with_map(reading: ReadOptions) -> tuple[ReadOptions, ColumnMap, Mapping[str, Any], Sequence[Any]]:
+    """The options with the map's settings where they have none, the map's columns, its defaults and its `rows`."""
     given, name = reading.columns or {}, "columns"
     if isinstance(given, str | os.PathLike):
         with local_file(given) as (path, name):
             given = toml_keys(text_file(path, name, ReadOptions()))
     tables = given if isinstance(given.get("columns"), Mapping) else {"columns": given}
     try:
-        _only(tables, ("columns", "default", *_SETTINGS))
+        _only(tables, ("columns", "default", "rows", *_SETTINGS))
         settings: Any = {key: tables[key] for key in _SETTINGS if key in tables and getattr(reading, key) is None}
         columns = {folded(str(header)): _meaning(str(header), entry) for header, entry in tables["columns"].items()}
-        return dataclasses.replace(reading, **settings), columns, dotted_keys(values.table(tables.get("default", {})))
+        defaults = dotted_keys(values.table(tables.get("default", {})))
+        return dataclasses.replace(reading, **settings), columns, defaults, values.items(tables.get("rows", ()))
     except InputError as error:
         raise InputError(name, str(error)) from None
 

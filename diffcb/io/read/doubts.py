@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from diffcb.deal import TABLES, Deal, _default_table, keys
-from diffcb.io.read.column_map import POSITIONS, folded
+from diffcb.io.read.column_map import POSITIONS
 from diffcb.io.read.nested import value_at
 from diffcb.io.read.rows import Row
+from diffcb.io.read.spelling import folded
 from diffcb.schema import registry
 
 _NO_CREDIT = "credit.model is not given, so the issuer is taken never to default (say so with credit.model = none)"

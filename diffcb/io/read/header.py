@@ -8,7 +8,8 @@ from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
 from diffcb.deal import CONTRACT_TABLES, keys
-from diffcb.io.read.column_map import MAKE_WHOLE_FILE, POSITIONS, UNITS, ColumnMap, Meaning, folded
+from diffcb.io.read.column_map import MAKE_WHOLE_FILE, POSITIONS, UNITS, ColumnMap, Meaning
+from diffcb.io.read.spelling import folded
 from diffcb.schema import registry
 from diffcb.schema.errors import InputError
 from diffcb.schema.fields import Spec, specs

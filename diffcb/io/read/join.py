@@ -10,24 +10,23 @@ import sqlite3
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from diffcb.deal import KEYS, keys
+from diffcb.deal import KEYS
 from diffcb.io.read import long_tables
-from diffcb.io.read.column_map import ColumnMap, folded
+from diffcb.io.read.column_map import ColumnMap
 from diffcb.io.read.frames import records_sheet
 from diffcb.io.read.make_whole import with_tables
 from diffcb.io.read.merging import merged
-from diffcb.io.read.nested import as_table, value_at
 from diffcb.io.read.opening import folder_of, is_file_or_frame, opened
 from diffcb.io.read.options import ReadOptions
 from diffcb.io.read.rows import Row
 from diffcb.io.read.sheet import Sheet
+from diffcb.io.read.spelling import folded
 from diffcb.io.read.tables import table_rows
 from diffcb.schema import limits
 from diffcb.schema.errors import InputError
 from diffcb.schema.values import shown
 
 _MOST_NAMED = 5
-_folded = functools.lru_cache(4096)(folded)
 
 
 def match_columns(reading: ReadOptions) -> list[str]:
@@ -74,7 +73,7 @@ class Join:
         self.store = sqlite3.connect("", check_same_thread=False)
         self.store.execute(f"CREATE TABLE rows ({', '.join(['row', *names])})")
         self.store.execute("CREATE TABLE matched (row INTEGER PRIMARY KEY)")
-        records = ((pickle.dumps(tuple(row)), *(_cell(row, name) for name in self.on)) for row in rows)
+        records = ((pickle.dumps(tuple(row)), *(row.cell(name) for name in self.on)) for row in rows)
         self.store.executemany(f"INSERT INTO rows VALUES (?{', ?' * len(names)})", records)
         for name in names:
             self.store.execute(f"CREATE INDEX by_{name} ON rows ({name})")
@@ -83,13 +82,13 @@ class Join:
         self.store.close()
 
     def added_to(self, row: Row) -> Row:
-        cells = tuple(_cell(row, name) for name in self.on)
+        cells = tuple(row.cell(name) for name in self.on)
         try:
             if self.on and not any(cells):
                 raise InputError(" and ".join(self.on), f"is empty or absent, so no row of {self.name} can match")
             found = self.matches(cells)
             if len(found) > 1 and "id" not in self.on:  # Positions may name both the ticker and the bond.
-                found = [other for other in found if _cell(other, "id") in (None, _cell(row, "id"))] or found
+                found = [other for other in found if other.cell("id") in (None, row.cell("id"))] or found
             if len(found) == 1 and not self.lists:
                 return merged(row, found[0])
             wanted = " and ".join(f"{name} {shown(cell)}" for name, cell in zip(self.on, cells, strict=True) if cell)
@@ -134,20 +133,7 @@ class Join:
         if self.has_positions:
             left = self.store.execute("SELECT row FROM rows WHERE rowid NOT IN matched")
             first = [Row(*pickle.loads(record[0])) for record in left.fetchmany(_MOST_NAMED)]
-            names = ", ".join(shown(_cell(row, self.on[0]) or row.where) for row in first)
+            names = ", ".join(shown(row.cell(self.on[0]) or row.where) for row in first)
             more = f" and {count:,} more" if (count := sum(1 for _ in left)) else ""
             if first:
                 warn(f"{self.name}: no deal matches the positions in {names}{more}")
-
-
-def _cell(row: Row, column: str) -> str | None:
-    """What a row is matched on, as text: a number in one table may be text in the other."""
-    cell = next((cell for name, cell in row.extras.items() if _folded(name) == _folded(column)), None)
-    if cell is None and (path := keys.path_of(column.lower())):
-        cell = value_at(row.deal if type(row.deal) is dict else as_table(row.deal), path)
-        if cell is None and path == ("id",) and (isinstance(row.deal, InputError) or not row.id.isdigit()):
-            cell = row.id  # A row's number is not its id, but a file's name is.
-    if isinstance(cell, float) and cell.is_integer():
-        cell = int(cell)
-    text = None if cell is None else str(getattr(cell, "text", cell)).strip()
-    return None if text is None or text.upper().startswith("#N/A") else text

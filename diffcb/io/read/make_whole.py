@@ -188,13 +188,16 @@ def _check_length(row: list[_Cell], heads: list[_Cell]) -> None:
 
 
 def _check_units(table: _Table, bond: dict[str, Any]) -> None:
-    """At the lowest price, the stock's at issue, a holder's shares are worth about the face."""
+    """The clause checks the same, but cannot name the file's cell."""
     face, ratio, price = bond.get("face"), bond.get("conversion_ratio"), bond.get("conversion_price")
-    if not isinstance(face, int | float) or not any(isinstance(n, int | float) and n > 0 for n in (ratio, price)):
+    fx = bond.get("fixed_fx") or 1
+    if not all(isinstance(n, int | float) and n > 0 for n in (face, fx)):
         return
-    price = price if isinstance(price, int | float) and price > 0 else face / ratio  # type: ignore[operator]
-    if not price / 10 < table.keys["prices"][0] < 5 * price:
+    if not any(isinstance(n, int | float) and n > 0 for n in (ratio, price)):
+        return
+    price = price if isinstance(price, int | float) and price > 0 else face / ratio / fx  # type: ignore[operator]
+    if not table.keys["prices"][0] / 3 < price < 3 * table.keys["prices"][-1]:
         raise table.lowest.error(f"is far from the conversion price, {price:g}; give stock prices in its currency")
-    if max(map(max, table.keys["shares"])) > 2 * face / price:
-        cause = f"is more than twice the conversion ratio, {face / price:g}"
+    if max(map(max, table.keys["shares"])) > 3 * (ratio := face / price / fx):
+        cause = f"is more than three times the conversion ratio, {ratio:g}"
         raise table.largest.error(f"{cause}; give extra shares for one bond of face {face:g}")

@@ -4,10 +4,10 @@ import math
 from typing import Any
 
 from diffcb.deal.keys import Path, dotted
-from diffcb.io.read.column_map import folded
 from diffcb.io.read.gaps import Gap, is_absent
 from diffcb.io.read.nested import as_list, as_table
 from diffcb.io.read.rows import Row
+from diffcb.io.read.spelling import folded
 from diffcb.schema import registry, values
 from diffcb.schema.errors import InputError
 from diffcb.schema.fields import Table

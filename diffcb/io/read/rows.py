@@ -3,8 +3,12 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from diffcb.deal import TABLES, Deal
+from diffcb.deal import Deal
+from diffcb.deal.columns import deals_of
+from diffcb.deal.keys import path_of
 from diffcb.deal.units import unit_doubts
+from diffcb.io.read.nested import value_at
+from diffcb.io.read.spelling import folded
 from diffcb.schema.errors import InputError
 
 
@@ -23,6 +27,18 @@ class Row(NamedTuple):
     def doubted(self, doubt: str) -> "Row":
         return self._replace(doubts=(*self.doubts, doubt))
 
+    def cell(self, column: str) -> str | None:
+        """A key or a passed-through column as text to match on, since a number in one table may be text in another."""
+        cell = next((cell for name, cell in self.extras.items() if folded(name) == folded(column)), None)
+        if cell is None and (path := path_of(column.lower())):
+            cell = value_at(self.deal, path)
+            if cell is None and path == ("id",) and (isinstance(self.deal, InputError) or not self.id.isdigit()):
+                cell = self.id  # A row's number is not its id, but a file's name is.
+        if isinstance(cell, float) and cell.is_integer():
+            cell = int(cell)
+        text = None if cell is None else str(getattr(cell, "text", cell)).strip()
+        return None if text is None or text.upper().startswith("#N/A") else text
+
 
 class Checked(NamedTuple):
     """By place in a list of rows."""
@@ -33,23 +49,19 @@ class Checked(NamedTuple):
 
 
 def checked(rows: Sequence[Row]) -> Checked:
-    """Each row's deal or error, and its notes. A table that several rows share is built once."""
-    found, built = Checked({}, {}, {}), {}
+    """Each row's deal or error, and its notes."""
+    built = dict(enumerate(deals_of([row.deal for row in rows])))
+    errors = {place: error for place, error in built.items() if type(error) is InputError}
+    deals: dict[int, Any] = {place: deal for place, deal in built.items() if place not in errors}
+    places, notes = list(deals), {}
+    units = {places[at]: doubts for at, doubts in unit_doubts(list(deals.values())).items()}
     for place, row in enumerate(rows):
-        doubts = row.doubts
-        try:
-            deal = _deal(row.deal, built)
-            doubts += unit_doubts(deal)
-            if doubts and row.is_strict:
-                raise InputError("", f"{'; '.join(doubts)} (refused by --strict)")
-            found.deals[place] = deal
-        except InputError as error:
-            found.errors[place] = error
-        except Exception as error:  # A plugin's own checks may raise anything.
-            found.errors[place] = InputError("", f"{type(error).__name__}: {error}")
-        if doubts or row.notes:
-            found.notes[place] = "; ".join(row.notes + doubts)
-    return found
+        if row.doubts or row.notes or place in units:
+            doubts = [*row.doubts, *units.get(place, ())]
+            notes[place] = "; ".join([*row.notes, *doubts])
+            if doubts and row.is_strict and deals.pop(place, None):
+                errors[place] = InputError("", f"{'; '.join(doubts)} (refused by --strict)")
+    return Checked(deals, errors, notes)
 
 
 def deal_of(row: Row) -> Deal:
@@ -57,21 +69,3 @@ def deal_of(row: Row) -> Deal:
     if errors:
         raise errors[0]
     return deals[0]
-
-
-def _deal(given: Any, built: dict[tuple[str, int], Any]) -> Deal:
-    if type(given) is not dict:
-        if isinstance(given, InputError):
-            raise given
-        return given if isinstance(given, Deal) else Deal.from_dict(given)
-    keys, fresh = given.copy(), []
-    for name, table in given.items():
-        if type(table) is dict and name in TABLES:
-            if (known := built.get((name, id(table)))) is None:
-                fresh.append(name)
-            else:
-                keys[name] = known
-    deal = Deal.from_dict(keys)
-    for name in fresh:
-        built[name, id(given[name])] = getattr(deal, name)
-    return deal

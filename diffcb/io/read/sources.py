@@ -8,7 +8,8 @@ from typing import Any
 
 from diffcb.deal import Deal
 from diffcb.io.read import documents, gaps
-from diffcb.io.read.column_map import ColumnMap, folded, with_map
+from diffcb.io.read.assumptions import Assumption
+from diffcb.io.read.column_map import ColumnMap, with_map
 from diffcb.io.read.doubts import Doubts
 from diffcb.io.read.files import check_exists
 from diffcb.io.read.join import Join, lifted, match_columns
@@ -18,6 +19,7 @@ from diffcb.io.read.options import ReadOptions
 from diffcb.io.read.overrides import Overrides
 from diffcb.io.read.rows import Row
 from diffcb.io.read.sheet import PIECE_ROWS, Sheet
+from diffcb.io.read.spelling import folded
 from diffcb.io.read.tables import table_rows
 from diffcb.schema.errors import InputError
 from diffcb.schema.values import shown
@@ -30,12 +32,14 @@ def read(source: Any, reading: ReadOptions) -> Iterator[Row]:
 
     Raises `InputError` for an unusable file or option. A row that cannot be read holds its error.
     """
-    reading, mapped, map_defaults = with_map(reading)
+    reading, mapped, map_defaults, map_rows = with_map(reading)
     items, on = _listed(source), match_columns(reading)
     with contextlib.ExitStack() as stack:
         tables = () if reading.join is None else _listed(reading.join)
         joins = [stack.enter_context(contextlib.closing(Join(table, on, mapped, reading))) for table in tables]
         overrides = Overrides(reading.set, reading.default, map_defaults, *(join.models for join in joins))
+        given = Overrides(reading.set, reading.default).paths
+        assumptions = [Assumption(entry, given) for entry in map_rows]
         doubts = Doubts(overrides.paths, {*mapped, *map(folded, on)})
         for rows in _files(items, mapped, reading):
             doubts.new_file()
@@ -43,6 +47,8 @@ def read(source: Any, reading: ReadOptions) -> Iterator[Row]:
                 batch = [lifted(row, on) for row in batch] if on else batch
                 for join in joins:
                     batch = list(map(join.added_to, batch))
+                for assumption in assumptions:
+                    batch = list(map(assumption.applied, batch))
                 doubts.add_to(batch)
                 yield from _settled(batch, overrides, reading.strict)
         for join in joins:

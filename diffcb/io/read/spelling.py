@@ -1,9 +1,10 @@
-"""Numbers and dates as people spell them in a cell. Each reader gives None for text that it cannot read."""
+"""Headers, numbers and dates as people spell them in a cell. Each reader gives None for text that it cannot read."""
 
 import calendar
 import datetime
 import functools
 import re
+import unicodedata
 
 from diffcb.schema import values
 
@@ -13,6 +14,12 @@ _GROUPED = {
     "comma": re.compile(r"[+-]?[1-9]\d{0,2}(?:[. ']\d{3})+(?:,\d*)?"),
 }
 _WITHOUT_GROUPS = {"point": str.maketrans("", "", ", '"), "comma": str.maketrans("", "", ". '")}
+
+
+@functools.lru_cache(4096)
+def folded(header: str) -> str:
+    """A header without its case, spaces and punctuation."""
+    return re.sub(r"[\s_.\-()\[\]]+", "", unicodedata.normalize("NFKC", header).casefold())
 
 
 def number(text: str, mark: str, divisor: float = 1.0) -> float | None:

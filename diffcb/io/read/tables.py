@@ -8,7 +8,6 @@ import polars as pl
 
 from diffcb.deal.keys import Path
 from diffcb.io.read.cells import Cells
-from diffcb.io.read.column_map import folded
 from diffcb.io.read.doubts import meant
 from diffcb.io.read.gaps import Gap
 from diffcb.io.read.header import Column
@@ -16,6 +15,7 @@ from diffcb.io.read.nested import as_list, as_table
 from diffcb.io.read.options import ReadOptions
 from diffcb.io.read.rows import Row
 from diffcb.io.read.sheet import FAULT, NUMBER, Sheet
+from diffcb.io.read.spelling import folded
 from diffcb.schema.errors import InputError
 
 _TOTAL = r"(?i)^((grand |sub)?totals?|sum|summe|合计|总计|合計):?$"
