@@ -17,7 +17,9 @@ import numpy as np
 from scipy.optimize import least_squares
 
 import diffcb
-from diffcb.calibration.pricer import CLEAN, Pricer
+from diffcb.calibration.pricer import Pricer
+from diffcb.calibration.quotes import CLEAN, quotes_of
+from diffcb.calibration.settings import Settings
 
 KEYS = ("credit.theta", "credit.a", "credit.b")
 TRUTH = (0.008, 0.03, 1.3)
@@ -74,7 +76,7 @@ def issuer(values, quotes, engine):
 
 def clean_prices(deal):
     """The compiled pricer that `calibrate` uses, without its derivatives, as a function of the three values."""
-    pricer = Pricer([deal], KEYS, with_bonds=True)
+    pricer = Pricer([deal], [quotes_of(deal, Settings(KEYS))], KEYS)
     return lambda values: pricer(np.arange(5), np.tile(values, (5, 1)), is_narrow=True).values[:, CLEAN]
 
 

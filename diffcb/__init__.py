@@ -17,6 +17,7 @@ if "JAX_ENABLE_X64" not in os.environ:
 
 _HOMES = {
     "Bond": "contract.bond",
+    "CalibrationResult": "calibration.solve",
     "Call": "contract.clauses",
     "CreditModel": "credit.base",
     "Deal": "deal",
@@ -34,7 +35,7 @@ _HOMES = {
     "ZeroCurve": "rates.base",
     "barrier_bond": "credit.barrier",
     "calibrate": "calibration.api",
-    "calibrate_book": "calibration.api",
+    "calibrate_book": "jobs.calibration",
     "clear_cache": "runtime.compiled",
     "field": "schema.fields",
     "fit_barriers": "calibration.api",

@@ -1,45 +1,38 @@
-"""The Python twins of `diffcb calibrate`."""
+"""The Python twin of `diffcb calibrate`, for deals in hand."""
 
 import dataclasses
-import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, overload
 
 import jax
 import numpy as np
-import polars as pl
 from jax import lax
 
 from diffcb.calibration.implicit import differentiable_values
-from diffcb.calibration.job import calibrated
+from diffcb.calibration.objective import Evaluation, Objective
 from diffcb.calibration.pricer import Pricer
-from diffcb.calibration.problem import Point, Problem
+from diffcb.calibration.quotes import quotes_of
 from diffcb.calibration.settings import Settings
-from diffcb.calibration.solve import Fit, fit_deals
+from diffcb.calibration.solve import CalibrationResult, fit_deals
 from diffcb.deal import Deal, keys
-from diffcb.io.read.frames import like_source
-from diffcb.jobs.chunk import WHERE
 from diffcb.rates.base import ZeroCurve
 from diffcb.schema.errors import InputError
 from diffcb.schema.fields import specs
 from diffcb.schema.values import is_traced
 
-_SETTINGS = {field.name for field in dataclasses.fields(Settings)}
-
 
 @overload
-def calibrate(deals: Deal, fit: str | Sequence[str], **settings: Any) -> Fit: ...
+def calibrate(deals: Deal, fit: str | Sequence[str], **settings: Any) -> CalibrationResult: ...
 @overload
-def calibrate(deals: Sequence[Deal], fit: str | Sequence[str], **settings: Any) -> list[Fit]: ...
-def calibrate(deals: Deal | Sequence[Deal], fit: Any, **settings: Any) -> Fit | list[Fit]:
+def calibrate(deals: Sequence[Deal], fit: str | Sequence[str], **settings: Any) -> list[CalibrationResult]: ...
+def calibrate(deals: Deal | Sequence[Deal], fit: Any, **settings: Any) -> CalibrationResult | list[CalibrationResult]:
     """Fit some keys of a deal, or of each of a list, to its quotes. Raises `InputError` if any fit fails.
 
     The search starts from the deal's own values. Under `jax.grad`, `jacfwd` and `jacrev`, the result's `values` and
     `deal` carry first derivatives in the quotes and in every other number. It cannot run under `jit` or `vmap`.
 
     Settings:
-        to: "all" the quotes (the default), only the straight "bonds", or only the "convertible".
+        to: "all" the quotes (the default), or some of "convertible", "bonds", "cds" and "options".
         joint: fit one set of values to all the deals, starting from the first one's.
         convertible_weight, stock_weight: multiply those quotes' squared misses, as a straight bond's `weight` does.
         prior: a move by the whole of a starting value counts as a miss of this many points.
@@ -48,6 +41,7 @@ def calibrate(deals: Deal | Sequence[Deal], fit: Any, **settings: Any) -> Fit | 
         optimiser: any optax optimiser, in place of the bracketed root or Levenberg–Marquardt.
         max_iterations: of one search.
         greeks: also give delta, vega and rho with the fitted values following.
+        quote_risk: also give the change in the price for a basis point on each swap and a point on each option.
     """
     if isinstance(deals, Deal):
         return calibrate([deals], fit, **settings)[0]
@@ -55,32 +49,21 @@ def calibrate(deals: Deal | Sequence[Deal], fit: Any, **settings: Any) -> Fit | 
         raise InputError("", "expected a deal or a list of deals; calibrate_book takes files and tables")
     is_differentiated = any(map(is_traced, jax.tree.leaves(deals)))
     plain = jax.tree.map(_untraced, deals) if is_differentiated else deals
-    outcomes, points = fit_deals(plain, Settings(fit, **settings))
-    fits = []
+    outcomes, fits = fit_deals(plain, Settings(fit, **settings))
+    results = []
     for outcome in outcomes:
         if isinstance(outcome, InputError):
             raise outcome
-        fits.append(outcome)
-    if is_differentiated:
-        for point in dict.fromkeys(points.values()):
-            rows = [row for row in points if points[row] is point]
-            values = _traced_values(point, [deals[row] for row in rows])
-            for row in rows:
-                fits[row] = dataclasses.replace(fits[row], values=values, deal=keys.replace(deals[row], values))
-    return fits
+        results.append(outcome)
+    for shared in dict.fromkeys(fits.values()) if is_differentiated else ():
+        rows = [row for row in fits if fits[row] is shared]
+        values = _traced_values(shared, [deals[row] for row in rows])
+        for row in rows:
+            results[row] = dataclasses.replace(results[row], values=values, deal=keys.replace(deals[row], values))
+    return results
 
 
-def calibrate_book(source: Any, fit: Any, *, save: str | os.PathLike | None = None, **options: Any) -> pl.DataFrame:
-    """The table of `diffcb calibrate`. A row that cannot be fitted has `status` "error", and the others are unharmed.
-
-    `options` are the settings of `calibrate` and the options of `price_book`. `save` names a file for the fitted deals.
-    """
-    settings = Settings(fit, **{name: options.pop(name) for name in _SETTINGS & options.keys()})
-    pieces = calibrated(source, settings, None if save is None else Path(save), **options)
-    return like_source(pl.concat(list(pieces), how="diagonal_relaxed").drop(WHERE), source)
-
-
-def fit_barriers(deal: Deal, *, times: Any, zero_rates: Any, **settings: Any) -> Fit:
+def fit_barriers(deal: Deal, *, times: Any, zero_rates: Any, **settings: Any) -> CalibrationResult:
     """Give a `first_passage` deal a barrier for each period, so that it reprices the issuer's curve of zero rates.
 
     The curve becomes the deal's straight bonds, and each barrier holds up to one of its `times`. This is the problem
@@ -105,8 +88,8 @@ def _untraced(leaf: Any) -> Any:
     return np.asarray(value, float)[()]
 
 
-def _traced_values(point: Point, deals: Sequence[Deal]) -> dict[str, Any]:
-    problem = point.problem
-    pricer = Pricer(deals, problem.pricer.keys, with_bonds=problem.settings.to != "convertible")
-    traced = Problem(pricer, range(len(deals)), problem.axes, problem.settings)
-    return dict(zip(pricer.keys, differentiable_values(point, traced), strict=True))
+def _traced_values(fit: Evaluation, deals: Sequence[Deal]) -> dict[str, Any]:
+    plain = fit.objective
+    pricer = Pricer(deals, [quotes_of(deal, plain.settings) for deal in deals], plain.pricer.keys)
+    traced = Objective(pricer, range(len(deals)), plain.space, plain.settings)
+    return dict(zip(pricer.keys, differentiable_values(fit, traced), strict=True))

@@ -6,87 +6,103 @@ they are differences of first derivatives on either side of the fit.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffcb.calibration.pricer import DIRTY
-from diffcb.calibration.problem import Point, Problem, points_at
-from diffcb.calibration.unknowns import PerUnknown
+from diffcb.calibration.objective import Evaluation, Objective, evaluate
+from diffcb.calibration.pricer import OWN_QUOTE, STOCK_VOLATILITY
+from diffcb.calibration.quotes import DIRTY
 from diffcb.deal import inputs
 from diffcb.risk.measures import BASIS_POINT, POINT
 
 GREEKS = ("refitted_delta", "refitted_vega", "refitted_rho")
 
-_FURTHER = ("market.spot", "market.volatility", inputs.RATE_SHIFT)
+_MARKET = ("market.spot", STOCK_VOLATILITY, inputs.RATE_SHIFT)
+_QUOTE_MOVES = {"cds": BASIS_POINT, "options": POINT}
 _STEP = 3e-3
 _MET = 1e-5
 
-
-class Response(NamedTuple):
-    """The values move by the sum of `coefficients` times the moves of the residuals at `points`."""
-
-    points: list[Point]
-    coefficients: Float[np.ndarray, "unknowns points residuals"]
+ByDeal = dict[int, dict[str, float]]
+"""Named numbers for each deal, by its place in the pricer."""
 
 
-def _stencil(point: Point) -> list[PerUnknown]:
-    steps = _STEP * np.eye(len(point.values)) if np.linalg.norm(point.residuals) > _MET else ()
-    sides = [np.clip(point.coordinates + sign * step, *point.problem.axes.box) for step in steps for sign in (1, -1)]
-    return [point.coordinates, *sides]
+def differentiable_values(fit: Evaluation, traced: Objective) -> Float[Array, " unknowns"]:
+    """The fitted values, with their first derivatives in whatever numbers of the objective are traced."""
+    [stencil] = _stencils([fit], ())
+    prices: Any = [at.prices.values for at in stencil]
+    if traced.pricer.is_traced:
+        trials = np.repeat([at.values for at in stencil], len(traced.instruments), axis=0)
+        prices = traced.pricer.traced(np.tile(traced.instruments, len(stencil)), trials).reshape(len(stencil), -1, 3)
+    residuals = jnp.stack([traced.residuals(at.values, each) for at, each in zip(stencil, prices, strict=True)])
+    return fit.values + jnp.einsum("usr,sr->u", _response(stencil), residuals - lax.stop_gradient(residuals))
 
 
-def _response(points: list[Point]) -> Response:
-    fit, count = points[0], len(points[0].values)
-    gradient = np.zeros((count, len(points), len(fit.residuals)))
+def refitted_greeks(fits: Sequence[Evaluation]) -> ByDeal:
+    """Each deal's `GREEKS`. The quotes stand still, and the fitted values follow."""
+    greeks, slopes = {}, _price_slopes(fits, _MARKET)
+    for fit, stencil in zip(fits, _stencils(fits, _MARKET), strict=True):
+        follows = np.einsum("usr,srk->uk", _response(stencil), [at.slopes[:, -len(_MARKET) :] for at in stencil])
+        for place in fit.objective.places:
+            deal = fit.objective.pricer.deals[place]
+            units: Any = np.array([deal.bond.face / (100 * deal.bond.shares_per_bond), POINT, BASIS_POINT])
+            units[:2] *= 1 if deal.credit.state_is_stock else np.nan
+            greeks[place] = _named(GREEKS, units * (slopes[place] @ np.vstack([follows, np.eye(len(_MARKET))])))
+    return greeks
+
+
+def quote_risks(fits: Sequence[Evaluation]) -> ByDeal:
+    """What each deal's price gains for a basis point on each swap and a point on each option, as the fit follows.
+
+    In a joint fit, the quotes that have one name move together in all the deals.
+    """
+    risks, slopes = {}, _price_slopes(fits, ())
+    for fit, stencil in zip(fits, _stencils(fits, (OWN_QUOTE,)), strict=True):
+        quotes = fit.objective.quotes
+        names = list(dict.fromkeys(quote.name for quote in quotes if quote.kind in _QUOTE_MOVES))
+        moves = [[_QUOTE_MOVES[quote.kind] if quote.name == name else 0 for name in names] for quote in quotes]
+        follows = np.einsum("usr,sr->ur", _response(stencil), [at.slopes[:, -1] for at in stencil])
+        for place in fit.objective.places:
+            risks[place] = _named(names, slopes[place] @ follows[:, : len(quotes)] @ np.array(moves))
+    return risks
+
+
+def _stencils(fits: Sequence[Evaluation], further: tuple[str, ...]) -> list[list[Evaluation]]:
+    """Each fit and, unless it meets its quotes, a step up and down in each unknown."""
+    wanted = []
+    for fit in fits:
+        steps = _STEP * np.eye(len(fit.values)) if np.linalg.norm(fit.residuals) > _MET else ()
+        sides = [np.clip(fit.coordinates + sign * step, *fit.objective.space.box) for step in steps for sign in (1, -1)]
+        wanted.append([(fit.objective, at) for at in (fit.coordinates, *sides)])
+    found = iter(evaluate([trial for trials in wanted for trial in trials], further))
+    return [[next(found) for _ in trials] for trials in wanted]
+
+
+def _response(stencil: list[Evaluation]) -> Float[np.ndarray, "unknowns stencil residuals"]:
+    """The values move by the sum of these times the moves of the residuals on the stencil."""
+    fit = stencil[0]
+    gradient = np.zeros((len(fit.values), len(stencil), len(fit.residuals)))
     gradient[:, 0] = fit.jacobian.T
-    for index, (above, below) in enumerate(zip(points[1::2], points[2::2], strict=True)):
+    for index, (above, below) in enumerate(zip(stencil[1::2], stencil[2::2], strict=True)):
         weights = fit.residuals / (above.coordinates[index] - below.coordinates[index])
         gradient[index, 2 * index + 1], gradient[index, 2 * index + 2] = weights, -weights
-    if any(point.fault for point in points):
-        return Response(points, gradient * np.nan)
-    hessian = np.einsum("upr,prv->uv", gradient, [point.jacobian for point in points])
+    if any(at.fault for at in stencil):
+        return gradient * np.nan
+    hessian = np.einsum("usr,srv->uv", gradient, [at.jacobian for at in stencil])
     inverse = np.linalg.pinv(hessian * np.outer(~fit.is_pinned, ~fit.is_pinned), rcond=1e-13)
-    slopes = fit.problem.axes.slope(fit.coordinates)
-    return Response(points, -np.einsum("u,uv,vpr->upr", slopes, inverse, gradient))
+    return -np.einsum("u,uv,vsr->usr", fit.objective.space.slope(fit.coordinates), inverse, gradient)
 
 
-def differentiable_values(fit: Point, traced: Problem) -> Float[Array, " unknowns"]:
-    """The fitted values, with their first derivatives in whatever numbers of the problem are traced."""
-    points, coefficients = _response(points_at([(fit.problem, at) for at in _stencil(fit)]))
-    prices: Any = [point.prices.values for point in points]
-    if traced.pricer.is_traced:
-        trials = np.repeat([point.values for point in points], len(traced.instruments), axis=0)
-        prices = traced.pricer.traced(np.tile(traced.instruments, len(points)), trials).reshape(len(points), -1, 3)
-    residuals = jnp.stack([traced.residuals(point.values, each) for point, each in zip(points, prices, strict=True)])
-    return fit.values + jnp.einsum("upr,pr->u", coefficients, residuals - lax.stop_gradient(residuals))
+def _price_slopes(fits: Sequence[Evaluation], further: tuple[str, ...]) -> dict[int, Float[np.ndarray, " wrt"]]:
+    """Of each deal's convertible at its fit, in the unknowns and then the `further` keys."""
+    values, first = {place: fit.values for fit in fits for place in fit.objective.places}, fits[0].objective
+    places, trial = np.array(list(values)), np.array(list(values.values()))
+    prices = first.pricer(places, trial, first.pricer.keys + further, is_narrow=first.is_narrow)
+    return dict(zip(values, prices.slopes[:, DIRTY] + 0 * prices.values[:, [DIRTY]], strict=True))
 
 
-def refitted_greeks(fits: Sequence[Point]) -> dict[int, dict[str, float]]:
-    """Each deal's `GREEKS`, by its place in the pricer. The quotes stand still, and the fitted values follow."""
-    if not fits:
-        return {}
-    stencils = [_stencil(fit) for fit in fits]
-    trials = [(fit.problem, at) for fit, stencil in zip(fits, stencils, strict=True) for at in stencil]
-    points, pricer = iter(points_at(trials, _FURTHER)), fits[0].problem.pricer
-    places, values, follows = [], [], []
-    for fit, stencil in zip(fits, stencils, strict=True):
-        around, coefficients = _response([next(points) for _ in stencil])
-        moves = np.einsum("upr,prk->uk", coefficients, [point.slopes[:, -len(_FURTHER) :] for point in around])
-        for place in fit.problem.places:
-            places.append(place)
-            values.append(fit.values)
-            follows.append(np.vstack([moves, np.eye(len(_FURTHER))]))
-    prices = pricer(np.array(places), np.array(values), pricer.keys + _FURTHER, is_narrow=True)
-    totals = np.einsum("dw,dwk->dk", prices.slopes[:, DIRTY], follows)
-
-    greeks = {}
-    for place, total in zip(places, totals, strict=True):
-        deal = pricer.deals[place]
-        units: Any = np.array([deal.bond.face / (100 * deal.bond.shares_per_bond), POINT, BASIS_POINT])
-        units[:2] *= 1 if deal.credit.state_is_stock else np.nan
-        greeks[place] = {name: x for name, x in zip(GREEKS, (units * total).tolist(), strict=True) if np.isfinite(x)}
-    return greeks
+def _named(names: Sequence[str], numbers: np.ndarray) -> dict[str, float]:
+    return {name: number for name, number in zip(names, numbers.tolist(), strict=True) if np.isfinite(number)}

@@ -1,104 +1,103 @@
-"""Least squares for many problems in step, with fresh starts for those that end badly."""
+"""Least squares for many objectives in step, with fresh starts for those that end badly."""
 
 from collections.abc import Generator, Sequence
 
 import numpy as np
 
 from diffcb.calibration.descent import Descent, has_converged, levenberg_marquardt, size_of, with_optax
-from diffcb.calibration.problem import REACHED, Point, Problem, Solved, error_of, points_at
-from diffcb.calibration.unknowns import PerUnknown
+from diffcb.calibration.objective import (
+    MANY_QUOTES,
+    REACHED,
+    Evaluation,
+    Failure,
+    Objective,
+    Solution,
+    error_of,
+    evaluate,
+)
+from diffcb.calibration.unknowns import PerUnknown, SearchSpace
 from diffcb.schema.errors import InputError
 
 _POOR_FIT = 0.5  # points
 _FRESH_STARTS = 2
 _NEARBY = 2.5  # in coordinates: about a factor of 12
+_RESTARTED = "the search from the deal's own values stalled, and this fit is from a fresh start"
 
-Search = Generator[list[PerUnknown], list[Point], Solved | InputError]
 
-
-def fit_least_squares(problems: Sequence[Problem]) -> list[Solved | InputError]:
-    searches = [_search(problem) for problem in problems]
+def fit_least_squares(objectives: Sequence[Objective]) -> list[Solution | Failure]:
+    searches = [_search(objective) for objective in objectives]
     wanted = {row: next(search) for row, search in enumerate(searches)}
     outcomes = {}
     while wanted:
-        points = iter(points_at([(problems[row], at) for row, trials in wanted.items() for at in trials]))
+        evaluations = iter(evaluate([(objectives[row], at) for row, trials in wanted.items() for at in trials]))
         for row, trials in list(wanted.items()):
             try:
-                wanted[row] = searches[row].send([next(points) for _ in trials])
+                wanted[row] = searches[row].send([next(evaluations) for _ in trials])
             except StopIteration as stop:
                 outcomes[row] = stop.value
                 del wanted[row]
-    return [outcomes[row] for row in range(len(problems))]
+    return [outcomes[row] for row in range(len(objectives))]
 
 
-def _search(problem: Problem) -> Search:
-    [best] = yield [problem.axes.coordinate(problem.axes.start)]
+def _search(objective: Objective) -> Generator[list[PerUnknown], list[Evaluation], Solution | Failure]:
+    settings, space = objective.settings, objective.space
+    most = settings.max_iterations or (200 if settings.optimiser is None else 2000)
+
+    def descent(start: Evaluation) -> Descent:
+        if settings.optimiser is not None or start.is_simulated:
+            return with_optax(start, most, settings.optimiser)
+        return levenberg_marquardt(start, most)
+
+    [best] = yield [space.coordinate(space.start)]
     iterations, notes = 0, []
     if not best.fault:
-        best, iterations = yield from _descent(best)
-    if not _is_good(best) and iterations < _most_iterations(best):
-        samples = yield _samples(problem, 8 if best.is_simulated else 16 + 8 * min(len(best.values), 4))
+        best, iterations = yield from descent(best)
+    if not _is_good(best) and iterations < most:
+        samples = yield _samples(space, 8 if best.is_simulated else 16 + 8 * min(len(best.values), 4))
         usable = [sample for sample in samples if not sample.fault and not sample.is_flat]
         for sample in sorted(usable, key=size_of)[:_FRESH_STARTS]:
-            point, more = yield from _descent(sample)
+            found, more = yield from descent(sample)
             iterations += more
-            gain = size_of(best) - size_of(point)
-            if has_converged(point) and gain > (0.01 * size_of(point) + REACHED if has_converged(best) else -REACHED):
-                best, notes = (
-                    point,
-                    ["the search from the deal's own values stalled, and this fit is from a fresh start"],
-                )
+            worthwhile = 0.01 * size_of(found) + REACHED if has_converged(best) else -REACHED
+            if has_converged(found) and size_of(best) - size_of(found) > worthwhile:
+                best, notes = found, [_RESTARTED]
             if _is_good(best):
                 break
-    if not best.fault and best.worst_miss > _POOR_FIT:
+    if best.fault:
+        return Failure(error_of(best.fault))
+    if cause := _shortcoming(best, iterations):
+        return Failure(InputError(", ".join(objective.pricer.keys), cause), best.values)
+    if best.worst_miss > _POOR_FIT:
         notes.append(f"the best fit still misses a quote by over {_POOR_FIT} points")
-    return _failure(best, iterations) or Solved(best, iterations, notes)
+    return Solution(best, iterations, notes)
 
 
-def _most_iterations(point: Point) -> int:
-    settings = point.problem.settings
-    return settings.max_iterations or (200 if settings.optimiser is None else 2000)
-
-
-def _descent(point: Point) -> Descent:
-    optimiser = point.problem.settings.optimiser
-    if optimiser is not None or point.is_simulated:
-        return with_optax(point, _most_iterations(point), optimiser)
-    return levenberg_marquardt(point, _most_iterations(point))
-
-
-def _samples(problem: Problem, count: int) -> list[PerUnknown]:
+def _samples(space: SearchSpace, count: int) -> list[PerUnknown]:
     """Half near the start and half anywhere, the same each time."""
-    (low, high), start = problem.axes.box, problem.axes.coordinate(problem.axes.start)
+    (low, high), start = space.box, space.coordinate(space.start)
     near = np.maximum(start - _NEARBY, low), np.minimum(start + _NEARBY, high)
     random, size = np.random.default_rng(0), (count // 2, len(start))
     return [*random.uniform(*near, size), *random.uniform(low, high, size)]
 
 
-def _reaches(point: Point) -> bool:
-    return point.worst_miss <= max(REACHED, 0.25 * point.noise)
-
-
-def _is_good(point: Point) -> bool:
-    if not has_converged(point) or point.is_flat:
+def _is_good(at: Evaluation) -> bool:
+    if at.fault or _shortcoming(at, 0):
         return False
-    return _reaches(point) if point.problem.should_reach else point.worst_miss <= _POOR_FIT
+    return at.worst_miss <= _POOR_FIT or at.objective.counted >= MANY_QUOTES
 
 
-def _failure(point: Point, iterations: int) -> InputError | None:
-    if point.fault:
-        return error_of(point.fault)
-    problem, keys = point.problem, ", ".join(point.problem.pricer.keys)
-    misses = problem.misses(point.prices.values) * (problem.root_weights > 0)
-    worst = int(np.abs(misses).argmax())
-    values = ", ".join(f"{value:.6g}" for value in point.values)
-    nearest = f"the nearest values found, {values}, miss {problem.quotes[worst].key} by {misses[worst]:+.4f} points"
-    if point.is_flat:
-        return InputError(keys, "no quote that is being fitted depends on this, at the values that were tried")
-    if not has_converged(point):
-        return InputError(
-            keys, f"the fit did not converge in {iterations} iteration{'s' * (iterations != 1)}; {nearest}"
-        )
-    if problem.should_reach and not _reaches(point):
-        return InputError(keys, f"no values were found that reach every quote; {nearest}")
+def _shortcoming(at: Evaluation, iterations: int) -> str | None:
+    """Why this is no fit."""
+    objective = at.objective
+    worst = int(np.abs(at.misses * (objective.root_weights > 0)).argmax())
+    values = ", ".join(f"{value:.6g}" for value in at.values)
+    nearest = (
+        f"the nearest values found, {values}, miss {objective.quotes[worst].key} by {at.misses[worst]:+.4f} points"
+    )
+    if at.is_flat:
+        return "no quote that is being fitted depends on this, at the values that were tried"
+    if not has_converged(at):
+        return f"the fit did not converge in {iterations} iteration{'s' * (iterations != 1)}; {nearest}"
+    if objective.should_reach and at.worst_miss > max(REACHED, 0.25 * at.noise):
+        return f"no values were found that reach every quote; {nearest}"
     return None

@@ -1,4 +1,4 @@
-"""Prices convertibles and their issuers' straight bonds again and again, at trial values of some keys."""
+"""Prices convertibles and the other quoted instruments again and again, at trial values of some keys."""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -9,45 +9,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from diffcb.contract.coupons.day_count import years
-from diffcb.contract.coupons.schedule import SAME_TIME
+from diffcb.calibration.claims import Claim
+from diffcb.calibration.quotes import Quote
 from diffcb.contract.dates import rows_of
-from diffcb.contract.quotes import StraightBond
 from diffcb.deal import Deal, inputs
 from diffcb.deal.blocks import Batch, Block, sort_deals
-from diffcb.deal.keys import path_of
+from diffcb.deal.keys import dotted, path_of
 from diffcb.engines.base import Engine, Wanted
 from diffcb.problem.pricing import PricingProblem
 from diffcb.risk.price import NOT_FINITE, faults
-from diffcb.risk.straight import sort_straight, straight_deal
+from diffcb.risk.straight import sort_straight
 from diffcb.runtime.devices import described, run_blocks
 from diffcb.schema.errors import InputError
 from diffcb.schema.values import is_traced
 
-DIRTY, CLEAN, STOCK = range(3)
-"""What may be quoted: the last axis of `Prices.values`."""
+OWN_QUOTE = "own_quote"
+"""Among the keys to differentiate in: each swap's own spread, and each option's own volatility."""
+
+STOCK_VOLATILITY = "stock_volatility"
+"""Likewise: whatever `vega` moves under the deal's equity model."""
 
 _NARROW = 4
-_OUTLASTS_FIRM = "is after the convertible's, when this credit model winds the firm up, so the bond has no price"
 _ISSUER_WIDE = (("bond", "conversion_ratio"), ("bond", "conversion_price"))
 
 
-class Request(NamedTuple):
-    keys: tuple[str, ...]
-    wrt: tuple[str, ...]
-    is_straight: bool
-
-
-class Quoted(NamedTuple):
-    values: Float[Array, "bonds 3"]
-    slopes: Float[Array, "bonds 3 wrt"]
-    noise: Float[Array, " bonds"] | None
-    notes: dict[str, Bool[Array, " bonds"]]
-    faults: dict[str, Bool[Array, " bonds"]]
-
-
 class Prices(NamedTuple):
-    """Values are NaN where there is a fault."""
+    """A line for each instrument that was asked for. Values are NaN where there is a fault."""
 
     values: Float[np.ndarray, "lines 3"]
     slopes: Float[np.ndarray, "lines 3 wrt"]
@@ -59,60 +46,67 @@ class Prices(NamedTuple):
         return Prices(*(array[lines] for array in self))
 
 
-def _moves_straight_bonds(key: str) -> bool:
-    path = path_of(key) or (key,)
-    return path[0] != "bond" or path in _ISSUER_WIDE
+class Repricing(NamedTuple):
+    """What is compiled: the keys to set, those to differentiate in, and whether the bonds have no rights."""
+
+    keys: tuple[str, ...]
+    wrt: tuple[str, ...]
+    is_straight: bool
 
 
-def quoted(block: Block, request: Request, trial: Float[Array, "bonds keys"]) -> Quoted:
-    def applies(key: str) -> bool:
-        return not request.is_straight or _moves_straight_bonds(key)
+class Repriced(NamedTuple):
+    values: Float[Array, "bonds 3"]
+    slopes: Float[Array, "bonds 3 wrt"]
+    noise: Float[Array, " bonds"] | None
+    notes: dict[str, Bool[Array, " bonds"]]
+    faults: dict[str, Bool[Array, " bonds"]]
 
-    case, count = block.problem, len(request.wrt)
-    for index, key in enumerate(request.keys):
-        case = inputs.write(case, key, trial[:, index]) if applies(key) else case
-    moving = np.flatnonzero([applies(key) for key in request.wrt])
-    still = jnp.zeros(count)
+
+def reprice(block: Block, repricing: Repricing, trial: Float[Array, "bonds keys"]) -> Repriced:
+    problem, count = block.problem, len(repricing.wrt)
+    for key, values in zip(repricing.keys, trial.T, strict=True):
+        problem = inputs.write(problem, key, values)
 
     def moved(moves: Array) -> PricingProblem:
-        return inputs.moved(case, tuple(request.wrt[index] for index in moving), moves[moving])
+        changed = inputs.moved(problem, repricing.wrt, moves)
+        credit = changed.credit
+        return changed.with_model("credit", credit.within(changed)) if isinstance(credit, Claim) else changed
 
-    valuation, slopes = None, jnp.zeros((0, len(trial)))
-    if request.is_straight:
+    noise, notes, slopes = None, {}, jnp.zeros((len(trial), 0))
+    if repricing.is_straight:
         floor = functools.partial(block.engine.bond_floor, plan=block.plan, shape=block.shape)
+        price, slopes = _with_slopes(lambda moves: floor(moved(moves)), count)
+    else:
         if count:
-            by_key, price = jax.jacfwd(lambda moves: (floor(moved(moves)),) * 2, has_aux=True)(still)
+            valuation, by_key = block.engine.value_and_derivatives(moved, count, block.plan, block.shape, Wanted())
             slopes = by_key.T
         else:
-            price = floor(case)
-    else:
-        if count:
-            valuation, slopes = block.engine.value_and_derivatives(moved, count, block.plan, block.shape, Wanted())
-        else:
-            valuation = block.value(case)
-        price = valuation.price
+            valuation = block.value(problem)
+        price, noise, notes = valuation.price, valuation.outputs.get("standard_error"), valuation.notes
 
-    def quotable(moves: Array) -> tuple[Float[Array, "bonds 3"], ...]:
-        changed, dirty = moved(moves), price + moves @ slopes
+    def quotable(moves: Array) -> Float[Array, "bonds 3"]:
+        changed, dirty = moved(moves), price + slopes @ moves
         stock = changed.market.spot
-        if not case.credit.state_is_stock:
+        if isinstance(problem.credit, Claim):
+            dirty = jax.vmap(lambda one, worth: one.credit.miss(worth))(changed, dirty)
+        elif not problem.credit.state_is_stock:
             stock = jax.vmap(lambda one, worth: one.credit.quoted_stock(one.today(), worth))(changed, dirty)
-        return (jnp.stack([dirty, dirty - block.accrued(changed), stock], axis=1),) * 2
+        return jnp.stack([dirty, dirty - block.accrued(changed), stock], axis=1)
 
-    if count:
-        by_key, values = jax.jacfwd(quotable, has_aux=True)(still)
-    else:
-        by_key, values = jnp.zeros((len(trial), 3, 0)), quotable(still)[0]
-    return Quoted(
-        values,
-        by_key,
-        None if valuation is None else valuation.outputs.get("standard_error"),
-        ({} if valuation is None else valuation.notes) | jax.vmap(lambda one: one.credit.notes(one.today()))(case),
-        faults(case),
-    )
+    notes = notes | jax.vmap(lambda one: one.credit.notes(one.today()))(problem)
+    return Repriced(*_with_slopes(quotable, count), noise, notes, faults(problem))
 
 
-_traceable = jax.jit(quoted, static_argnums=1)
+_traceable = jax.jit(reprice, static_argnums=1)
+
+
+def _with_slopes(function: Any, count: int) -> tuple[Array, Array]:
+    """Its value at no move, and the derivatives in each of `count` moves along a last axis."""
+    if not count:
+        value = function(jnp.zeros(0))
+        return value, jnp.zeros((*value.shape, 0))
+    slopes, value = jax.jacfwd(lambda moves: (function(moves),) * 2, has_aux=True)(jnp.zeros(count))
+    return value, slopes
 
 
 class _Repeated(Batch):
@@ -134,44 +128,38 @@ class _Narrow(NamedTuple):
         return min(self.engine.block_size(shape), _NARROW)
 
 
-def _outlasts(bond: StraightBond, deal: Deal) -> bool:
-    return years(bond.maturity, deal.valuation_date) > years(deal.bond.maturity, deal.valuation_date) + SAME_TIME
-
-
 class Pricer:
-    """Its instruments are each deal's convertible, in order, and then the straight bonds.
+    """Its instruments are numbered: each deal's convertible, in order, and then the others that are quoted.
 
-    `errors` and `notes` are by deal. A deal with an error must not be asked for.
+    `quotes`, their `instruments`, `errors` and `notes` are by deal. A deal with an error must not be asked for.
     """
 
-    def __init__(self, deals: Sequence[Deal], keys: tuple[str, ...], *, with_bonds: bool) -> None:
-        self.deals, self.keys = list(deals), keys
-        self.instruments, owners = list(deals), list(range(len(deals)))
-        self.bonds: list[dict[int, int]] = [{} for _ in deals]  # from a place in `market.bonds` to an instrument
-        refused: dict[int, InputError] = {}
-        for owner, deal in enumerate(deals if with_bonds else ()):
-            for place, bond in enumerate(deal.market.bonds):
-                if not deal.credit.state_is_stock and _outlasts(bond, deal):
-                    refused.setdefault(owner, InputError(f"market.bonds.{place}.maturity", _OUTLASTS_FIRM))
-                self.bonds[owner][place] = len(owners)
-                self.instruments.append(straight_deal(deal, bond))
-                owners.append(owner)
+    def __init__(self, deals: Sequence[Deal], quotes: Sequence[Sequence[Quote]], keys: tuple[str, ...]) -> None:
+        self.deals, self.quotes, self.keys = deals, quotes, keys
+        self.instruments: list[list[int]] = [[] for _ in deals]
+        count, others, owners = len(deals), [], []
+        for place, own in enumerate(quotes):
+            for quote in own:
+                if is_other := quote.instrument is not deals[place]:
+                    others.append(quote.instrument)
+                    owners.append(place)
+                self.instruments[place].append(count + len(others) - 1 if is_other else place)
 
-        count = len(deals)
-        batches, self.errors, self.notes = sort_deals(deals)
+        batches, errors, self.notes = sort_deals(deals)
         for batch in batches:
             try:
                 for key in keys:
                     inputs.read(batch.problem, key)
             except InputError as error:
-                self.errors.update(dict.fromkeys(batch.rows.tolist(), error.with_traceback(None)))
-        straights = sort_straight(self.instruments[count:], [deals[owner] for owner in owners[count:]])
-        self.errors = {owners[count + row]: error for row, error in straights.errors.items()} | refused | self.errors
+                errors.update(dict.fromkeys(batch.rows.tolist(), error.with_traceback(None)))
+        straights = sort_straight(others, [deals[owner] for owner in owners])
+        self.errors = {owners[row]: error for row, error in straights.errors.items()} | errors
         self._batches = [*batches, *(batch._replace(rows=batch.rows + count) for batch in straights.batches)]
-        self._batch_of, self._place_of = np.full((2, len(owners)), -1)
+        self._batch_of, self._place_of = np.full((2, count + len(others)), -1)
         for index, batch in enumerate(self._batches):
             self._batch_of[batch.rows], self._place_of[batch.rows] = index, np.arange(len(batch.rows))
         self._planned: dict[int, Block] = {}
+        self._repricings: dict[tuple, tuple[Repricing, list[int], list[int]]] = {}
 
     def __call__(
         self,
@@ -182,20 +170,19 @@ class Pricer:
         is_narrow: bool = False,
     ) -> Prices:
         """With `is_narrow` the blocks are small, which suits a few bonds that are priced many times."""
-        count = len(instruments)
-        values, slopes, noise = (np.full((count, *shape), np.nan) for shape in ((3,), (3, len(wrt)), ()))
+        count, tasks, moving = len(instruments), [], {}
+        values, slopes, noise = np.full((count, 3), np.nan), np.zeros((count, 3, len(wrt))), np.full(count, np.nan)
         prices = Prices(values, slopes, noise, np.empty(count, object), np.full(count, None))
         prices.notes.fill(())
-        tasks = [
-            (batch, self._request(instruments[batch.rows[0]], wrt), trial[batch.rows])
-            for batch in self._split(instruments, is_narrow)
-        ]
-        for lines, result in run_blocks(quoted, tasks):
+        for home, batch in self._split(instruments, is_narrow):
+            repricing, used, moving[home] = self._repricing(home, wrt)
+            tasks.append((batch, repricing, trial[batch.rows][:, used]))
+        for lines, result in run_blocks(reprice, tasks):
             if isinstance(result, Exception):
                 prices.faults[lines] = described(result)
                 continue
-            values[lines], slopes[lines] = result.values, result.slopes
-            noise[lines] = np.nan if result.noise is None else result.noise
+            values[lines], noise[lines] = result.values, np.nan if result.noise is None else result.noise
+            slopes[lines] = result.slopes @ np.eye(len(wrt))[moving[self._batch_of[instruments[lines[0]]]]]
             is_finite = np.isfinite(result.values).all(axis=1) & np.isfinite(result.slopes).all(axis=(1, 2))
             for message, applies in reversed([*result.faults.items(), (NOT_FINITE, ~is_finite)]):
                 prices.faults[lines[applies]], values[lines[applies]] = message, np.nan
@@ -206,33 +193,54 @@ class Pricer:
 
     @property
     def is_traced(self) -> bool:
-        """Whether any number that a price depends on is being differentiated. The quotes are not among them."""
+        """Whether any number that an instrument holds is being differentiated. A bond does not hold its quote."""
         return any(map(is_traced, jax.tree.leaves([batch.problem for batch in self._batches])))
 
     def traced(self, instruments: Int[np.ndarray, " lines"], trial: np.ndarray) -> Float[Array, "lines 3"]:
         """The values alone, as a JAX function of the deals' numbers."""
         values = jnp.zeros((len(instruments), 3))
-        for batch in self._split(instruments, is_narrow=False):
-            request = self._request(instruments[batch.rows[0]], ())
-            values = values.at[batch.rows].set(_traceable(batch.block(), request, trial[batch.rows]).values)
+        for home, batch in self._split(instruments, is_narrow=False):
+            repricing, used, _ = self._repricing(home, ())
+            values = values.at[batch.rows].set(_traceable(batch.block(), repricing, trial[batch.rows][:, used]).values)
         return values
 
-    def _request(self, instrument: int, wrt: tuple[str, ...]) -> Request:
-        is_straight = bool(instrument >= len(self.deals))
-        # A firm's bond needs the whole engine anyway, so it shares the function that its convertible compiles.
-        if not self.instruments[instrument].credit.state_is_stock and all(map(_moves_straight_bonds, self.keys)):
-            is_straight = False
-        return Request(self.keys, wrt, is_straight)
+    def _repricing(self, home: int, wrt: tuple[str, ...]) -> tuple[Repricing, list[int], list[int]]:
+        """For one batch, with the places of the keys that it has, among the fitted ones and in `wrt`."""
+        if (home, wrt) not in self._repricings:
+            problem, is_straight = self._batches[home].problem, bool(self._batches[home].rows[0] >= len(self.deals))
+            used, moving = (_keys_in(problem, keys, is_straight) for keys in (self.keys, wrt))
+            # A firm's bond needs the whole engine anyway, so it shares the function that its convertible compiles.
+            is_straight &= problem.credit.state_is_stock or isinstance(problem.credit, Claim)
+            repricing = Repricing(tuple(used.values()), tuple(moving.values()), is_straight)
+            self._repricings[home, wrt] = repricing, list(used), list(moving)
+        return self._repricings[home, wrt]
 
-    def _split(self, instruments: Int[np.ndarray, " lines"], is_narrow: bool) -> Iterator[_Repeated]:
-        """Batches whose rows are lines."""
+    def _split(self, instruments: Int[np.ndarray, " lines"], is_narrow: bool) -> Iterator[tuple[int, _Repeated]]:
+        """Batches whose rows are lines, each with the number of the batch that its bonds come from."""
         homes = self._batch_of[instruments]
         for index in np.unique(homes).tolist():
-            lines = np.flatnonzero(homes == index)
-            home = self._batches[index]
+            lines, home = np.flatnonzero(homes == index), self._batches[index]
             engine: Any = _Narrow(home.engine) if is_narrow else home.engine
             batch = _Repeated(*home._replace(rows=lines, engine=engine))
             if index not in self._planned:
                 self._planned[index] = home.block()
             batch.whole, batch.picks = self._planned[index], self._place_of[instruments[lines]]
-            yield batch
+            yield index, batch
+
+
+def _keys_in(problem: PricingProblem, keys: tuple[str, ...], is_straight: bool) -> dict[int, str]:
+    """The convertible's keys as an instrument knows them, by their places. Those that it lacks are left out."""
+    found = {}
+    for place, key in enumerate(keys):
+        key = problem.vega_key if key == STOCK_VOLATILITY else key
+        path = path_of(key) or (key,)
+        if is_straight and path[0] == "bond" and path not in _ISSUER_WIDE:
+            continue
+        if isinstance(problem.credit, Claim) and path[0] in ("credit", OWN_QUOTE):
+            path = ("credit", "quoted") if key == OWN_QUOTE else ("credit", "issuer", *path[1:])
+        try:
+            inputs.read(problem, dotted(path))
+        except InputError:
+            continue
+        found[place] = dotted(path)
+    return found

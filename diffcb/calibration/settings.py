@@ -2,8 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
-from typing import Any, Literal
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from diffcb.deal.keys import path_of
 from diffcb.schema import values
@@ -13,6 +13,7 @@ from diffcb.schema.fields import Bounds
 QUOTE_ERROR = 0.05
 MOST_ITERATIONS = 100_000
 
+_QUOTES = {"convertible": "convertible_price", "bonds": "bonds", "cds": "cds", "options": "options"}
 _RANGES = {
     "convertible_weight": Bounds(0, math.inf),
     "stock_weight": Bounds(0, math.inf),
@@ -26,7 +27,7 @@ class Settings:
     """`diffcb.calibrate` describes the fields. Raises `InputError` for any that no deal could use."""
 
     fit: tuple[str, ...]
-    to: Literal["all", "bonds", "convertible"] = "all"
+    to: str | Sequence[str] = "all"
     joint: bool = False
     convertible_weight: float = 1.0
     stock_weight: float = 1.0
@@ -36,15 +37,17 @@ class Settings:
     optimiser: Any = None
     max_iterations: int | None = None
     greeks: bool = False
+    quote_risk: bool = False
 
     def __post_init__(self) -> None:
-        fit: Any = self.fit
-        keys = tuple(key.strip() for key in (fit.split(",") if isinstance(fit, str) else fit))
-        _check_keys(keys)
+        keys = _names(self.fit)
+        if not keys:
+            raise InputError("fit", "name at least one key")
+        check_distinct(keys)
         checked: dict[str, Any] = {"fit": keys, "bounds": {}}
         name = "to"
         try:
-            checked[name] = values.word(self.to, ("all", "bonds", "convertible"))
+            checked[name] = tuple(values.word(kind, ("all", *_QUOTES)) for kind in _names(self.to) or ("",))
             for name, allowed in _RANGES.items():
                 checked[name] = allowed.check(values.number(getattr(self, name)))
             if self.max_iterations is not None:
@@ -52,7 +55,7 @@ class Settings:
                 checked[name] = Bounds(1, MOST_ITERATIONS).check(values.integer(self.max_iterations))
             for key, ends in self.bounds.items():
                 name = f"bounds of {key}"
-                fitted = [each for each in keys if path_of(each) == path_of(key)]
+                fitted = [each for each in keys if _is_same(each, key)]
                 if not fitted:
                     raise ValueError("the key is not being fitted")
                 checked["bounds"][fitted[0]] = _range(ends)
@@ -62,10 +65,27 @@ class Settings:
             raise InputError("optimiser", "expected an optax optimiser, such as optax.adam(0.1)")
         vars(self).update(checked)
 
+    def fits_to(self, kind: str) -> bool:
+        return "all" in self.to or kind in self.to
 
-def _check_keys(keys: tuple[str, ...]) -> None:
-    if not keys:
-        raise InputError("fit", "name at least one key")
+    def no_quotes(self) -> InputError:
+        wanted = [key for kind, key in _QUOTES.items() if self.fits_to(kind)]
+        if len(wanted) == 1:
+            return InputError(f"market.{wanted[0]}", "has no quote to fit to, with a weight above zero")
+        return InputError("market", f"has no quote to fit to; give {' or '.join(wanted)}, with a weight above zero")
+
+
+def _names(given: str | Sequence[str]) -> tuple[str, ...]:
+    return tuple(name.strip() for name in (given.split(",") if isinstance(given, str) else given))
+
+
+def _is_same(key: str, other: str) -> bool:
+    """Either may be a bare name."""
+    shorter, longer = sorted((path_of(each) or (each,) for each in (key, other)), key=len)
+    return longer[-len(shorter) :] == shorter
+
+
+def check_distinct(keys: Sequence[str]) -> None:
     paths = [path_of(key) or (key,) for key in keys]
     paths = [("bond", "conversion_ratio") if path == ("bond", "conversion_price") else path for path in paths]
     for later, path in enumerate(paths):

@@ -1,118 +1,124 @@
-"""From deals to their fits: sorts them into problems, picks each one's solver, and reports."""
+"""From deals to their fits: gives each objective its solver, and reports."""
 
 import dataclasses
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from diffcb.calibration.implicit import refitted_greeks
-from diffcb.calibration.pricer import DIRTY, Pricer, Prices
-from diffcb.calibration.problem import Point, Problem, Solved, error_of
-from diffcb.calibration.roots import find_roots
+from diffcb.calibration.arbitrage import check_swaps, option_below_default
+from diffcb.calibration.implicit import quote_risks, refitted_greeks
+from diffcb.calibration.least_squares import fit_least_squares
+from diffcb.calibration.objective import REACHED, Evaluation, Failure, Objective, Solution, error_of
+from diffcb.calibration.pricer import Pricer, Prices
+from diffcb.calibration.quotes import DIRTY, Quote, quotes_of
+from diffcb.calibration.scan import find_roots
 from diffcb.calibration.settings import Settings
 from diffcb.calibration.uncertainty import uncertainty
-from diffcb.calibration.unknowns import axes_of, scalar_keys
+from diffcb.calibration.unknowns import search_space, unknowns_of
 from diffcb.deal import Deal, keys
 from diffcb.schema.errors import InputError
 
 
 @dataclasses.dataclass(frozen=True)
-class Fit:
-    """One deal's fit. A list is keyed entry by entry, as in `credit.hazards.0`."""
+class CalibrationResult:
+    """One deal's fit. A list is keyed entry by entry, as in `credit.hazards.0`, and `deal` holds it whole."""
 
     deal: Deal = dataclasses.field(repr=False)  # with the fitted values in it
     values: dict[str, Any]
     standard_errors: dict[str, float | None]  # None at a bound, and where the quotes do not fix the value at all
-    residuals: dict[str, float]  # model less market in points, for `convertible`, `stock`, `bonds.0` and so on
+    residuals: dict[str, float]  # model less market in points, for `convertible`, `bonds.0`, `cds.0` and so on
     max_residual: float | None  # the largest in size, of the quotes whose weight is above zero
     dirty_price: float
     iterations: int
     notes: tuple[str, ...]
     greeks: dict[str, float]  # if they were asked for
+    quote_risk: dict[str, float] = dataclasses.field(default_factory=dict)  # likewise, for `cds.0`, `options.0`, ...
 
 
-class Outcomes(NamedTuple):
-    """`points` has the point at which each deal was fitted."""
-
-    fits: list[Fit | InputError]
-    points: dict[int, Point]
+Fit = CalibrationResult
+"""The name under which it was first released."""
 
 
-def fit_deals(deals: Sequence[Deal], settings: Settings) -> Outcomes:
-    found: dict[int, Fit | InputError] = {}
-    groups: dict[tuple[str, ...], list[int]] = defaultdict(list)
+def fit_deals(
+    deals: Sequence[Deal], settings: Settings
+) -> tuple[list[CalibrationResult | InputError], dict[int, Evaluation]]:
+    """Each deal's result or error, and the evaluation at which it was fitted."""
+    found: dict[int, CalibrationResult | InputError] = {}
+    groups: dict[tuple[str, ...], dict[int, list[Quote]]] = defaultdict(dict)
     for row, deal in enumerate(deals):
         try:
-            unknowns = scalar_keys(deal, settings.fit)
+            unknowns, quotes = unknowns_of(deal, settings.fit), quotes_of(deal, settings)
             if settings.joint and groups and unknowns not in groups:
                 raise InputError(", ".join(settings.fit), "a list's length differs from that in the first deal")
-            groups[unknowns].append(row)
+            check_swaps(deal, quotes)
+            groups[unknowns][row] = quotes
         except InputError as error:
             found[row] = error.with_traceback(None)  # A traceback would keep the whole chunk alive.
 
-    points: dict[int, Point] = {}
-    for unknowns, rows in groups.items():
-        pricer = Pricer([deals[row] for row in rows], unknowns, with_bonds=settings.to != "convertible")
-        solved, errors = _solve(pricer, settings)
-        if settings.joint and (left_out := len(found) + len(errors)):
-            for each in solved:
-                each.notes.append(f"the joint fit leaves out {left_out} of the deals, which have errors")
-        found |= {rows[place]: fit for place, fit in (*errors.items(), *_reports(solved, settings))}
-        points |= {rows[place]: each.point for each in solved for place in each.point.problem.places}
-    return Outcomes([found[row] for row in range(len(deals))], points)
+    fits: dict[int, Evaluation] = {}
+    for unknowns, members in groups.items():
+        rows = list(members)
+        solutions, errors = _solve(Pricer([deals[row] for row in rows], list(members.values()), unknowns), settings)
+        if settings.joint and solutions and (left_out := len(found) + len(errors)):
+            solutions[0].notes.append(f"the joint fit leaves out {left_out} of the deals, which have errors")
+        found |= {rows[place]: result for place, result in (*errors.items(), *_results(solutions, settings))}
+        fits |= {rows[place]: each.best for each in solutions for place in each.best.objective.places}
+    return [found[row] for row in range(len(deals))], fits
 
 
-def _solve(pricer: Pricer, settings: Settings) -> tuple[list[Solved], dict[int, InputError]]:
+def _solve(pricer: Pricer, settings: Settings) -> tuple[list[Solution], dict[int, InputError]]:
     errors = dict(pricer.errors)
     usable = [place for place in range(len(pricer.deals)) if place not in errors]
-    bracketed: list[Problem] = []
-    others: list[Problem] = []
+    roots: list[Objective] = []
+    others: list[Objective] = []
     for places in [usable] if settings.joint and usable else [[place] for place in usable]:
         try:
-            problem = Problem(pricer, places, axes_of(pricer.deals[places[0]], settings), settings)
+            objective = Objective(pricer, places, search_space(pricer.deals[places[0]], settings), settings)
         except InputError as error:
             errors |= dict.fromkeys(places, error.with_traceback(None))
             continue
-        is_root = len(pricer.keys) == 1 and problem.should_reach and settings.optimiser is None
-        (bracketed if is_root else others).append(problem)
+        is_root = len(pricer.keys) == 1 and objective.should_reach and settings.optimiser is None
+        (roots if is_root else others).append(objective)
 
-    outcomes = find_roots(bracketed)
-    if others:
-        from diffcb.calibration.least_squares import fit_least_squares
-
-        outcomes += fit_least_squares(others)
-    solved = []
-    for problem, outcome in zip(bracketed + others, outcomes, strict=True):
-        if isinstance(outcome, InputError):
-            errors |= dict.fromkeys(problem.places, outcome)
-        elif outcome.point.fault:
-            errors |= dict.fromkeys(problem.places, error_of(outcome.point.fault))
-        else:
-            solved.append(outcome)
-    return solved, errors
+    solutions = []
+    for objective, outcome in zip(roots + others, find_roots(roots) + fit_least_squares(others), strict=True):
+        if cause := _error(objective, outcome):
+            errors |= dict.fromkeys(objective.places, cause)
+        elif isinstance(outcome, Solution):
+            solutions.append(outcome)
+    return solutions, errors
 
 
-def _reports(solved: Sequence[Solved], settings: Settings) -> Iterator[tuple[int, Fit | InputError]]:
-    points = [each.point for each in solved]
-    convertibles, greeks = _convertibles(points), refitted_greeks(points) if settings.greeks else {}
-    for point, iterations, notes in solved:
-        problem, pricer = point.problem, point.problem.pricer
-        errors, doubts = uncertainty(point)
-        values = dict(zip(pricer.keys, point.values.tolist(), strict=True))
-        misses = problem.misses(point.prices.values).tolist()
-        for place in problem.places:
-            own = [(quote, miss) for quote, miss in zip(problem.quotes, misses, strict=True) if quote.deal == place]
-            priced: Any = convertibles[place]
+def _error(objective: Objective, outcome: Solution | Failure) -> InputError | None:
+    if isinstance(outcome, Failure):
+        return (outcome.nearest is not None and option_below_default(objective, outcome.nearest)) or outcome.error
+    best = outcome.best
+    if best.fault:
+        return error_of(best.fault)
+    return option_below_default(objective, best.values) if best.worst_miss > REACHED else None
+
+
+def _results(solutions: Sequence[Solution], settings: Settings) -> Iterator[tuple[int, CalibrationResult | InputError]]:
+    fits = [each.best for each in solutions]
+    convertibles = _convertibles(fits)
+    greeks = refitted_greeks(fits) if fits and settings.greeks else {}
+    risks = quote_risks(fits) if fits and settings.quote_risk else {}
+    for fit, iterations, notes in solutions:
+        pricer, (errors, doubts) = fit.objective.pricer, uncertainty(fit)
+        values, misses = dict(zip(pricer.keys, fit.values.tolist(), strict=True)), iter(fit.misses.tolist())
+        for place in fit.objective.places:
+            own, priced = [(quote, next(misses)) for quote in pricer.quotes[place]], convertibles[place]
             try:
                 if priced.faults:
-                    raise error_of(priced.faults)
+                    raise error_of(str(priced.faults))
                 deal = keys.replace(pricer.deals[place], values)
             except InputError as error:
                 yield place, error.with_traceback(None)
                 continue
-            fit = Fit(
+            assumed = dict.fromkeys(quote.note for quote, _ in own if quote.note)
+            result = CalibrationResult(
                 deal=deal,
                 values=dict(values),
                 standard_errors={key: None if np.isnan(x) else float(x) for key, x in zip(values, errors, strict=True)},
@@ -120,22 +126,22 @@ def _reports(solved: Sequence[Solved], settings: Settings) -> Iterator[tuple[int
                 max_residual=max((abs(miss) for quote, miss in own if quote.weight > 0), default=None),
                 dirty_price=float(priced.values[DIRTY]),
                 iterations=iterations,
-                notes=(*notes, *doubts, *pricer.notes.get(place, ()), *priced.notes),
+                notes=(*notes, *doubts, *assumed, *pricer.notes.get(place, ()), *priced.notes),
                 greeks=greeks.get(place, {}),
+                quote_risk=risks.get(place, {}),
             )
-            yield place, fit
+            yield place, result
 
 
-def _convertibles(points: Sequence[Point]) -> dict[int, Prices]:
+def _convertibles(fits: Sequence[Evaluation]) -> dict[int, Prices]:
     """Each deal's convertible at its fit. Those that are quoted have been priced already."""
-    found, unpriced = {}, {}
-    for point in points:
-        for place in point.problem.places:
-            if place in point.problem.instruments:
-                found[place] = point.prices.take(point.problem.instruments.index(place))
-            else:
-                unpriced[place] = point.values
+    found: dict[int, Prices] = {}
+    unpriced: dict[int, np.ndarray] = {}
+    for fit in fits:
+        lines = {instrument: line for line, instrument in enumerate(fit.objective.instruments.tolist())}
+        found |= {place: fit.prices.take(lines[place]) for place in fit.objective.places if place in lines}
+        unpriced |= {place: fit.values for place in fit.objective.places if place not in lines}
     if unpriced:
-        prices = points[0].problem.pricer(np.array(list(unpriced)), np.array(list(unpriced.values())), is_narrow=True)
+        prices = fits[0].objective.pricer(np.array(list(unpriced)), np.array(list(unpriced.values())), is_narrow=True)
         found |= {place: prices.take(line) for line, place in enumerate(unpriced)}
     return found

@@ -1,6 +1,6 @@
 import os
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -13,10 +13,11 @@ def calibrate(
     files: Files,
     common: Common,
     fit: Annotated[list[str], Option(metavar="KEY,...", help="The keys to fit, from the deal's own values.")],
-    to: Annotated[Literal["all", "bonds", "convertible"], Option(help="The quotes to fit them to.")] = "all",
+    to: Annotated[str, Option(metavar="QUOTES,...", help="all, or some of convertible, bonds, cds, options.")] = "all",
     joint: Annotated[bool, Option("--joint", help="Fit one set of values to all the deals.")] = False,
     save: Annotated[Path | None, Option(metavar="FILE", help="Write the fitted deals: .toml, .json or .jsonl.")] = None,
     greeks: Annotated[bool, Option("--greeks", help="Add delta, vega and rho with the keys refitted.")] = False,
+    quote_risk: Annotated[bool, Option("--quote-risk", help="Add the price's risk in each swap and option.")] = False,
     bounds: Annotated[list[str] | None, Option(metavar="KEY=LOW,HIGH", help="The range to search.")] = None,
     convertible_weight: Annotated[float, Option(metavar="W", help="Of the convertible's squared miss.")] = 1,
     stock_weight: Annotated[float, Option(metavar="W", help="Of the stock's, where it is a quote.")] = 1,
@@ -25,15 +26,15 @@ def calibrate(
     optimiser: Annotated[str | None, Option(metavar="NAME[=RATE]", help="From optax: lbfgs, adam=0.1, ...")] = None,
     max_iterations: Annotated[int | None, Option(metavar="N", help="Give up after this many.")] = None,
 ) -> None:
-    """Fit keys to the prices of convertibles and straight bonds."""
-    from diffcb.calibration.job import calibrated
+    """Fit keys to convertibles, straight bonds, default swaps and options."""
     from diffcb.calibration.settings import QUOTE_ERROR, Settings
-    from diffcb.deal.keys import known_path
+    from diffcb.calibration.unknowns import check_known
     from diffcb.io.write.deal_files import check_can_save
+    from diffcb.jobs.calibration import calibrated
 
     keys = key_list(fit)
     for key in keys:
-        known_path(key)
+        check_known(key)
     settings = Settings(
         keys,
         to=to,
@@ -46,6 +47,7 @@ def calibrate(
         optimiser=None if optimiser is None else _from_optax(optimiser),
         max_iterations=max_iterations,
         greeks=greeks,
+        quote_risk=quote_risk,
     )
     if save is not None:
         check_can_save(save)

@@ -29,6 +29,31 @@ class StraightBond(Table):
         check_maturity(self.maturity, self.frequency, today)
 
 
+class CreditDefaultSwap(Table):
+    """A par `spread` for protection from today, with the premium paid quarterly on actual/360."""
+
+    _: KW_ONLY
+    maturity: Time = field(static=True)
+    spread: float = field(above=0, below=1, hint="it is a decimal, so write 0.015 or 1.5% for 150 basis points")
+    weight: float = field(1, at_least=0)
+
+    def check_times(self, today: datetime.date | None) -> None:
+        check_maturity(self.maturity, 4, today)
+
+
+class CallOption(Table):
+    """A European call on the stock, quoted as a Black–Scholes `volatility` without default."""
+
+    _: KW_ONLY
+    maturity: Time = field(static=True)
+    strike: float = field(above=0)
+    volatility: float = field(above=0, at_most=5, hint="it is a decimal, so write 35% or 0.35, not 35")
+    weight: float = field(1, at_least=0)
+
+    def check_times(self, today: datetime.date | None) -> None:
+        check_maturity(self.maturity, 1, today)
+
+
 class Quotes(Table):
     """The keys of `[market]` that no price depends on."""
 
@@ -36,3 +61,6 @@ class Quotes(Table):
     convertible_price: float | None = field(None, above=0)
     quote: Literal["clean", "dirty"] = field("clean", static=True)
     bonds: tuple[StraightBond, ...] = ()
+    cds: tuple[CreditDefaultSwap, ...] = ()
+    cds_recovery: float = field(0.4, at_least=0, below=1, hint=DECIMAL)
+    options: tuple[CallOption, ...] = ()

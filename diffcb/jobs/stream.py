@@ -15,10 +15,11 @@ from diffcb.schema.errors import InputError
 _READING = {field.name for field in dataclasses.fields(ReadOptions)}
 
 
-def stream(source: Any, job: Job, **options: Any) -> Iterator[pl.DataFrame]:
-    """A job's table, in pieces. The options are those of `ReadOptions` and of `run`."""
+def stream(source: Any, job: Job, *, prepare: Any = None, **options: Any) -> Iterator[pl.DataFrame]:
+    """A job's table, in pieces. `prepare` may change each row. The options are those of `ReadOptions` and of `run`."""
     reading = ReadOptions(**{name: options.pop(name) for name in _READING & options.keys()})
-    return run(read(source, reading), job, **options)
+    rows = read(source, reading)
+    return run(rows if prepare is None else map(prepare, rows), job, **options)
 
 
 def table_of(source: Any, job: Job, **options: Any) -> pl.DataFrame:

@@ -18,7 +18,7 @@ def straight_deal(deal: Deal, bond: StraightBond) -> Deal:
     """The deal with this bond in the convertible's place. Its face and ratio stay, for credit models to read."""
     terms = {"maturity": bond.maturity, "coupon": bond.coupon, "frequency": bond.frequency}
     terms |= {"face": deal.bond.face, "conversion_ratio": deal.bond.shares_per_bond}
-    return Deal.from_dict({**{key: getattr(deal, key) for key in KEYS}, "bond": terms})
+    return Deal.from_dict({**{key: getattr(deal, key) for key in KEYS}, "valuation_date": deal.today, "bond": terms})
 
 
 def sort_straight(straights: Sequence[Deal], convertibles: Sequence[Deal]) -> Sorted:

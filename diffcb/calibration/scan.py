@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.optimize import elementwise
 
-from diffcb.calibration.pricer import CLEAN, DIRTY, STOCK
-from diffcb.calibration.problem import REACHED, Point, Problem, Solved, Trial, error_of, prices_at
-from diffcb.calibration.unknowns import Axes
+from diffcb.calibration.objective import REACHED, Evaluation, Failure, Objective, Solution, Trial, error_of, prices_at
+from diffcb.calibration.quotes import CLEAN, DIRTY, STOCK
+from diffcb.calibration.unknowns import SearchSpace
 from diffcb.schema.errors import InputError
 
 _SCAN_GAP, _FEWEST_SCANNED, _MOST_SCANNED = 0.75, 14, 25
@@ -26,22 +26,24 @@ _WORDS = {DIRTY: "dirty price", CLEAN: "clean price", STOCK: "share price"}
 
 
 class _Curves:
-    """Each problem's miss at every coordinate that was tried. It is NaN where the model has a fault."""
+    """Each objective's miss at every coordinate that was tried. It is NaN where the model has a fault."""
 
-    def __init__(self, problems: Sequence[Problem]) -> None:
-        self.pricer = problems[0].pricer
-        self.quotes = [problem.quotes[int(problem.root_weights.argmax())] for problem in problems]
-        self.axes = Axes(*np.concatenate([problem.axes for problem in problems], axis=1))
-        self.tried: list[dict[float, float]] = [{} for _ in problems]
+    def __init__(self, objectives: Sequence[Objective]) -> None:
+        self.pricer = objectives[0].pricer
+        counted = [(objective, int(objective.root_weights.argmax())) for objective in objectives]
+        self.quotes = [objective.quotes[index] for objective, index in counted]
+        self.instruments = np.array([objective.instruments[objective.lines[index]] for objective, index in counted])
+        self.space = SearchSpace(*np.concatenate([objective.space for objective in objectives], axis=1))
+        self.tried: list[dict[float, float]] = [{} for _ in objectives]
         self.faults: dict[int, str] = {}
-        self.noise = np.zeros(len(problems))
+        self.noise = np.zeros(len(objectives))
 
     def __call__(self, coordinates: Float[np.ndarray, " lines"], rows: Int[np.ndarray, " lines"]) -> np.ndarray:
         asked = list(zip(rows.astype(int).tolist(), coordinates.tolist(), strict=True))
         if new := [(row, at) for row, at in dict.fromkeys(asked) if at not in self.tried[row]]:
             rows, coordinates = (np.array(part) for part in zip(*new, strict=True))
-            trial = Axes(*(part[rows] for part in self.axes)).value(coordinates)
-            prices = self.pricer(np.array([self.quotes[row].instrument for row in rows]), trial[:, None])
+            trial = SearchSpace(*(part[rows] for part in self.space)).value(coordinates)
+            prices = self.pricer(self.instruments[rows], trial[:, None])
             np.fmax.at(self.noise, rows, prices.noise)
             for (row, at), values, fault in zip(new, prices.values.tolist(), prices.faults, strict=True):
                 quote = self.quotes[row]
@@ -63,40 +65,40 @@ class _Curves:
         return [(left, right) for (left, before), (right, after) in self.gaps(row) if before * after < 0]
 
 
-def find_roots(problems: Sequence[Problem]) -> list[Solved | InputError]:
-    if not problems:
+def find_roots(objectives: Sequence[Objective]) -> list[Solution | Failure]:
+    if not objectives:
         return []
-    curves, rows = _Curves(problems), range(len(problems))
-    starts, (lows, highs) = curves.axes.coordinate(curves.axes.start), curves.axes.box
+    curves, rows = _Curves(objectives), range(len(objectives))
+    starts, (lows, highs) = curves.space.coordinate(curves.space.start), curves.space.box
     counts = np.clip(np.ceil((highs - lows) / _SCAN_GAP) + 1, _FEWEST_SCANNED, _MOST_SCANNED).astype(int)
     curves.add([(row, at) for row in rows for at in (starts[row], *np.linspace(lows[row], highs[row], counts[row]))])
     _approach_faults(curves)
     _follow_turns(curves)
-    iterations = _close_brackets(curves, starts, problems[0].settings.max_iterations or 60)
+    iterations = _close_brackets(curves, starts, objectives[0].settings.max_iterations or 60)
 
-    choices = [_choice(curves, row, problem) for row, problem in enumerate(problems)]
+    choices = [_choice(curves, row, objective) for row, objective in enumerate(objectives)]
     trials = [
-        (problem, np.array(choice[:1]))
-        for problem, choice in zip(problems, choices, strict=True)
-        if not isinstance(choice, InputError)
+        (objective, np.array(choice[:1]))
+        for objective, choice in zip(objectives, choices, strict=True)
+        if not isinstance(choice, Failure)
     ]
-    points = iter(_points(trials))
+    evaluations = iter(_evaluations(trials))
     return [
-        choice if isinstance(choice, InputError) else Solved(next(points), int(iterations[row]), choice[1])
+        choice if isinstance(choice, Failure) else Solution(next(evaluations), int(iterations[row]), choice[1])
         for row, choice in enumerate(choices)
     ]
 
 
-def _points(roots: Sequence[Trial]) -> list[Point]:
+def _evaluations(roots: Sequence[Trial]) -> list[Evaluation]:
     """Only standard errors need these slopes, so they are differences: autodiff would treble the time to compile."""
-    trials = [(problem, root + side * _SLOPE_STEP) for problem, root in roots for side in (-1, 0, 1)]
-    prices, points = prices_at(trials, (), is_narrow=False), []
-    for middle, (problem, root) in zip(range(1, len(trials), 3), roots, strict=True):
+    trials = [(objective, root + side * _SLOPE_STEP) for objective, root in roots for side in (-1, 0, 1)]
+    prices, found = prices_at(trials, (), is_narrow=False), []
+    for middle, (objective, root) in zip(range(1, len(trials), 3), roots, strict=True):
         below, above = (middle if any(prices[side].faults) else side for side in (middle - 1, middle + 1))
-        run = problem.axes.value(trials[above][1]) - problem.axes.value(trials[below][1])
+        run = objective.space.value(trials[above][1]) - objective.space.value(trials[below][1])
         slopes = (prices[above].values - prices[below].values)[..., None] / np.where(run > 0, run, np.inf)
-        points.append(Point(problem, root, prices[middle]._replace(slopes=slopes)))
-    return points
+        found.append(Evaluation(objective, root, prices[middle]._replace(slopes=slopes)))
+    return found
 
 
 def _approach_faults(curves: _Curves) -> None:
@@ -151,14 +153,16 @@ def _close_brackets(curves: _Curves, starts: np.ndarray, most_iterations: int) -
     return iterations
 
 
-def _choice(curves: _Curves, row: int, problem: Problem) -> tuple[float, list[str]] | InputError:
+def _choice(curves: _Curves, row: int, objective: Objective) -> tuple[float, list[str]] | Failure:
     """The root nearest the start, with what there is to say about the others."""
     coordinates, misses = np.array(sorted(curves.tried[row].items())).T
-    values, key, start = problem.axes.value(coordinates), curves.pricer.keys[0], problem.axes.start[0]
+    values, key, start = objective.space.value(coordinates), curves.pricer.keys[0], objective.space.start[0]
     # A simulated price may have steps, which matter little beside its standard error.
     is_near = np.abs(misses) <= max(0.99 * REACHED, 0.1 * curves.noise[row])
     if not is_near.any():
-        return _failure(curves, row, problem, values, misses)
+        if np.isnan(misses).all():
+            return Failure(error_of(curves.faults[row]))
+        return Failure(_unreached(curves, row, objective, values, misses), values[[np.nanargmin(np.abs(misses))]])
 
     roots = []
     runs = np.split(np.arange(len(values)), np.flatnonzero(np.diff(is_near)) + 1)
@@ -175,17 +179,18 @@ def _choice(curves: _Curves, row: int, problem: Problem) -> tuple[float, list[st
     return coordinates[root], notes
 
 
-def _failure(curves: _Curves, row: int, problem: Problem, values: np.ndarray, misses: np.ndarray) -> InputError:
-    if np.isnan(misses).all():
-        return error_of(curves.faults[row])
+def _unreached(curves: _Curves, row: int, objective: Objective, values: np.ndarray, misses: np.ndarray) -> InputError:
     quote, key = curves.quotes[row], curves.pricer.keys[0]
-    prices, word = quote.target + misses / quote.points, _WORDS[quote.column]
+    prices, word = (
+        quote.target + misses / quote.points,
+        "residual" if quote.kind in ("cds", "options") else _WORDS[quote.column],
+    )
     searched = values[~np.isnan(misses)]
     reach = f"the {word}s that can be reached run from {np.nanmin(prices):.4f} to {np.nanmax(prices):.4f}"
     crossings = np.flatnonzero(misses[:-1] * misses[1:] < 0)
     if not len(crossings):
         cause = f"no {key} from {searched[0]:.6g} to {searched[-1]:.6g} gives a {word} of {quote.target:.4f}"
         return InputError(quote.key, f"{cause}; {reach}")
-    at = crossings[np.abs(values[crossings] - problem.axes.start).argmin()]
+    at = crossings[np.abs(values[crossings] - objective.space.start).argmin()]
     step = f"{prices[at]:.4f} at {values[at]:.8g} to {prices[at + 1]:.4f} at {values[at + 1]:.8g}"
     return InputError(quote.key, f"the fit of {key} did not converge: the {word} goes from {step}; {reach}")
