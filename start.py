@@ -3,6 +3,7 @@
 python3 start.py                      price the example book
 python3 start.py price my-book.xlsx   any diffcb command
 python3 start.py test                 the tests; further arguments go to pytest
+python3 start.py test -m quick        those that take about a minute
 """
 
 import hashlib
@@ -38,7 +39,8 @@ def main(arguments: list[str]) -> int:
         sys.exit("diffcb needs Python 3.11 or later.")
     if arguments[:1] in (["test"], ["setup"]):
         install("test", sorted(path.parent for path in ROOT.glob("plugins/*/pyproject.toml")))
-        tests = [PYTHON, "-m", "pytest", "-n", "auto", "--dist", "loadfile", *arguments[1:]]
+        tests = [PYTHON, "-m", "pytest", "-n", "auto", "--dist", "loadfile", "--no-loadscope-reorder", *arguments[1:]]
+        os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # The tests start many processes.
         return subprocess.run(tests, cwd=ROOT).returncode if arguments[0] == "test" else 0
     install("report", [])
     return subprocess.run([PYTHON, "-m", "diffcb", *(arguments or ["price", ROOT / "examples/book.csv"])]).returncode

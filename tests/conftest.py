@@ -37,3 +37,20 @@ def optimisation(request):
     import jax
 
     jax.config.update("jax_disable_most_optimizations", request.node.get_closest_marker("heavy") is None)
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that no worker is left alone with one at the end."""
+    longest = ("manual", "lsm", "calibration", "models", "structural", "lattice", "tree")
+    places = {f"test_{name}": place for place, name in enumerate(longest)}
+    items.sort(key=lambda item: places.get(item.path.stem, len(places)))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def traces_forgotten():
+    """Each file leaves hundreds of megabytes of traces that no other will use."""
+    yield
+    import jax
+
+    jax.clear_caches()
+    gc.collect()

@@ -11,12 +11,14 @@ import diffcb
 from diffcb.engines.lattice.layers import BETWEEN, MET, Memory, machine_of
 
 # Without dividends or coupons the holder never converts early, so this bond is a European claim until it is put.
-BASE = keys(bond={"maturity": 2, "coupon": 0}, market={"spot": 80}, credit={"model": "none"})
+BASE = keys(bond={"maturity": 2, "coupon": 0}, market={"spot": 80}, credit={"hazard": 0})
 
 
 def test_a_latched_put_is_worth_the_open_put_from_the_first_touch():
     put = {"date": 2, "price": 120}
-    latched = diffcb.price(deal(BASE, bond={"puts": [put | {"trigger": 0.7, "latch": True}]}))
+    (latched,) = valued([keys(BASE, bond={"puts": [put | {"trigger": 0.7, "latch": True}]})], greeks=False)[
+        "dirty_price"
+    ]
     drift, distance = 0.04 - 0.045, math.log(80 / 70)
 
     def gain(t):
@@ -35,7 +37,9 @@ def test_a_release_lies_between_a_plain_trigger_and_a_latch_and_matches_simulati
     near, middle, far = valued(
         [keys(BASE, bond={"puts": [put | {"release": level}]}) for level in (0.7, 0.9, 50)], greeks=False
     )["dirty_price"]
-    plain, latched = (float(diffcb.price(deal(BASE, bond={"puts": [put | rule]}))) for rule in ({}, {"latch": True}))
+    plain, latched = valued([keys(BASE, bond={"puts": [put | rule]}) for rule in ({}, {"latch": True})], greeks=False)[
+        "dirty_price"
+    ]
     assert (near, far) == pytest.approx((plain, latched), abs=0.02)
 
     random, steps = np.random.default_rng(1), 200

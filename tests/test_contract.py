@@ -6,6 +6,8 @@ import diffcb
 from diffcb.contract.counts import closes_still_needed, mean_overshoot
 from diffcb.deal.blocks import block_of
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize(("days", "window"), [(1, 1), (5, 5), (2, 5), (10, 20), (15, 30), (20, 30), (30, 30)])
 def test_the_overshoot_formula_matches_random_walks(days, window):

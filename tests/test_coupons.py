@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import diffcb
 from diffcb.contract.coupons.schedule import coupon_schedule
 
+pytestmark = pytest.mark.quick
 CALENDARS = {
     "US": ql.UnitedStates(ql.UnitedStates.FederalReserve),
     "TARGET": ql.TARGET(),

@@ -16,6 +16,7 @@ RIGHTS = {"calls": [{"start": 2, "price": 100, "trigger": 1.3}], "puts": [{"date
 EUROPEAN = {"coupon": 0, "conversion_start": 5}
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(("spot", "volatility"), [(95, 0.3), (40, 0.6), (250, 0.15), (70, 0.05)])
 def test_a_european_convertible_has_blacks_value(spot, volatility):
     one = deal(bond=EUROPEAN, market={"spot": spot, "volatility": volatility, "borrow_cost": 0.01})
@@ -51,14 +52,20 @@ def test_curves_proportional_dividends_and_recovery_of_market_value_have_blacks_
 
 
 def test_a_cash_dividend_has_the_value_of_blacks_formula_integrated_over_the_drop():
-    one = deal(bond=EUROPEAN, market={"dividends": [{"date": 2, "cash": 30}]}, credit={"hazard": 0})
+    one = deal(  # on flat curves, so that it shares the last test's program
+        bond=EUROPEAN,
+        market={"dividends": [{"date": 2, "cash": 30}]},
+        rates={"model": "curve", "times": [1, 3, 7], "zero_rates": [0.04] * 3},
+        credit={"model": "hazard_curve", "times": [1.7, 4], "hazards": [0, 0], "recovery_of": "market_value"},
+    )
     points = np.linspace(-7, 7, 2001)
     dropped = np.maximum(95 * np.exp((0.04 - 0.045) * 2 + 0.3 * 2**0.5 * points) - 30, 1e-9)
     values = [black(stock * math.exp(0.12), 100, 0.3 * 3**0.5) for stock in dropped]
     expected = math.exp(-0.2) * np.average(values, weights=np.exp(-(points**2) / 2))
-    assert diffcb.price(one) == pytest.approx(expected, abs=0.003)
+    assert diffcb.value(one, greeks=False)["dirty_price"] == pytest.approx(expected, abs=0.003)
 
 
+@pytest.mark.quick
 def test_a_continuous_stepped_coupon_is_worth_its_integral():
     terms = {"frequency": "continuous", "issue_date": -0.25, "coupon": [0.01, 0.05]}
     row = diffcb.value(deal(bond=terms, market={"spot": 1e-3}, credit={"recovery": 0}))
@@ -68,12 +75,13 @@ def test_a_continuous_stepped_coupon_is_worth_its_integral():
 
 def test_each_grid_converges_at_second_order():
     sizes = [80, 160, 320]
-    table = valued([keys(bond=RIGHTS, engine={"nodes": size, "steps": size}) for size in sizes], greeks=False)
+    table = valued([keys(bond=RIGHTS, engine={"nodes": size, "steps": size * 3 // 4}) for size in sizes], greeks=False)
     errors = table["grid_error"].to_numpy()
     assert np.log2(errors[:-1] / errors[1:]) == pytest.approx([2, 2], abs=0.3)
     assert np.ptp(table["dirty_price"].to_numpy()) < errors[0] / 3
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("terms", [{}, RIGHTS, {"calls": [{"price": 104}]}])
 def test_every_greek_matches_bumped_prices(terms):
     today, day = datetime.date(2025, 3, 3), datetime.timedelta(1)
@@ -86,20 +94,23 @@ def test_every_greek_matches_bumped_prices(terms):
     one = deal(valuation_date=today, bond={"maturity": "2030-01-15", **dated}, market={"spot": 85})
     row = diffcb.value(one)
 
-    def bumped(key, value, step):
-        return prices(*(diffcb.replace(one, {key: value + k * step}) for k in (-1, 0, 1)))
+    bumps = {
+        "delta": ("spot", 85, 1),
+        "vega": ("volatility", 0.3, 0.01),
+        "rho": ("rates.rate", 0.04, 1e-4),
+        "credit01": ("credit.hazard", 0.02, 1e-4),
+        "theta": ("valuation_date", today, day),
+    }
+    moved = (diffcb.replace(one, {key: value + k * step}) for key, value, step in bumps.values() for k in (-1, 1))
+    bumped, level = dict(zip(bumps, prices(*moved).reshape(-1, 2), strict=True)), row["dirty_price"]
 
-    down, level, up = bumped("spot", 85, 1)
+    down, up = bumped["delta"]
     assert row["delta"] == row["hedge_shares"] == pytest.approx((up - down) / 2, abs=5e-4)
     assert row["gamma"] == pytest.approx(up - 2 * level + down, rel=0.02, abs=5e-5)
-    for greek, *bump in [
-        ("vega", "volatility", 0.3, 0.01),
-        ("rho", "rates.rate", 0.04, 1e-4),
-        ("credit01", "credit.hazard", 0.02, 1e-4),
-    ]:
-        down, _, up = bumped(*bump)
+    for greek in ("vega", "rho", "credit01"):
+        down, up = bumped[greek]
         assert row[greek] == pytest.approx((up - down) / 2, rel=0.01), greek
-    assert row["theta"] == pytest.approx(bumped("valuation_date", today, day)[2] - level, abs=2e-4)
+    assert row["theta"] == pytest.approx(bumped["theta"][1] - level, abs=2e-4)
 
 
 def test_a_put_window_out_of_reach_leaves_early_conversion_as_it_was():
@@ -113,6 +124,7 @@ def test_a_put_window_out_of_reach_leaves_early_conversion_as_it_was():
     assert table["dirty_price"][1] == pytest.approx(table["dirty_price"][0], abs=1e-6)
 
 
+@pytest.mark.quick
 def test_theta_counts_a_coupon_that_is_paid_tomorrow():
     today, tomorrow = (keys(valuation_date=f"2026-01-{day}", bond={"maturity": "2030-01-15"}) for day in (14, 15))
     table = valued([today, tomorrow])
@@ -157,6 +169,7 @@ def test_prices_have_no_sawtooth(key, points):
     assert np.abs(np.diff(prices(*(diffcb.replace(one, {key: point}) for point in points)), 4)).max() < 2e-3
 
 
+@pytest.mark.quick
 def test_a_called_bond_is_worth_exactly_its_parity_or_its_call_price():
     called = {"calls": [{"price": 100}], "coupon": 0.2, "maturity": 4.75}
     table = valued([keys(bond=called, market={"spot": spot}) for spot in (150, 20)])

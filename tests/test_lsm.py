@@ -182,6 +182,7 @@ def test_the_bridge_is_a_rotation_whose_first_normal_fixes_the_end(spans):
     np.testing.assert_allclose((np.sqrt(spans) @ matrix)[1:], 0, atol=1e-12)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("tables", "message"),
     [

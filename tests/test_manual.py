@@ -4,14 +4,17 @@ import importlib
 import os
 import re
 import runpy
+import shlex
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from typer.testing import CliRunner
 
 import diffcb
+from diffcb.cli import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -45,6 +48,10 @@ def test_every_block_runs(page, scratch):
         if language == "python":
             importlib.invalidate_caches()
             exec(compile(text, page.name, "exec"), names)
+        elif all(line.startswith("diffcb ") for line in text.splitlines()) and "--scheduler" not in text:
+            for line in text.splitlines():  # A new process would import and trace everything again.
+                done = CliRunner().invoke(app, shlex.split(line)[1:], catch_exceptions=False)
+                assert done.exit_code == 0, f"{line}\n{done.output}"
         elif "start.py" not in text:  # CI itself runs through start.py.
             text = text.replace("pip install", "pip install --target site")
             done = subprocess.run(["bash", "-e", "-c", text], capture_output=True, text=True)
@@ -58,12 +65,14 @@ def test_every_example_runs(script, scratch, monkeypatch, capsys):
     assert not re.search(r"^$|\bnan\b", capsys.readouterr().out.replace("\n", " "), re.IGNORECASE)
 
 
+@pytest.mark.quick
 def test_every_link_leads_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#:]+)[#)]", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
+@pytest.mark.quick
 def test_the_reference_lists_every_public_name():
     listed = set(re.findall(r"`(\w+)", (ROOT / "docs/python.md").read_text()))
     assert [name for name in diffcb.__all__ if name not in listed or getattr(diffcb, name) is None] == []

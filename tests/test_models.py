@@ -107,6 +107,12 @@ def test_the_two_factor_lattice_and_a_fine_tree_agree():
     assert found[1] > found[0] + 0.5
 
 
+@jax.jit
+def along(one, direction):
+    """The price, and its derivative along a deal of tangents. The split spreads' tests all share it."""
+    return jax.jvp(diffcb.price, [one], [direction])
+
+
 def test_goldman_sachs_is_quantlibs_binomial_convertible():
     ql = pytest.importorskip("QuantLib")
     today = ql.Settings.instance().evaluationDate = ql.Date(15, 1, 2025)
@@ -123,8 +129,9 @@ def test_goldman_sachs_is_quantlibs_binomial_convertible():
             bond.setPricingEngine(ql.BinomialCRRConvertibleEngine(process, steps, ql.QuoteHandle(ql.SimpleQuote(0.04))))
             theirs.append(bond.NPV())
         for engine in ("tree", "lattice"):
-            ours = price(engine, credit="goldman_sachs", changes={"spot": spot, "dividend_yield": 0.02})
-            assert ours == pytest.approx(np.mean(theirs), abs=0.05), engine
+            idle = [{"date": 3, "price": 0}]
+            one = deal(engine, credit="goldman_sachs", changes={"spot": spot, "dividend_yield": 0.02}, puts=idle)
+            assert along(one, one)[0] == pytest.approx(np.mean(theirs), abs=0.05), engine
 
 
 def test_goldman_sachs_warns_of_a_hard_call():
@@ -139,15 +146,13 @@ def test_a_split_spreads_derivatives_agree_with_bumped_prices(engine, credit):
     keys, start = ("spot", "volatility", "rates.rate", "credit.spread"), np.array([90, 0.3, 0.04, 0.04])
     base = deal(engine, credit=credit, changes={"dividend_yield": 0.02}, coupon=0.04, puts=CALLABLE["puts"])
 
-    @jax.jit
-    def along(point, direction):
-        return jax.jvp(
-            lambda x: diffcb.price(diffcb.replace(base, dict(zip(keys, x, strict=True)))), [point], [direction]
-        )
+    def at(point):
+        return diffcb.replace(base, dict(zip(keys, point, strict=True)))
 
     for bump in np.diag([3, 0.02, 0.005, 0.005]):
-        bumped = (along(start + bump, bump)[0] - along(start - bump, bump)[0]) / 2
-        assert along(start, bump)[1] == pytest.approx(float(bumped), rel=0.02)
+        direction = jax.tree.map(np.subtract, at(start + bump), at(start))
+        bumped = (along(at(start + bump), direction)[0] - along(at(start - bump), direction)[0]) / 2
+        assert along(at(start), direction)[1] == pytest.approx(float(bumped), rel=0.02)
 
 
 RISKY = {"times": [0.7, 2.2, 6], "zero_rates": [0.04, 0.06, 0.075], "recovery": 0.45}
@@ -180,9 +185,9 @@ def test_a_two_factor_trees_nodes_add_up_and_bad_curves_are_refused():
     assert nodes.filter(step=5)["probability"].sum() + defaults["unconditional"].sum() == pytest.approx(1)
     assert defaults["survival"][-1] * textbook_zero_bond("curve", 5) == pytest.approx(math.exp(-0.35))
     with pytest.raises(diffcb.InputError, match="negative hazard"):
-        diffcb.price(diffcb.replace(ours, {"credit.rate": 0.04}))
+        diffcb.value(diffcb.replace(ours, {"credit.rate": 0.04}), greeks=False)
     with pytest.raises(diffcb.InputError, match=r"credit\.recovery: .*no hazard fits"):
-        diffcb.price(diffcb.replace(ours, {"credit.rate": 0.3, "credit.recovery": 0.6}))
+        diffcb.value(diffcb.replace(ours, {"credit.rate": 0.3, "credit.recovery": 0.6}), greeks=False)
     notes = diffcb.price_book([ours, diffcb.replace(ours, {"rates.correlation": 0.9})], greeks=False)["notes"]
     assert ["joint probability" in (note or "") for note in notes] == [False, True]
 
@@ -206,6 +211,7 @@ def test_the_barrier_bond_is_the_integral_of_the_first_passage_density(level, vo
     assert barrier_bond(**market, **bond) == pytest.approx(exact, abs=1e-6)
 
 
+@pytest.mark.quick
 def test_the_table_of_what_runs_where_is_true():
     page = (Path(__file__).parents[1] / "docs" / "models.md").read_text(encoding="utf-8")
     section = page.partition("## What runs where")[2].partition("\n## ")[0]

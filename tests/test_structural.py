@@ -287,6 +287,7 @@ class TestFirmValue:
             self.valued({"credit.value": 660_000})
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("deal", "changes", "key"),
     [

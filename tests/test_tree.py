@@ -56,6 +56,7 @@ def deal(keys, changes=None):
     return diffcb.replace(diffcb.Deal(**keys), changes or {})
 
 
+@pytest.mark.quick
 def test_hulls_textbook_tree_node_for_node():
     nodes = tree_nodes(deal(HULL))
     assert nodes["step"].to_list() == [0, 1, 1, 2, 2, 2, 3, 3, 3, 3]
@@ -67,6 +68,7 @@ def test_hulls_textbook_tree_node_for_node():
     assert tree_defaults(deal(HULL))["unconditional"].to_numpy() == pytest.approx(-np.diff(survival), rel=1e-10)
 
 
+@pytest.mark.quick
 def test_chambers_and_lu_on_lucent():
     assert diffcb.price(deal(LUCENT)) == pytest.approx(90.83511, abs=1e-3)
     moved = {"spot": 18.055, "volatility": 0.333, "rates.volatility": 0.195, "rates.correlation": 0.361}
@@ -233,6 +235,7 @@ def test_price_and_gradient_lower_to_cuda():
     assert jax.export.export(sloped, platforms=["cuda"])(0.1).platforms == ("cuda",)
 
 
+@pytest.mark.quick
 def test_notes_name_what_is_not_valued():
     call = {"price": 113, "trigger": 1.3, "days": 20, "window": 30, "latch": True, "notice_days": 30}
     put = {"date": 0.4, "price": 100, "trigger": 0.7, "release": 0.8}
@@ -243,6 +246,7 @@ def test_notes_name_what_is_not_valued():
         assert any(word in note for note in notes[1]), word
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("keys", "changes", "message"),
     [

@@ -11,6 +11,7 @@ import diffcb
 from diffcb.deal.blocks import sort_deals
 from diffcb.risk.yields import yields
 
+pytestmark = pytest.mark.quick
 TODAY = ql.Date(15, 1, 2025)
 
 
