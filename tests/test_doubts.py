@@ -144,6 +144,15 @@ def test_an_unread_column_that_is_close_to_a_key_is_named(header, key):
     assert outcomes(frame().rename(columns={key: header}), columns={header: ""})[0].notes == ""
 
 
+def test_a_column_that_states_its_unit_is_believed():
+    (row,) = outcomes(frame().assign(coupon=25).rename(columns={"coupon": "Coupon (%)"}), strict=True)
+    assert row.keys["bond"]["coupon"] == 0.25
+
+
+def test_a_header_that_is_a_failed_formula_is_named():
+    assert "its header is #REF!" in outcomes(frame().rename(columns={"dividend_yield": "#REF!"}))[0].notes
+
+
 def test_a_desks_own_columns_raise_no_doubt():
     names = (
         "position stock_position currency ticker issuer sector rating name price_date vol cds_spread conversion_value"

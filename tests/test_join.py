@@ -73,13 +73,15 @@ def test_a_position_in_no_deal_is_named():
 def test_a_table_with_nothing_to_match_on_is_refused():
     with pytest.raises(diffcb.InputError, match=r"market\.csv: has no column id.*--on"):
         outcomes("terms.csv", join="market.csv")
+    with pytest.raises(diffcb.InputError, match="--on: no joined table has a column 'isin'"):
+        outcomes("terms.csv", join="terms.csv", on="isin")
 
 
 @pytest.mark.parametrize(
     "header", ["date,cash", "dividend_date,dividend_cash", "dividends.date,market.dividends.cash", "Ex Date,Amount"]
 )
 def test_dividends_come_from_a_long_table(header):
-    first, second, third = with_third(f"ticker,{header}\nX,0.5,1\nX,1.5,1.25\n")
+    first, second, third = with_third(f"ticker,{header}\nSPOT,1,1\nX,0.5,1\nX,1.5,1.25\n")
     dividends = [{"date": 0.5, "cash": 1}, {"date": 1.5, "cash": 1.25}]
     assert first.keys["market"]["dividends"] == second.keys["market"]["dividends"] == dividends
     assert (third.error, third.notes) == ("", "ticker 'Y' has no match in third.csv, which adds no dividends")

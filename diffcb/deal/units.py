@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,12 +74,17 @@ _USUAL = {
 }
 
 
-def unit_doubts(deals: Sequence[Deal]) -> dict[int, list[str]]:
-    """By place, a note for each value that looks like a wrong unit, with the likely right one."""
+def unit_doubts(deals: Sequence[Deal], stated: Sequence[Collection[str]]) -> dict[int, list[str]]:
+    """By place, a note for each value that looks like a wrong unit, with the likely right one.
+
+    `stated` holds each deal's keys that were given as percentages, and so cannot have been mistaken for one.
+    """
     found, held = defaultdict(list), list(map(vars, deals))
     for name in ("bond", "market", "rates", "credit"):
         for place, key, value, usual in _unusual([deal[name] for deal in held], name):
             bond = deals[place].bond
+            if usual.advice is _as_percentage and f"{name}.{key}" in stated[place]:
+                continue
             if not is_traced(bond.shares_per_bond + bond.face) and (advice := usual.advice(value, usual, bond)):
                 found[place].append(f"{name}.{key} of {value:g} {advice}")
     for place, deal in enumerate(held):

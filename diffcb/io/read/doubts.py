@@ -10,6 +10,7 @@ import numpy as np
 
 from diffcb.deal import TABLES, Deal, _default_table, keys
 from diffcb.io.read.column_map import POSITIONS
+from diffcb.io.read.gaps import is_gap
 from diffcb.io.read.nested import value_at
 from diffcb.io.read.rows import Row
 from diffcb.io.read.spelling import folded
@@ -102,7 +103,9 @@ class Doubts:
     def _unread(self, rows: list[Row]) -> list[tuple[int, str]]:
         found = []
         for name in sorted(set().union(*(row.extras for row in rows))):
-            if folded(name) not in self.own and (guess := meant(name)):
+            if name[0] == "#" and is_gap(name, None):
+                found += [(place, f"a column is not read, since its header is {name}") for place in range(len(rows))]
+            elif folded(name) not in self.own and (guess := meant(name)):
                 path = keys.path_of(guess.key) or (guess.key,)
                 found += [
                     (place, f"the column {name} is not read: did you mean {guess.key}?")

@@ -57,7 +57,8 @@ def best_header(rows: Sequence[Sequence[str]], mapped: ColumnMap) -> tuple[int, 
     best = (0, 0)
     for place, cells in enumerate(rows):
         count = sum(_meaning(cell, mapped).path is not None for cell in cells[:MOST_COLUMNS] if 0 < len(cell) < 200)
-        if count > best[0]:
+        # The ticker SPOT does not make a header of a row of numbers.
+        if count > best[0] and (count > 2 or not any(cell.lstrip("-$ ")[:1].isdigit() for cell in cells)):
             best = (count, place)
         if count > max(4, len(cells) / 2):
             break

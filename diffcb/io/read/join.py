@@ -7,14 +7,14 @@ import dataclasses
 import functools
 import pickle
 import sqlite3
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from diffcb.deal import KEYS
 from diffcb.io.read import long_tables
 from diffcb.io.read.column_map import ColumnMap
 from diffcb.io.read.frames import records_sheet
-from diffcb.io.read.make_whole import with_tables
+from diffcb.io.read.make_whole import located
 from diffcb.io.read.merging import merged
 from diffcb.io.read.opening import folder_of, is_file_or_frame, opened
 from diffcb.io.read.options import ReadOptions
@@ -63,70 +63,60 @@ class Join:
             if not self.on and {path[0] for path in self.lists} != {"rates"}:  # One riskless curve may serve all.
                 wanted = " or ".join(dict.fromkeys([*on, "id"]))
                 raise InputError(self.name, f"has no column {wanted} to match on; name the shared column with --on")
-            self.has_positions = ("position",) in paths
+            self.has_positions, self.has_ids = ("position",) in paths, ("id",) in paths and "id" not in self.on
             rows = table_rows(sheet._replace(columns=columns, label=f" in {self.name}"), reading)
-            self._store(with_tables(rows, folder_of(source)))
-        self.matches = functools.lru_cache(1024)(self._matches)
+            self._store(located(rows, folder_of(source)))
+        self.match = functools.lru_cache(1024)(self._match)
 
-    def _store(self, rows: Any) -> None:
-        names = [f"key{place}" for place in range(len(self.on))]
+    def _store(self, rows: Iterable[Row]) -> None:
+        columns = {f"key{place}": name for place, name in enumerate(self.on)} | ({"id": "id"} if self.has_ids else {})
         self.store = sqlite3.connect("", check_same_thread=False)
-        self.store.execute(f"CREATE TABLE rows ({', '.join(['row', *names])})")
+        self.store.execute(f"CREATE TABLE rows ({', '.join(['row', *columns])})")
         self.store.execute("CREATE TABLE matched (row INTEGER PRIMARY KEY)")
-        records = ((pickle.dumps(tuple(row)), *(row.cell(name) for name in self.on)) for row in rows)
-        self.store.executemany(f"INSERT INTO rows VALUES (?{', ?' * len(names)})", records)
-        for name in names:
+        records = ((pickle.dumps(tuple(row)), *map(row.cell, columns.values())) for row in rows)
+        self.store.executemany(f"INSERT INTO rows VALUES (?{', ?' * len(columns)})", records)
+        for name in columns:
             self.store.execute(f"CREATE INDEX by_{name} ON rows ({name})")
 
     def close(self) -> None:
         self.store.close()
 
     def added_to(self, row: Row) -> Row:
-        cells = tuple(row.cell(name) for name in self.on)
-        try:
-            if self.on and not any(cells):
-                raise InputError(" and ".join(self.on), f"is empty or absent, so no row of {self.name} can match")
-            found = self.matches(cells)
-            if len(found) > 1 and "id" not in self.on:  # Positions may name both the ticker and the bond.
-                found = [other for other in found if other.cell("id") in (None, row.cell("id"))] or found
-            if len(found) == 1 and not self.lists:
-                return merged(row, found[0])
-            wanted = " and ".join(f"{name} {shown(cell)}" for name, cell in zip(self.on, cells, strict=True) if cell)
-            return self._with_lists(row, found, wanted) if found and self.lists else self._unmatched(row, found, wanted)
-        except InputError as error:
-            return row if isinstance(row.deal, InputError) else row._replace(deal=error)
+        cells = tuple(map(row.cell, self.on))
+        return merged(row, self.match(cells, row.cell("id") if self.has_ids else None))
 
-    def _matches(self, cells: tuple[str | None, ...]) -> list[Row]:
-        given = {f"key{place} = ?": cell for place, cell in enumerate(cells) if cell}
-        query = f"SELECT rowid, row FROM rows WHERE {' AND '.join(given) or 1} LIMIT {limits.LIST_ITEMS + 1}"
-        records = sorted(self.store.execute(query, tuple(given.values())))
-        if self.has_positions:
-            self.store.executemany("INSERT OR IGNORE INTO matched VALUES (?)", (record[:1] for record in records))
-        return [Row(*pickle.loads(record[1])) for record in records]
-
-    def _with_lists(self, row: Row, found: list[Row], wanted: str) -> Row:
-        for other in found:
-            if isinstance(other.deal, InputError):
-                return merged(row, other)
-        try:
-            parts = long_tables.gathered([other.deal for other in found], self.lists)
-        except InputError as error:
-            raise InputError(error.key, f"{error.cause}, in {self.name}" + f" for {wanted}" * bool(wanted)) from None
-        has_gaps = any(other.has_gaps for other in found)
-        # A column that differs from point to point says nothing of the deal.
-        extras = {k: v for k, v in found[0].extras.items() if all(other.extras.get(k) == v for other in found)}
-        for part in parts:
-            row = merged(row, Row("", self.name, part, extras, has_gaps))
-        return row
-
-    def _unmatched(self, row: Row, found: list[Row], wanted: str) -> Row:
+    def _match(self, cells: tuple[str | None, ...], own_id: str | None) -> Row:
+        """What the table adds to a deal with these cells: keys and columns, a note, or an error."""
+        if self.on and not any(cells):
+            return self._refusal(f"the row has no {' or '.join(self.on)}, so it has no match in {self.name}")
+        found = self._rows(cells, own_id)
+        if len(found) == 1 and not self.lists:
+            return found[0]
+        wanted = " and ".join(f"{name} {shown(cell)}" for name, cell in zip(self.on, cells, strict=True) if cell)
+        if found and self.lists:
+            return long_tables.gathered(found, self.lists, self.name + f" for {wanted}" * bool(wanted))
         if found:
             places = " and ".join(other.where.rpartition(" ")[2] for other in found[:2])
-            raise InputError("", f"{wanted} has {len(found)} matches in {self.name}, as in rows {places}; keep one")
+            return self._refusal(f"{wanted} has {len(found)} matches in {self.name}, as in rows {places}; keep one")
         if self.models or not self.lists:
-            raise InputError("", f"{wanted or 'the deal'} has no match in {self.name}")
+            return self._refusal(f"{wanted} has no match in {self.name}".strip())
         lists = " or ".join(sorted(str(path[1]) for path in self.lists))
-        return row._replace(notes=(*row.notes, f"{wanted} has no match in {self.name}, which adds no {lists}"))
+        return Row("", "", {}, {}, notes=(f"{wanted} has no match in {self.name}, which adds no {lists}",))
+
+    @staticmethod
+    def _refusal(cause: str) -> Row:
+        return Row("", "", InputError("", cause), {})
+
+    def _rows(self, cells: tuple[str | None, ...], own_id: str | None) -> list[Row]:
+        given = {f"key{place} = ?": cell for place, cell in enumerate(cells) if cell}
+        # Positions may name both the ticker and the bond, and the id then tells apart the rows of one ticker.
+        for terms in [given | {"id = ?": own_id}, given][own_id is None :]:
+            query = f"SELECT rowid, row FROM rows WHERE {' AND '.join(terms) or 1} LIMIT {limits.LIST_ITEMS + 1}"
+            if records := sorted(self.store.execute(query, tuple(terms.values()))):
+                break
+        if self.has_positions:
+            self.store.executemany("INSERT OR IGNORE INTO matched VALUES (?)", [record[:1] for record in records])
+        return [Row(*pickle.loads(record[1])) for record in records]
 
     def name_unmatched(self, warn: Callable[[str], None]) -> None:
         """A position in a bond that the book lacks is in no total."""

@@ -4,7 +4,9 @@ from typing import Any
 
 from diffcb.deal import keys
 from diffcb.io.read.header import Column, specs_at
+from diffcb.io.read.merging import merged
 from diffcb.io.read.nested import as_list
+from diffcb.io.read.rows import Row
 from diffcb.schema.errors import InputError
 
 _TIMES = "time times tenor term years maturity t"
@@ -56,25 +58,40 @@ def models_of(lists: set[keys.Path]) -> dict[str, str]:
     return {f"{path[0]}.model": model for path, model in _MODELS.items() if path in lists}
 
 
-def gathered(deals: list[dict[str, Any]], lists: set[keys.Path]) -> list[dict[str, Any]]:
-    """The keys of several rows, with each list taken out of them and put whole in a last one."""
-    if any(deal in deals[:place] for place, deal in enumerate(deals)) and ("market", "closes") not in lists:
+def gathered(rows: list[Row], lists: set[keys.Path], where: str) -> Row:
+    """One row that holds each list whole. The rows' other keys must agree."""
+    if failed := next((row for row in rows if isinstance(row.deal, InputError)), None):
+        return failed
+    try:
+        whole: Any = _lists([row.deal for row in rows], lists)
+    except InputError as error:
+        whole = error
+    # A column that differs from point to point says nothing of the deal.
+    extras = {name: cell for name, cell in rows[0].extras.items() if all(row.extras[name] == cell for row in rows)}
+    found = rows[0]._replace(where=where, deal=whole, extras=extras, has_gaps=any(row.has_gaps for row in rows))
+    for row in rows:
+        rest = {
+            name: {key: cell for key, cell in table.items() if (name, key) not in lists}
+            if type(table) is dict
+            else table
+            for name, table in row.deal.items()
+        }
+        found = merged(found, Row("", row.where, rest, {}))
+    return found
+
+
+def _lists(deals: list[dict[str, Any]], lists: set[keys.Path]) -> dict[Any, Any]:
+    if len(set(map(repr, deals))) < len(deals) and ("market", "closes") not in lists:
         raise InputError("", "the same row is given twice")
-    curve = next((str(table) for table, key in lists if key == "times"), None)
-    if curve and all(type(deal.get(curve, {}).get("times")) is float for deal in deals):
-        deals = sorted(deals, key=lambda deal: deal[curve]["times"])
+    curves = {str(table) for table, key in lists if key == "times"}
     whole: dict[Any, Any] = {}
     for table, key in lists:
-        cells = [deal.get(str(table), {}).get(key) for deal in deals]
-        if table == curve and None in cells and any(cell is not None for cell in cells):
+        points = [deal[str(table)] for deal in deals if table in deal]
+        if table in curves and all(type(point.get("times")) is float for point in points):
+            points.sort(key=lambda point: point["times"])
+        cells = [point[key] for point in points if key in point]
+        if table in curves and 0 < len(cells) < len(points):
             raise InputError(f"{table}.{key}", "is empty in one row of the curve")
-        if items := [item for cell in cells if cell is not None for item in as_list(cell) or [cell]]:
-            whole.setdefault(table, {})[key] = items
-    rest = [
-        {
-            name: {k: v for k, v in table.items() if (name, k) not in lists} if type(table) is dict else table
-            for name, table in deal.items()
-        }
-        for deal in deals
-    ]
-    return [*rest, whole]
+        if cells:
+            whole.setdefault(table, {})[key] = [item for cell in cells for item in as_list(cell) or [cell]]
+    return whole

@@ -29,13 +29,14 @@ def merged(row: Row, other: Row) -> Row:
                     raise conflict
                 doubts += (f"{conflict} (the first is kept)",)
         if isinstance(other.deal, InputError):
-            raise InputError(other.deal.key, f"{other.deal.cause} (in {other.where})")
-        if as_table(deal) is not None:
+            raise InputError(other.deal.key, other.deal.cause + f" (in {other.where})" * bool(other.where))
+        if type(deal) is dict or as_table(deal) is not None:
             deal = _merged(deal, other.deal, (), other.where)
     except InputError as error:
         deal = deal if isinstance(deal, InputError) else error
     name = deal["id"] if type(deal) is dict and type(deal.get("id")) is str else row.id
-    return Row(name, row.where, deal, extras, row.has_gaps or other.has_gaps, row.notes + other.notes, doubts)
+    has_gaps, notes = row.has_gaps or other.has_gaps, row.notes + other.notes
+    return Row(name, row.where, deal, extras, has_gaps, row.in_units + other.in_units, notes, doubts)
 
 
 def _merged(own: Any, other: Any, path: Path, where: str) -> Any:
@@ -43,7 +44,7 @@ def _merged(own: Any, other: Any, path: Path, where: str) -> Any:
         return other if own is None else own
     if type(own) is Gap or type(other) is Gap:  # A value fills "not available", but does not hide a failed formula.
         return other if is_absent(own) or (type(other) is Gap and other.has_failed) else own
-    if type(other) is dict and (keys := as_table(own)) is not None:
+    if type(other) is dict and (keys := own.copy() if type(own) is dict else as_table(own)) is not None:
         for key, value in other.items():
             keys[key] = _merged(keys[key], value, (*path, key), where) if key in keys else value
         if isinstance(own, Table) and path[0] in registry.GROUPS:  # A model that came as an object keeps its class.
@@ -60,6 +61,8 @@ def _merged(own: Any, other: Any, path: Path, where: str) -> Any:
 
 
 def _agree(own: Any, other: Any) -> bool:
+    if type(own) is str and own == other:
+        return True
     if values.is_list(own) or values.is_list(other):
         mine, theirs = as_list(own) or [], as_list(other) or []
         return len(mine) == len(theirs) and all(map(_agree, mine, theirs))

@@ -176,7 +176,7 @@ def _changes(given: Mapping[str, Any], *, is_forced: bool) -> list[_Change]:
         path = (key,) if key in TABLES and isinstance(value, Table | Mapping) else _path(key)
         try:
             value = vocabulary.translated(path[-1], value) if isinstance(value, str) else value
-            value = with_table(value, "") if path == MAKE_WHOLE_FILE[:2] else value
+            value = with_table(value) if path == MAKE_WHOLE_FILE[:2] else value
             _check(path, value, given.get(f"{path[0]}.model") if is_forced else None)
         except ValueError as error:
             raise InputError(

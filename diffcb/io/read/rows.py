@@ -20,6 +20,7 @@ class Row(NamedTuple):
     deal: Any | InputError
     extras: dict[str, Any]  # columns that are passed through
     has_gaps: bool = False  # whether `deal` may hold a `Gap`
+    in_units: tuple[str, ...] = ()  # the keys whose columns say that they are in percent or basis points
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()  # notes of what the user may not have meant
     is_strict: bool = False  # whether a doubt is an error
@@ -29,6 +30,9 @@ class Row(NamedTuple):
 
     def cell(self, column: str) -> str | None:
         """A key or a passed-through column as text to match on, since a number in one table may be text in another."""
+        cell = self.deal.get("id") if column == "id" and type(self.deal) is dict else self.extras.get(column)
+        if type(cell) is str and cell[:1] != "#":
+            return cell.strip()
         cell = next((cell for name, cell in self.extras.items() if folded(name) == folded(column)), None)
         if cell is None and (path := path_of(column.lower())):
             cell = value_at(self.deal, path)
@@ -54,7 +58,8 @@ def checked(rows: Sequence[Row]) -> Checked:
     errors = {place: error for place, error in built.items() if type(error) is InputError}
     deals: dict[int, Any] = {place: deal for place, deal in built.items() if place not in errors}
     places, notes = list(deals), {}
-    units = {places[at]: doubts for at, doubts in unit_doubts(list(deals.values())).items()}
+    stated = [rows[place].in_units for place in places]
+    units = {places[at]: doubts for at, doubts in unit_doubts(list(deals.values()), stated).items()}
     for place, row in enumerate(rows):
         if row.doubts or row.notes or place in units:
             doubts = [*row.doubts, *units.get(place, ())]

@@ -13,7 +13,7 @@ from diffcb.io.read.column_map import ColumnMap, with_map
 from diffcb.io.read.doubts import Doubts
 from diffcb.io.read.files import check_exists
 from diffcb.io.read.join import Join, lifted, match_columns
-from diffcb.io.read.make_whole import with_tables
+from diffcb.io.read.make_whole import loaded, located
 from diffcb.io.read.opening import folder_of, is_file_or_frame, opened
 from diffcb.io.read.options import ReadOptions
 from diffcb.io.read.overrides import Overrides
@@ -37,6 +37,8 @@ def read(source: Any, reading: ReadOptions) -> Iterator[Row]:
     with contextlib.ExitStack() as stack:
         tables = () if reading.join is None else _listed(reading.join)
         joins = [stack.enter_context(contextlib.closing(Join(table, on, mapped, reading))) for table in tables]
+        for name in set(on).difference(*(join.on for join in joins)):
+            raise InputError("--on", f"no joined table has a column {shown(name)}")
         overrides = Overrides(reading.set, reading.default, map_defaults, *(join.models for join in joins))
         given = Overrides(reading.set, reading.default).paths
         assumptions = [Assumption(entry, given) for entry in map_rows]
@@ -58,7 +60,7 @@ def read(source: Any, reading: ReadOptions) -> Iterator[Row]:
 def _settled(rows: list[Row], overrides: Overrides, is_strict: bool) -> list[Row]:
     rows = [gaps.without_absent_clauses(row) if row.has_gaps else row for row in rows]
     rows = overrides.laid_on(rows) if overrides else rows
-    rows = [gaps.refused_if_unfilled(row) if row.has_gaps else row for row in rows]
+    rows = [loaded(gaps.refused_if_unfilled(row) if row.has_gaps else row) for row in rows]
     return [row._replace(is_strict=True) for row in rows] if is_strict else rows
 
 
@@ -77,9 +79,9 @@ def _files(items: Iterable[Any], mapped: ColumnMap, reading: ReadOptions) -> Ite
     """The rows of each file or frame, and of each run of deals between them."""
     for is_file, run in itertools.groupby(enumerate(items, 1), lambda item: is_file_or_frame(item[1])):
         if is_file:
-            yield from (with_tables(_rows(item, mapped, reading), folder_of(item)) for _, item in run)
+            yield from (located(_rows(item, mapped, reading), folder_of(item)) for _, item in run)
         else:
-            yield with_tables((documents.row_of(item, f"deal {number}", str(number)) for number, item in run), "")
+            yield located((documents.row_of(item, f"deal {number}", str(number)) for number, item in run), "")
 
 
 def _rows(source: Any, mapped: ColumnMap, reading: ReadOptions) -> Iterator[Row]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import polars as pl
 
-from diffcb.deal.keys import Path
+from diffcb.deal.keys import Path, dotted
 from diffcb.io.read.cells import Cells
 from diffcb.io.read.doubts import meant
 from diffcb.io.read.gaps import Gap
@@ -84,7 +84,8 @@ def _rows(piece: pl.DataFrame, columns: list[Column], cells: Cells, name: str) -
     given = zip(top.get("id") or [None] * count, numbers.to_list(), strict=True)
     ids = [own if type(own) is str else number for own, number in given]
     extras = _dicts(passed, count, keep_empty=True)
-    return map(Row, ids, (f"{name}, row " + numbers).to_list(), deals, extras, has_gaps)
+    in_units = tuple(dotted(c.meaning.path) for c in columns if c.meaning.path and c.meaning.divisor != 1)
+    return map(Row, ids, (f"{name}, row " + numbers).to_list(), deals, extras, has_gaps, [in_units] * count)
 
 
 def _shared(columns: dict[Path, list[Any]]) -> list[Any]:
