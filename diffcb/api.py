@@ -6,9 +6,13 @@ from typing import Any
 import polars as pl
 
 from diffcb.deal import Deal
+from diffcb.io.read.sources import read
+from diffcb.jobs.explain import explain_table, rows_of_day
+from diffcb.jobs.positions import Currencies
 from diffcb.jobs.pricing import Pricing
+from diffcb.jobs.risk import risk_table
 from diffcb.jobs.scenarios import Scenarios, with_totals
-from diffcb.jobs.stream import joined, stream, table_of
+from diffcb.jobs.stream import joined, split_options, stream, table_of
 from diffcb.schema.errors import InputError
 
 
@@ -23,13 +27,59 @@ def price_book(
     return table_of(source, Pricing(greeks, (wrt,) if isinstance(wrt, str) else tuple(wrt), desk), **options)
 
 
-def scenarios(source: Any, shifts: Mapping[str, Any], **options: Any) -> pl.DataFrame:
+def risk_book(
+    source: Any,
+    *,
+    by: str | None = None,
+    buckets: bool = False,
+    currency: str | None = None,
+    fx: Mapping[str, float] | None = None,
+    **options: Any,
+) -> pl.DataFrame:
+    """The table of `diffcb risk`: a line in money for each position, each value of the column `by`, and the total.
+
+    `fx` is like `{"EUR": 1.08}`: what one unit of each other currency is worth in `currency`. The rest is as in
+    `price_book`.
+    """
+    reading, running = split_options(options)
+    rows, currencies = read(source, reading), Currencies.of(currency, fx)
+    return joined(risk_table(rows, currencies, reading.unmatched, by=by, buckets=buckets, **running), source)
+
+
+def explain(
+    old: Any,
+    new: Any,
+    *,
+    join_old: Any = None,
+    join_new: Any = None,
+    currency: str | None = None,
+    fx: Mapping[str, float] | None = None,
+    **options: Any,
+) -> pl.DataFrame:
+    """The table of `diffcb explain`: each bond's change in price between two books, by cause, and the total in money.
+
+    `join_old` and `join_new` are tables to join to one day only. The rest is as in `risk_book`.
+    """
+    reading, running = split_options(options)
+    days = rows_of_day(old, reading, join_old), rows_of_day(new, reading, join_new)
+    return joined(explain_table(*days, Currencies.of(currency, fx), reading.unmatched, **running), new)
+
+
+def scenarios(
+    source: Any,
+    shifts: Mapping[str, Any],
+    *,
+    currency: str | None = None,
+    fx: Mapping[str, float] | None = None,
+    **options: Any,
+) -> pl.DataFrame:
     """The table of `diffcb scenarios`: a line for each deal and each combination of shifts.
 
-    `shifts` is like `{"spot": ["-10%", "10%"], "volatility": [0, 0.05]}`. The rest is as in `price_book`.
+    `shifts` is like `{"spot": ["-10%", "10%"], "rates.rate": [0, "25bp"]}`. The rest is as in `risk_book`.
     """
     job = Scenarios.of(shifts)
-    return joined(with_totals(stream(source, job, **{"chunk_rows": job.chunk_rows, **options})), source)
+    pieces = stream(source, job, **{"chunk_rows": job.chunk_rows, **options})
+    return joined(with_totals(pieces, Currencies.of(currency, fx)), source)
 
 
 def value(deal: Deal, *, greeks: bool = True, wrt: Sequence[str] = (), desk: bool = False) -> dict[str, Any]:

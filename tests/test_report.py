@@ -59,7 +59,9 @@ def shown_in_chromium(page, script):
 def test_the_page_of_a_deal_is_whole_and_self_contained(deal, curves, tmp_path):
     assert report.write(deal, tmp_path / "page.html") == []
     page = (tmp_path / "page.html").read_text("utf-8")
-    assert page.count("<svg") == 5
+    assert page.count('<svg class="wide"') == page.count('<svg class="narrow"') == 5
+    assert "above the trigger at 162.5. The stock must close above the trigger on 20 of 30 days" in page
+    assert f"Market premium</dt><dd>{113.5 / 80 - 1:.2%}" in page
     assert f"{curves.today['dirty_price']:.2f}" in page
     assert "At 100 from 15 Jan 2027, if the stock is at or above 130% of the conversion price on 20 of 30 days" in page
     assert not re.search(r'https?:|(src|href)="(?!#|data:)', page)
@@ -84,7 +86,7 @@ def test_the_hazard_chart_draws_the_models_formula(deal):
 
 def test_the_regions_chart_names_what_can_happen(deal):
     names = [text.get_text() for text in report.regions_chart(deal).legends[0].get_texts()]
-    assert {"Hold", "Call", "Put"} <= set(names)
+    assert {"Hold", "Call", "Put", "Call trigger, 162.5", "Conversion price, 125"} <= set(names)
     assert "Default" not in names
 
 
@@ -109,7 +111,7 @@ def test_the_book_sorts_by_number_in_a_browser_and_runs_no_users_text(book_page)
         parity.click();
         const up = order();
         parity.click();
-        const drawn = document.querySelector("svg").getBoundingClientRect().height > 100;
+        const drawn = [...document.querySelectorAll("svg")].filter(svg => svg.clientHeight > 100).length === 1;
         return [up, order(), document.title, document.images.length, drawn].join(" ");
     """
     assert shown_in_chromium(book_page, script) == "a,b,i i,b,a book 0 true"

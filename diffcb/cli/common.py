@@ -66,7 +66,8 @@ def with_common_options(command: Callable[..., None], without: tuple[str, ...] =
     @functools.wraps(command)
     def wrapper(**given: Any) -> None:
         common = Common(**{name: given.pop(name) for name in shared})
-        named = [*given.get("files", ()), *(given.get(name) for name in ("file", "old", "new"))]
+        named = [*given.get("files", ()), *(given.get(name) for name in ("file", "old", "new", "since"))]
+        named += [*(given.get("join_old") or ()), *(given.get("join_new") or ())]
         _refuse_overwriting(common.output, [*named, *(common.join or ()), common.columns])
         run_interruptibly(functools.partial(command, common=common, **given))
 

@@ -19,6 +19,8 @@ from diffcb.runtime import cluster
 from diffcb.runtime.devices import Hardware
 from diffcb.runtime.turns import in_turn
 
+Step = Callable[[Any, Job, Hardware], pl.DataFrame]
+
 CHUNK_ROWS = 4096
 _GPU_CHUNKS = 16
 _GLANCE_SECONDS = 0.1  # Polars' signal handler makes a wait with no timeout deaf to Ctrl-C.
@@ -26,17 +28,19 @@ _SINGLE = "valued in float32, which has about seven digits"
 
 
 def run(
-    rows: Iterable[Row],
+    rows: Iterable[Any],
     job: Job,
     *,
     chunk_rows: int | None = CHUNK_ROWS,
     device: str | None = None,
     precision: str | None = None,
     scheduler: Any = None,
+    step: Step = run_chunk,
 ) -> Iterator[pl.DataFrame]:
     """Yield the output table in pieces, in input order. With `chunk_rows` None, the job sees all the deals at once.
 
-    `scheduler` is the address of a Dask scheduler, "local", or a Dask client.
+    `scheduler` is the address of a Dask scheduler, "local", or a Dask client. A job whose rows are not single deals
+    brings a `step` of its own.
     """
     hardware = Hardware(device, precision)
     if scheduler is None and hardware.devices()[0].platform != "cpu" and chunk_rows:
@@ -47,17 +51,17 @@ def run(
     with _threads() if scheduler is None else cluster.connected(scheduler) as workers:
         while True:
             for chunk in itertools.islice(chunks, max(workers.capacity + 1 - len(pending), 0)):
-                pending.append((chunk, workers.submit(functools.partial(_valued, chunk, job, hardware))))
+                pending.append((chunk, workers.submit(functools.partial(_valued, step, chunk, job, hardware))))
             if not pending:
                 return
             if wait([pending[0][1]], _GLANCE_SECONDS).done:
-                yield _table(*pending.popleft(), job)
+                yield _table(step, *pending.popleft(), job)
             else:
                 workers.attend()
 
 
-def _valued(chunk: list[Row], job: Job, hardware: Hardware) -> pl.DataFrame:
-    table = run_chunk(chunk, job, hardware)
+def _valued(step: Step, chunk: list[Row], job: Job, hardware: Hardware) -> pl.DataFrame:
+    table = step(chunk, job, hardware)
     if hardware.is_double or "notes" not in table.columns:
         return table
     note = _SINGLE if hardware.precision else f"{_SINGLE}, since JAX_ENABLE_X64 is off; pass --precision float64"
@@ -65,7 +69,7 @@ def _valued(chunk: list[Row], job: Job, hardware: Hardware) -> pl.DataFrame:
     return table.with_columns(notes=pl.when(pl.col("error").is_null()).then(noted).otherwise("notes"))
 
 
-def _table(chunk: list[Row], outcome: Future, job: Job) -> pl.DataFrame:
+def _table(step: Step, chunk: list[Row], outcome: Future, job: Job) -> pl.DataFrame:
     """A chunk that a cluster lost costs only its own rows."""
 
     def unvalued(deals: Sequence[Deal]) -> pl.DataFrame:
@@ -73,7 +77,7 @@ def _table(chunk: list[Row], outcome: Future, job: Job) -> pl.DataFrame:
         return pl.concat([job([]), errors], how="diagonal")
 
     if isinstance(failure := outcome.exception(), cluster.Lost):
-        return run_chunk(chunk, unvalued, Hardware())
+        return step(chunk, unvalued, Hardware())
     return outcome.result()
 
 

@@ -1,53 +1,33 @@
 """The job behind `diffcb scenarios`: every deal, under every combination of some shifts."""
 
 import dataclasses
-import datetime
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import polars as pl
 from jaxtyping import Array, Float
 
-from diffcb.contract.coupons.day_count import DAYS_A_YEAR
 from diffcb.deal import Deal, keys
 from diffcb.deal.blocks import Block, sort_deals
-from diffcb.jobs.chunk import WHERE
+from diffcb.jobs import positions
+from diffcb.jobs.positions import BONDS, CURRENCY, SHARES, TOTAL, Currencies, Totals, held
 from diffcb.jobs.pricing import Pricing
 from diffcb.jobs.results import ROW, Results
 from diffcb.jobs.run import CHUNK_ROWS
+from diffcb.jobs.shifts import Shift, value_at
 from diffcb.risk.price import faults
 from diffcb.runtime.devices import run_blocks
-from diffcb.schema import limits, values
+from diffcb.schema import limits
 from diffcb.schema.errors import InputError
 
-SPOT, TOTAL = "market.spot", "total"
+SPOT = "market.spot"
+_POINT, _SHARE_GAIN = "_point", "_share_gain"  # in money: a point of one bond, and what one share makes
+_NO_TOTAL = "a bond that is held has no price in this scenario"
+_NO_RATE = "currencies are not added together without a rate: give rates, as in --currency USD --fx EUR=1.08"
 _FEWEST_RUNGS = 4
-
-
-class Shift(NamedTuple):
-    """An amount to add, or with a percent sign a share of the value to add. A date moves by days."""
-
-    label: str
-    size: float
-    is_relative: bool
-
-    @classmethod
-    def read(cls, key: str, given: Any) -> "Shift":
-        label = str(given).strip()
-        try:
-            return cls(label, values.number(label), label.endswith("%"))
-        except ValueError as error:
-            raise InputError(key, f"a shift is a number such as 0.01, or a percentage such as -10%: {error}") from None
-
-    def applied(self, key: str, value: Any) -> Any:
-        if not isinstance(value, datetime.date):
-            return np.asarray(value) * (1 + self.size) if self.is_relative else np.asarray(value) + self.size
-        if self.is_relative or abs(self.size) > limits.YEARS * DAYS_A_YEAR or not self.size.is_integer():
-            raise InputError(key, f"a date is shifted by a whole number of days, got {self.label}")
-        return value + datetime.timedelta(self.size)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,12 +56,12 @@ class Scenarios:
     def __call__(self, deals: Sequence[Deal]) -> pl.DataFrame:
         names = [key for key, _ in self.shifts]
         grid = list(itertools.product(*(sizes for _, sizes in self.shifts)))
-        results = Results(len(deals) * len(grid), ["dirty_price", "clean_price", "pnl", "face"])
+        results = Results(len(deals) * len(grid), ["dirty_price", "clean_price", "pnl", _POINT, _SHARE_GAIN])
         shifted = {}
         for line, (deal, shifts) in enumerate(itertools.product(deals, grid)):
             try:
                 changes = {
-                    key: shift.applied(key, _value_at(deal, key)) for key, shift in zip(names, shifts, strict=True)
+                    key: shift.applied(key, value_at(deal, key)) for key, shift in zip(names, shifts, strict=True)
                 }
                 shifted[line] = keys.replace(deal, changes)
             except InputError as error:
@@ -103,7 +83,13 @@ class Scenarios:
             if notes and not results.notes[line]:
                 results.notes[line].append(notes)
         results.columns["pnl"] = results.columns["dirty_price"] - base["dirty_price"].to_numpy()[rows]
-        results.columns["face"] = np.array([deal.bond.face for deal in deals], dtype=float)[rows]
+        results.columns[_POINT] = np.array([deal.bond.face / 100 for deal in deals], dtype=float)[rows]
+        shares = list(map(positions.share_price, deals, base["parity"]))
+        parities = dict(zip(rest, own["parity"], strict=True))
+        remarks = [list(filter(None, map(Shift.note, shifts, names))) for shifts in grid]
+        for line, deal in shifted.items():
+            results.columns[_SHARE_GAIN][line] = positions.share_price(deal, parities.get(line)) - shares[rows[line]]
+            results.notes[line] += remarks[line % len(grid)]
         labels = [
             pl.Series(f"shift_{key}", [shifts[place].label for shifts in grid] * len(deals), pl.String)
             for place, key in enumerate(names)
@@ -142,50 +128,33 @@ def _ladder(block: Block, _: None, spots: Float[Array, "bonds rungs"]) -> tuple[
     return prices, block.accrued(), is_good & (abs(prices) < math.inf)
 
 
-def _value_at(deal: Deal, key: str) -> Any:
-    path = keys.known_path(key)
-    if path[-1] in ("conversion_ratio", "conversion_price"):
-        return keys.number_at(deal, key)[0]
-    found: Any = deal
-    try:
-        for part in path:
-            found = found[part] if isinstance(part, int) else getattr(found, part)
-    except (AttributeError, IndexError, TypeError):
-        found = None
-    if not isinstance(found, datetime.date) and np.asarray(found).dtype.kind not in "fi":
-        raise InputError(key, "is not a number or a date in this deal, so it cannot be shifted")
-    return found
-
-
-def with_totals(pieces: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-    """Given a `position` column, in bonds, add each line's `position_pnl` in money, then each scenario's total.
+def with_totals(pieces: Iterable[pl.DataFrame], currencies: Currencies) -> Iterator[pl.DataFrame]:
+    """Given positions, add each line's `position_pnl` in money, then each scenario's total in each currency.
 
     A scenario in which a held bond has no price has no total.
     """
-    sums, is_broken = [], False
-    for piece in pieces:
-        if "position" not in piece.columns:
-            yield piece.drop("face")
+    totals, lost = None, set()
+    for given in pieces:
+        piece = positions.with_holdings(given)
+        if BONDS not in piece and SHARES not in piece:
+            yield piece.drop(_POINT, _SHARE_GAIN)
             continue
-        held = pl.col("position").cast(pl.Float64, strict=False)
-        is_unreadable = held.is_null() & pl.col("position").is_not_null() & pl.col("error").is_null()
-        piece = piece.with_columns(
-            error=pl.when(is_unreadable).then(pl.lit("position: expected a number of bonds")).otherwise("error"),
-            status=pl.when(is_unreadable).then(pl.lit("error")).otherwise("status"),
-            face=held * pl.col("face") * pl.col("pnl") / 100,
-        ).rename({"face": "position_pnl"})
-        is_lost = pl.col("error").is_not_null() & pl.col("position").is_not_null() & held.ne_missing(0)
-        is_broken |= not piece.filter(is_lost & pl.col("scenario").is_null()).is_empty()
-        by_scenario = piece.drop_nulls("scenario").group_by("scenario", pl.selectors.starts_with("shift_"))
-        sums.append(by_scenario.agg(pl.sum("position_pnl"), is_lost.any().alias("lost")))
-        yield piece
-    if sums:
-        by_scenario = pl.concat(sums).group_by("scenario", pl.selectors.starts_with("shift_"))
-        totals = by_scenario.agg(pl.sum("position_pnl"), pl.col("lost").any() | is_broken).sort("scenario")
-        yield totals.with_columns(
-            pl.lit("the book").alias(WHERE),
-            id=pl.lit(TOTAL),
-            status=pl.when("lost").then(pl.lit("error")).otherwise(pl.lit("ok")),
-            error=pl.when("lost").then(pl.lit("a bond that is held has no price in this scenario")),
-            position_pnl=pl.when(~pl.col("lost")).then("position_pnl"),
-        ).drop("lost")
+        pnl = held(piece, BONDS) * pl.col(_POINT) * pl.col("pnl") + held(piece, SHARES) * pl.col(_SHARE_GAIN)
+        has_pnl = pl.col("error").is_null() & pl.any_horizontal(
+            pl.col(*{BONDS, SHARES} & {*piece.columns}).is_not_null()
+        )
+        piece = piece.with_columns(pl.when(has_pnl).then(pnl).alias(_POINT)).rename({_POINT: "position_pnl"})
+        totals = totals or Totals(
+            currencies, ["scenario", *(name for name in piece.columns if name.startswith("shift_"))]
+        )
+        totals.add(piece.drop_nulls("scenario"), ["position_pnl"])
+        lost |= set(piece.filter(positions.is_held(piece) & pl.col("error").is_not_null())["scenario"])
+        yield piece.drop(_SHARE_GAIN)
+    if totals is not None:
+        is_lost = pl.col("scenario").is_in(lost - {None}) | (None in lost)  # A row that was not read has no scenario.
+        lines = totals.lines().sort("scenario", maintain_order=True)
+        lines = positions.failed(lines, pl.when(is_lost).then(pl.lit(_NO_TOTAL)))
+        if lines["scenario"].is_duplicated().any():
+            lines = lines.with_columns(id=f"{TOTAL} " + pl.col(CURRENCY).fill_null("no currency"))
+            lines = positions.noted(lines, pl.lit(_NO_RATE))
+        yield lines.with_columns(position_pnl=pl.when(~is_lost).then("position_pnl"))

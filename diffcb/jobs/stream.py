@@ -17,9 +17,15 @@ _READING = {field.name for field in dataclasses.fields(ReadOptions)}
 
 def stream(source: Any, job: Job, *, prepare: Any = None, **options: Any) -> Iterator[pl.DataFrame]:
     """A job's table, in pieces. `prepare` may change each row. The options are those of `ReadOptions` and of `run`."""
-    reading = ReadOptions(**{name: options.pop(name) for name in _READING & options.keys()})
+    reading, running = split_options(options)
     rows = read(source, reading)
-    return run(rows if prepare is None else map(prepare, rows), job, **options)
+    return run(rows if prepare is None else map(prepare, rows), job, **running)
+
+
+def split_options(options: dict[str, Any]) -> tuple[ReadOptions, dict[str, Any]]:
+    """Those of reading, and the rest, which are those of `run`."""
+    reading = ReadOptions(**{name: value for name, value in options.items() if name in _READING})
+    return reading, {name: value for name, value in options.items() if name not in _READING}
 
 
 def table_of(source: Any, job: Job, **options: Any) -> pl.DataFrame:

@@ -8,7 +8,19 @@ try:
 except ImportError as error:
     raise InputError("report", f"needs {error.name}; install it with: pip install 'diffcb[report]'") from None
 
-from diffcb.report.charts import greeks_chart, grid_chart, hazard_chart, market_chart, price_chart, regions_chart
+from diffcb.report.book_charts import market_chart, profit_chart, risk_chart
+from diffcb.report.charts import greeks_chart, grid_chart, hazard_chart, price_chart
 from diffcb.report.page import write
+from diffcb.report.regions import regions_chart
 
-__all__ = ["greeks_chart", "grid_chart", "hazard_chart", "market_chart", "price_chart", "regions_chart", "write"]
+__all__ = [
+    "greeks_chart",
+    "grid_chart",
+    "hazard_chart",
+    "market_chart",
+    "price_chart",
+    "profit_chart",
+    "regions_chart",
+    "risk_chart",
+    "write",
+]

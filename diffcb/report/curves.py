@@ -1,5 +1,6 @@
 """The numbers behind a deal's charts. Each function raises `InputError` if the deal's models cannot give them."""
 
+import contextlib
 from typing import Any, NamedTuple
 
 import jax
@@ -8,13 +9,15 @@ import numpy as np
 import polars as pl
 from jaxtyping import Array, Float
 
-from diffcb.api import price_book
 from diffcb.credit.base import HazardModel
 from diffcb.deal import Deal, keys
 from diffcb.deal.blocks import block_of
 from diffcb.engines.lattice.engine import Lattice
+from diffcb.jobs.pricing import Pricing
+from diffcb.jobs.stream import table_of
 from diffcb.problem.pricing import PricingProblem
 from diffcb.rates.base import ShortRateModel
+from diffcb.report.levels import Level, conversion_price, levels_of
 from diffcb.schema.errors import InputError
 
 _STATE_MOVES = (-0.3, -0.2, -0.1, 0.0, 0.1, 0.2, 0.3)
@@ -28,56 +31,60 @@ class Curves(NamedTuple):
     today: dict[str, Any]
     ladder: pl.DataFrame  # by `stock`
     grid: pl.DataFrame  # by `move` of the state, and `volatility`
+    stock: float  # today's
     state: str  # what `move` moves
-    conversion_price: float
-
-    @property
-    def stock(self) -> float:
-        return self.today["parity"] * self.conversion_price / 100
-
-
-def conversion_price(deal: Deal) -> float:
-    return float(deal.bond.face / deal.bond.shares_per_bond)
+    volatility: str  # what that column holds: the volatility, or the shift of a list of them
+    levels: list[Level]
 
 
 def curves_of(deal: Deal, *, ladder: bool = True, grid: bool = True, **options: Any) -> Curves:
     """The deal and its moved copies, valued as one batch. `options` are those of `price_book`."""
-    is_stock, strike = deal.credit.state_is_stock, conversion_price(deal)
-    state_key, volatility_key = "market.spot" if is_stock else "credit.value", deal.credit.volatility_key
+    is_stock = deal.credit.state_is_stock
+    state_key, volatility_key = (
+        ("market.spot", deal.equity.vega_key) if is_stock else ("credit.value", deal.credit.volatility_key)
+    )
     moves: list[tuple[str, float, float]] = []
     try:
-        state, volatility = (float(keys.number_at(deal, key)[0]) for key in (state_key, volatility_key))
-    except InputError:  # A plugin with a state of its own, which has no key that is known here.
-        state = volatility = np.nan
-    else:
-        is_quick = isinstance(deal.engine, Lattice) and not isinstance(deal.rates, ShortRateModel)
-        top = stock_range(deal, state)[1] / state if is_stock else 2
+        state, volatility = (keys.number_at(deal, key)[0] for key in (state_key, volatility_key))
+    except InputError:  # A plugin with a state or a volatility of its own, which has no key that is known here.
+        state, volatility, grid, ladder = deal.market.spot, 0.0, False, ladder and is_stock
+    is_quick = isinstance(deal.engine, Lattice) and not isinstance(deal.rates, ShortRateModel)
+    if ladder:
+        top = highest_stock(deal, float(state)) / state if is_stock else 2
         steps = np.linspace(0, 1, 81 if is_quick else 21)[1:] ** 1.25
-        moves += [("ladder", move - 1, volatility) for move in np.unique([*(top * steps), 1]) if ladder]
+        moves += [("ladder", move - 1, 0.0) for move in np.unique([*(top * steps), 1])]
+    if grid:
         shifts = _VOLATILITY_MOVES if is_quick else _VOLATILITY_MOVES[1:-1]
-        moves += [("grid", move, volatility + shift) for shift in shifts for move in _STATE_MOVES if grid]
+        moves += [("grid", move, shift) for shift in shifts for move in _STATE_MOVES]
 
-    copies, inputs = [deal], [("today", 0.0, volatility)]
-    for part, move, moved_volatility in moves:
-        try:
-            copies.append(keys.replace(deal, {state_key: state * (1 + move), volatility_key: moved_volatility}))
-            inputs.append((part, move, moved_volatility))
-        except InputError:
-            continue
-    table = price_book(copies, **options).hstack(pl.DataFrame(inputs, ["part", "move", "volatility"], orient="row"))
-    today = table.drop("part", "move", "volatility").row(0, named=True)
+    copies, inputs, shown = [deal], [("today", 0.0, 0.0)], 0 if np.ndim(volatility) else volatility
+    for part, move, shift in moves:
+        changes = {state_key: state * (1 + move)} | ({volatility_key: volatility + shift} if shift else {})
+        with contextlib.suppress(InputError):
+            copies.append(keys.replace(deal, changes))
+            inputs.append((part, move, shown + shift))
+    table = table_of(copies, Pricing(options.pop("greeks", True), desk=options.pop("desk", False)), **options)
+    today = table.row(0, named=True)
     if today["error"]:
         raise InputError("", today["error"])
-    table = table.filter(pl.col("error").is_null()).with_columns(stock=pl.col("parity") * strike / 100)
-    ladder_table, grid_table = (table.filter(part=part) for part in ("ladder", "grid"))
-    return Curves(today, ladder_table.sort("stock"), grid_table, "Stock" if is_stock else "Firm value", strike)
+    stock = float(state) * (1 + pl.col("move")) if is_stock else pl.col("parity") * conversion_price(deal) / 100
+    table = table.hstack(pl.DataFrame(inputs, ["part", "move", "volatility"], orient="row"))
+    table = table.filter(pl.col("error").is_null()).with_columns(stock=stock)
+    return Curves(
+        today,
+        ladder=table.filter(part="ladder").sort("stock"),
+        grid=table.filter(part="grid"),
+        stock=table["stock"][0],
+        state="Stock" if is_stock else "Firm value",
+        volatility="Volatilities, against today" if np.ndim(volatility) else "Volatility",
+        levels=levels_of(deal),
+    )
 
 
-def stock_range(deal: Deal, stock: float) -> tuple[float, float]:
-    """Wide enough for today's price, and for the conversion price and the call triggers unless they are far off."""
-    strike = conversion_price(deal)
-    triggers = [float(call.trigger) * strike for call in deal.bond.calls if call.trigger is not None]
-    return 0.0, min(max(1.5 * stock, 1.6 * strike, *(1.2 * trigger for trigger in triggers)), 8 * stock)
+def highest_stock(deal: Deal, stock: float) -> float:
+    """High enough for today's price, and for the contract's levels unless they are far off."""
+    levels = [1.2 * level.stock for level in levels_of(deal)]
+    return min(max(1.5 * stock, 1.6 * (conversion_price(deal) or 0), *levels), 8 * stock)
 
 
 class Hazards(NamedTuple):
@@ -93,7 +100,7 @@ def hazards_of(deal: Deal) -> Hazards:
         raise InputError("", "this credit model has no hazard rate")
     problem = jax.tree.map(lambda array: array[0], block_of(deal).problem)
     spot = float(problem.market.spot)
-    stocks = np.linspace(0.1 * spot, stock_range(deal, spot)[1], _HAZARD_POINTS)
+    stocks = np.linspace(0.1 * spot, highest_stock(deal, spot), _HAZARD_POINTS)
     edges = np.linspace(0, float(problem.maturity), _HAZARD_POINTS + 1)
     by_stock, by_time = _intensities(problem, stocks, edges)
     return Hazards(spot, stocks, np.asarray(by_stock), (edges[1:] + edges[:-1]) / 2, np.asarray(by_time))

@@ -29,6 +29,7 @@ class ReadOptions:
     strict: bool = False
     warn: Callable[[str], None] = lambda message: None
     passed: list[str] | None = None  # collects the names of the columns that are passed through
+    unmatched: list[str] = dataclasses.field(default_factory=list)  # collects the warnings of positions with no deal
 
     def __post_init__(self) -> None:
         for name, choices in (("dates", DATE_ORDERS), ("decimal", DECIMAL_MARKS)):

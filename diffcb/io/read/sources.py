@@ -55,6 +55,7 @@ def read(source: Any, reading: ReadOptions) -> Iterator[Row]:
                 yield from _settled(batch, overrides, reading.strict)
         for join in joins:
             join.name_unmatched(reading.warn)
+            join.name_unmatched(reading.unmatched.append)
 
 
 def _settled(rows: list[Row], overrides: Overrides, is_strict: bool) -> list[Row]:

@@ -1,0 +1,63 @@
+"""How a scenario moves a key."""
+
+import datetime
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from diffcb.contract.coupons.day_count import DAYS_A_YEAR
+from diffcb.deal import Deal, keys
+from diffcb.schema import limits, values
+from diffcb.schema.errors import InputError
+
+_FORMS = "a shift is an amount such as 0.01 or 25bp, or a share of the value such as -10%"
+
+
+class Shift(NamedTuple):
+    """An amount to add, or with a percent sign a share of the value to add. A date moves by days."""
+
+    label: str
+    size: float
+    is_relative: bool
+
+    @classmethod
+    def read(cls, key: str, given: Any) -> "Shift":
+        label = str(given).strip()
+        in_points = re.fullmatch(r"([^%]*?)\s*bps?", label, re.IGNORECASE)
+        try:
+            size = values.number(in_points[1]) / 10_000 if in_points else values.number(label)
+        except ValueError as error:
+            raise InputError(key, f"{_FORMS}: {error}") from None
+        return cls(label, size, label.endswith("%"))
+
+    def applied(self, key: str, value: Any) -> Any:
+        if not isinstance(value, datetime.date):
+            return np.asarray(value) * (1 + self.size) if self.is_relative else np.asarray(value) + self.size
+        if self.is_relative or abs(self.size) > limits.YEARS * DAYS_A_YEAR or not self.size.is_integer():
+            raise InputError(key, f"a date is shifted by a whole number of days, got {self.label}")
+        return value + datetime.timedelta(self.size)
+
+    def note(self, key: str) -> str | None:
+        """A percentage is easily taken for points."""
+        if not (self.is_relative and self.size):
+            return None
+        if key.endswith(("spot", "price")):
+            return f"a shift in % is relative: it is that share of {key}"
+        relative = f"{self.label} is relative: it multiplies {key} by {1 + self.size:.10g}"
+        return f"{relative} (to add points, write {self.size:.10g} or {self.size * 10_000:.10g}bp)"
+
+
+def value_at(deal: Deal, key: str) -> Any:
+    path = keys.known_path(key)
+    if path[-1] in ("conversion_ratio", "conversion_price"):
+        return keys.number_at(deal, key)[0]
+    found: Any = deal
+    try:
+        for part in path:
+            found = found[part] if isinstance(part, int) else getattr(found, part)
+    except (AttributeError, IndexError, TypeError):
+        found = None
+    if not isinstance(found, datetime.date) and np.asarray(found).dtype.kind not in "fi":
+        raise InputError(key, "is not a number or a date in this deal, so it cannot be shifted")
+    return found

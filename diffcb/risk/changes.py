@@ -1,0 +1,116 @@
+"""What differs between one deal on two days."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from diffcb.contract.coupons.day_count import years
+from diffcb.contract.coupons.schedule import SAME_TIME, coupon_schedule
+from diffcb.deal import TABLES, Deal, keys
+from diffcb.schema.fields import Table, specs
+
+_ROUNDING = 1e-3  # years; how closely a maturity in years must follow the valuation dates
+
+
+def elapsed(old: Deal, new: Deal) -> float:
+    """Years between the two. A bond whose times are in years from today has aged by what its maturity has lost."""
+    has_dates = old.today is not None and new.today is not None
+    by_dates = years(old.bond.settlement_date(new.valuation_date), old.today) if has_dates else 0.0
+    if not isinstance(old.bond.maturity, float | int) or not isinstance(new.bond.maturity, float | int):
+        return by_dates
+    lost = old.bond.maturity - new.bond.maturity
+    return max(lost, 0) if not has_dates or abs(lost - by_dates) < _ROUNDING else 0.0
+
+
+def aged(old: Deal, new: Deal) -> Deal:
+    """The old terms and the old market, on the new day."""
+    changes: dict[str, Any] = {"valuation_date": new.valuation_date or old.valuation_date}
+    if isinstance(old.bond.maturity, float | int) and (span := elapsed(old, new)):
+        changes |= {table: _later(getattr(old, table), span) for table in ("bond", "market")}
+    return keys.replace(old, changes)
+
+
+def _later(table: Table, span: float) -> dict[str, Any]:
+    def moved(value: Any, kind: str) -> Any:
+        if kind in ("times", "tables") and value is not None:
+            return [moved(item, kind[:-1]) for item in value]
+        if isinstance(value, Table):
+            return _later(value, span)
+        return value - span if kind == "time" and isinstance(value, float | int) else value
+
+    return {key: moved(getattr(table, spec.name), spec.kind) for key, spec in specs(type(table)).items()}
+
+
+def coupons_paid(olds: Sequence[Deal], laters: Sequence[Deal], spans: Sequence[float]) -> Float[np.ndarray, " bonds"]:
+    """In points, to one who held each bond throughout. A coupon counts from the day that it leaves the dirty price."""
+    if not olds:
+        return np.zeros(0)
+    before, after = (coupon_schedule([d.bond for d in deals], [d.today for d in deals]) for deals in (olds, laters))
+    span = np.array(spans)[:, None]
+    over = (before.end <= span + SAME_TIME).sum(axis=1) + (after.withheld > 0)
+    fractions = before.fraction * (np.arange(before.end.shape[1]) < over[:, None])
+    is_real = np.arange(before.end.shape[1]) < before.count[:, None]
+    flowed = (np.clip(before.end, 0, span) - np.clip(before.start, 0, span)) * is_real
+    fractions = np.where(before.is_continuous[:, None], flowed, fractions)
+    rates = [np.atleast_1d(deal.bond.coupon)[steps] for deal, steps in zip(olds, before.step, strict=True)]
+    return 100 * (fractions * rates).sum(axis=1)
+
+
+def dividends_paid(old: Deal, span: float) -> float:
+    """The listed dividends of the `span` years from the old day, as a part of the share price."""
+    paid = [
+        dividend for dividend in old.market.dividends if SAME_TIME < years(dividend.date, old.today) <= span + SAME_TIME
+    ]
+    return float(sum(d.fraction if d.cash is None else d.cash / (old.market.spot or math.inf) for d in paid))
+
+
+def moves_between(old: Deal, new: Deal) -> dict[str, np.ndarray]:
+    """New less old, for each number of the market and the models that a straight line can join."""
+    return {
+        key: move
+        for table in TABLES
+        if table != "bond" and (table == "market" or _is_alike(getattr(old, table), getattr(new, table)))
+        for key, move in _moves(getattr(old, table), getattr(new, table), table)
+    }
+
+
+def _moves(old: Table, new: Table, prefix: str) -> Iterator[tuple[str, np.ndarray]]:
+    for key, spec in specs(type(old)).items():
+        before, after = getattr(old, spec.name), getattr(new, spec.name)
+        if before is None or after is None or spec.static:
+            continue
+        if spec.kind == "table":
+            yield from _moves(before, after, f"{prefix}.{key}")
+        elif spec.kind in ("number", "numbers") and not (isinstance(before, str) or isinstance(after, str)):
+            yield f"{prefix}.{key}", np.asarray(after) - before
+
+
+def _is_alike(old: Table, new: Table) -> bool:
+    """Whether two models differ in nothing but their numbers."""
+
+    def outline(model: Table) -> list[Any]:
+        fields = [getattr(model, spec.name) for spec in specs(type(model)).values()]
+        return [np.shape(value) if hasattr(value, "shape") else value for value in fields]
+
+    return type(old) is type(new) and outline(old) == outline(new)
+
+
+def changed_keys(old: Table, new: Table) -> list[str]:
+    """Of two tables of one kind, or `model` if their kinds differ."""
+    if type(old) is not type(new):
+        return ["model"]
+    before, after = old.to_dict(), new.to_dict()
+    return [key for key in before | after if not _is_same(before.get(key), after.get(key))]
+
+
+def _is_same(old: Any, new: Any) -> bool:
+    if isinstance(old, dict) and isinstance(new, dict):
+        return old.keys() == new.keys() and all(_is_same(old[key], new[key]) for key in old)
+    if isinstance(old, list) and isinstance(new, list):
+        return len(old) == len(new) and all(map(_is_same, old, new))
+    if isinstance(old, float | int) and isinstance(new, float | int):
+        return math.isclose(old, new, rel_tol=1e-9, abs_tol=1e-12)
+    return bool(old == new)

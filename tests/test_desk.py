@@ -1,0 +1,193 @@
+"""Risk in money, and profit explained."""
+
+import json
+import math
+
+import numpy as np
+import polars as pl
+import pytest
+from deals import keys, prices
+from hypothesis import given
+from hypothesis import strategies as st
+from typer.testing import CliRunner
+
+import diffcb
+from diffcb.cli import app
+from diffcb.jobs.shifts import Shift
+from diffcb.risk import changes
+
+CAUSES = ["time", "stock", "volatility", "rates", "credit", "other"]
+# A short tree compiles quickly, and these tests are about what is done with its prices.
+TERMS = {"face": 1000, "maturity": "2028-03-15", "coupon": 0.04, "frequency": 2, "conversion_price": 50}
+MARKET = {"valuation_date": "2025-03-10", "spot": 48.0, "volatility": 0.3, "dividend_yield": 0.01, "rates.rate": 0.04}
+MODELS = {"credit.model": "constant", "credit.hazard": 0.03, "credit.recovery": 0.4, "credit.stock_loss": 0.9}
+TREE = {"engine.model": "tree", "engine.steps": 20}
+
+
+def book(*rows):
+    return pl.DataFrame([{"id": f"b{n}"} | TERMS | MARKET | MODELS | TREE | row for n, row in enumerate(rows)])
+
+
+def test_risk_is_the_price_tables_measures_in_money():
+    held = book(
+        {"position": 200, "stock_position": -1500, "sector": "x"},
+        {"position": -50, "stock_position": None, "sector": "y", "spot": 70.0},
+        {"position": 10, "stock_position": 0, "sector": "x", "spot": 20.0},
+    )
+    table, priced = diffcb.risk_book(held, by="Sector"), diffcb.price_book(held)
+    assert table["id"].to_list() == ["b0", "b1", "b2", "x", "y", "total"]
+    first, one = table.row(0, named=True), priced.row(0, named=True)
+    assert first["market_value"] == pytest.approx(2000 * one["dirty_price"] - 1500 * 48)
+    assert first["net_shares"] == pytest.approx(200 * 20 * one["delta"] - 1500)
+    assert first["cash_delta"] == pytest.approx(48 * first["net_shares"])
+    assert first["gamma"] == pytest.approx(200 * 20 * one["gamma"] * 0.96 * 48)  # parity rises by 0.96
+    assert first["jump_to_default"] == pytest.approx(200 * 400 - 1500 * 4.8 - first["market_value"])
+    for name in ("vega", "rho", "credit01", "theta"):
+        money = (10 * priced["position"] * priced[name]).to_list()
+        assert table[name].to_list() == pytest.approx([*money, money[0] + money[2], money[1], sum(money)])
+    assert table["notes"].null_count() == 6
+
+
+def test_currencies_are_added_only_at_a_rate_and_a_total_names_what_it_lacks():
+    held = book({"currency": "USD"}, {"currency": "eur"}, {"currency": "USD", "spot": -1.0})
+    positions = pl.DataFrame({"id": ["b0", "b1", "b2", "stray"], "position": [1, 2, 3, 4]})
+    apart = diffcb.risk_book(held, join=positions)
+    one = apart["market_value"][0]
+    assert apart["id"][3:].to_list() == ["total USD", "total EUR", "total"]
+    assert apart["market_value"][3:].to_list() == [one, 2 * one, None]
+    assert all(words in apart["notes"][-1] for words in ("without a rate", "leaves out b2", "'stray'"))
+    total = diffcb.risk_book(held, join=positions, currency="usd", fx={"EUR": 1.1}).row(-1, named=True)
+    assert (total["market_value"], total["currency"]) == (pytest.approx(3.2 * one), "USD")
+    shifted = diffcb.scenarios(held.head(2), {"spot": "10%"}, join=positions)
+    assert shifted["id"].to_list() == ["b0", "b1", "total USD", "total EUR"]
+
+
+def test_risk_says_what_to_type():
+    for options, held, words in (
+        ({}, {}, "--join"),
+        ({"by": "sektor"}, {"position": 1, "sector": "x"}, "there are id, .*sector"),
+        ({"fx": {"EUR": 1.1}}, {"position": 1}, "--currency USD"),
+    ):
+        with pytest.raises(diffcb.InputError, match=words):
+            diffcb.risk_book(book(held), **options)
+    table = diffcb.risk_book(book({"position": "lots"}))
+    assert "position" in table["error"][0]
+    assert table["market_value"].to_list() == [None, None]
+
+
+def test_buckets_are_bumps_of_each_pillar_and_sum_to_the_whole():
+    times = [1, 3, 7]
+    curves = keys(
+        rates={"model": "curve", "times": times, "zero_rates": [0.03, 0.035, 0.04]},
+        credit={"model": "hazard_curve", "times": times, "hazards": [0.01, 0.02, 0.04], "recovery": 0.4},
+        equity={"model": "volatility_curve", "times": times, "volatilities": [0.35, 0.3, 0.28]},
+    )
+    del curves["market"]["volatility"]
+    deal = diffcb.Deal(**curves, id="c")
+    line = diffcb.risk_book(deal, join=pl.DataFrame({"id": ["c"], "position": [1]}), buckets=True).row(-1, named=True)
+    whole = diffcb.value(deal)
+    for name, key, unit in (
+        ("rho", "rates.zero_rates", 1e-4),
+        ("credit01", "credit.hazards", 1e-4),
+        ("vega", "equity.volatilities", 0.01),
+    ):
+        table, levels = key.split(".")
+        bumped = [curves[table][levels] + sign * 1e-5 * row for sign in (1, -1) for row in np.eye(3)]
+        up, down = prices(*(diffcb.replace(deal, {key: values}) for values in bumped)).reshape(2, 3)
+        buckets = [line[f"{name}_{time}y"] for time in times]
+        assert buckets == pytest.approx((up - down) / 2e-5 * unit, rel=1e-3, abs=1e-6)
+        assert sum(buckets) == pytest.approx(line[name])
+        assert line[name] == pytest.approx(whole[name], rel=0.02)
+
+
+@pytest.mark.parametrize("move", [0.7, 1.3])
+def test_each_cause_is_the_limit_of_small_steps_along_the_line(move):
+    old = {"spot": 48.0, "volatility": 0.3, "rates.rate": 0.04, "credit.hazard": 0.03, "dividend_yield": 0.01}
+    new = dict(zip(old, (48 * move, 0.38, 0.045, 0.05, 0.02), strict=True))
+    later = {"valuation_date": "2025-03-20"}
+    line = diffcb.explain(book(old), book(new | later)).row(0, named=True)
+
+    def at(steps):  # Prices alone, with each key at its own share of the way.
+        rows = [{key: old[key] + s * (new[key] - old[key]) for key, s in zip(old, step, strict=True)} for step in steps]
+        return diffcb.price_book(book(*(row | later for row in rows)), greeks=False)["dirty_price"].to_numpy()
+
+    middles = (np.arange(40)[:, None] + 0.5) / 40
+    parts = [(at(middles + key / 80) - at(middles - key / 80)).sum() for key in np.eye(5)]
+    assert [line[cause] for cause in CAUSES[1:]] == pytest.approx(parts, abs=0.02)
+    start, end = at([[0] * 5, [1] * 5])
+    assert line["coupons"] == 2
+    assert line["time"] == pytest.approx(start + 2 - line["old_price"])
+    assert line["change"] == pytest.approx(end + 2 - line["old_price"])
+    assert abs(line["unexplained"]) < 0.02
+    assert sum(line[part] for part in (*CAUSES, "unexplained")) == pytest.approx(line["change"])
+
+
+def test_explain_names_what_came_went_or_changed_and_totals_the_rest(tmp_path):
+    held = {"position": 100, "stock_position": -1000}
+    book(held, held, held, held | {"id": "gone"}).write_csv(tmp_path / "old.csv")
+    changed = [{"spot": 50.0, "position": 300}, {"conversion_price": 45}, {"spot": -1.0}, {"id": "come"}]
+    book(*(held | row for row in changed)).reverse().write_csv(tmp_path / "new.csv")
+    done = CliRunner().invoke(
+        app, ["explain", str(tmp_path / "old.csv"), str(tmp_path / "new.csv"), "--format", "json"]
+    )
+    assert done.exit_code == 1
+    come, bad, terms, moved, gone, total = json.loads(done.stdout)
+    assert [line["event"] for line in (come, bad, terms, moved, gone)] == [
+        "added",
+        None,
+        "terms changed",
+        None,
+        "removed",
+    ]
+    assert "conversion_price" in terms["notes"]
+    assert terms["other"] == pytest.approx(terms["change"])
+    assert moved["position_pnl"] == pytest.approx(1000 * moved["change"] - 2000)
+    assert "position went from 100 to 300" in moved["notes"]
+    assert total["position_pnl"] == pytest.approx(moved["position_pnl"] + terms["position_pnl"])
+    assert total["position_pnl"] == pytest.approx(sum(total[f"{part}_pnl"] for part in (*CAUSES, "unexplained")))
+    assert all(name in total["notes"] for name in ("come", "gone", "b2"))
+
+
+def test_explain_guesses_neither_the_order_of_days_nor_a_repeated_id():
+    backwards = diffcb.explain(book({}), book({"valuation_date": "2025-03-07"}))
+    assert "give the old one first" in backwards["error"][0]
+    assert "twice" in diffcb.explain(book({}, {"id": "b0"}), book({}))["error"][0]
+
+
+@pytest.mark.parametrize(
+    ("bond", "days", "paid"),
+    [
+        ({}, ("2025-03-14", "2025-03-15"), 2),
+        ({}, ("2025-03-15", "2025-03-16"), 0),
+        ({}, ("2025-01-01", "2026-04-01"), 6),
+        ({"frequency": "continuous"}, ("2025-01-01", "2025-03-15"), 0.8),
+        ({"ex_coupon_days": 7}, ("2025-03-05", "2025-03-10"), 2),
+        ({"ex_coupon_days": 7}, ("2025-03-10", "2025-03-20"), 0),
+        ({"settlement_days": 2, "calendar": "US"}, ("2025-03-12", "2025-03-13"), 2),
+    ],
+)
+def test_a_coupon_counts_once_when_it_leaves_the_price(bond, days, paid):
+    old, new = (diffcb.Deal(**keys(bond=TERMS | {"conversion_ratio": None} | bond, valuation_date=day)) for day in days)
+    assert changes.coupons_paid([old], [changes.aged(old, new)], [changes.elapsed(old, new)]) == pytest.approx([paid])
+
+
+def test_a_bond_in_years_ages_by_what_its_maturity_lost():
+    old, new = (
+        diffcb.Deal(**keys(bond={"maturity": 5.1 - lost, "puts": [{"date": 2 - lost, "price": 100}]}))
+        for lost in (0, 0.2)
+    )
+    aged = changes.aged(old, new)
+    assert changes.changed_keys(aged.bond, new.bond) == []
+    assert changes.coupons_paid([old], [aged], [changes.elapsed(old, new)]) == pytest.approx([1.5])
+
+
+@given(st.integers(-500, 500), st.sampled_from(["bp", " bp", "BPS"]))
+def test_a_shift_in_basis_points_is_added(points, unit):
+    assert math.isclose(Shift.read("key", f"{points}{unit}").applied("key", 0.3), 0.3 + points / 1e4)
+
+
+def test_a_relative_shift_says_so_and_the_hedge_is_in_the_profit():
+    table = diffcb.scenarios(book({"position": 1, "stock_position": -10}), {"volatility": "5%,500bp", "spot": 2})
+    assert "5% is relative: it multiplies market.volatility by 1.05" in table["notes"][0]
+    assert table["notes"][1] is None
+    assert table["position_pnl"][1] == pytest.approx(10 * table["pnl"][1] - 20)
