@@ -263,6 +263,11 @@ def test_typed_tables_give_the_same_deals(tmp_path, clean):
         assert outcomes(source) == clean
 
 
+def test_a_switch_that_is_off_makes_no_clause(saved):
+    plain, callable_ = outcomes(saved(f"{SMALL},call_price,call_latch\na,5,1,1,0.3,0,,FALSE\nb,5,1,1,0.3,0,100,no\n"))
+    assert (plain["bond"].get("calls"), callable_["bond"]["calls"]) == (None, [{"price": 100}])
+
+
 def test_a_frame_may_hold_lists():
     keys = {"maturity": [5], "conversion_price": [1], "spot": [1], "volatility": [0.3], "rates.rate": [0], "id": [7.0]}
     keys |= {"calls": [[{"date": 1.0, "price": 103.0}]], "closes": [[1.5, 2.5]]}

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diffcb.contract.bond import Bond
-from diffcb.deal import Deal
-from diffcb.schema.fields import specs
+from diffcb.deal import CONTRACT_TABLES, Deal
+from diffcb.deal.keys import table_specs
 from diffcb.schema.values import is_traced
 
 
@@ -100,7 +100,7 @@ def _unusual(tables: Sequence[Any], name: str) -> Iterator[tuple[int, str, float
         sizes = _sizes([fields.get(key) for fields in held])
         for place in np.flatnonzero((sizes < usual.low) | (sizes > usual.high)).tolist():
             yield place, key, float(sizes[place]), usual
-    for key, spec in specs(type(tables[0])).items() if tables and name in ("bond", "market") else ():
+    for key, spec in table_specs(name).items() if name in CONTRACT_TABLES else ():
         if spec.item and key in _USUAL:
             places = [place for place, fields in enumerate(held) if fields[key]]
             if spec.kind == "table":

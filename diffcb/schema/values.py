@@ -65,14 +65,14 @@ def integer(value: Any) -> int:
     return int(result)
 
 
-_TRUTHS = {
+TRUTHS = {
     **dict.fromkeys(("true", "t", "yes", "y", "1", "1.0", "wahr", "vrai", "是"), True),
     **dict.fromkeys(("false", "f", "no", "n", "0", "0.0", "falsch", "faux", "否"), False),
 }
 
 
 def boolean(value: Any) -> bool:
-    truth = _TRUTHS.get(str(value).strip().lower())
+    truth = TRUTHS.get(str(value).strip().lower())
     if truth is None:
         raise ValueError(f"expected true or false, got {shown(value)}")
     return truth

@@ -148,6 +148,10 @@ def _short_names() -> dict[str, keys.Path]:
     return {folded(name): path for name, path in names.items()}
 
 
+def is_switch(path: keys.Path) -> bool:
+    return (spec := _spec(path)) is not None and spec.kind == "boolean"
+
+
 def _is_field(path: keys.Path | None) -> bool:
     return path is not None and (path[1:] == ("model",) or _spec(path) is not None)
 

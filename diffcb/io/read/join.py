@@ -110,7 +110,7 @@ class Join:
     def _rows(self, cells: tuple[str | None, ...], own_id: str | None) -> list[Row]:
         given = {f"key{place} = ?": cell for place, cell in enumerate(cells) if cell}
         # Positions may name both the ticker and the bond, and the id then tells apart the rows of one ticker.
-        for terms in [given | {"id = ?": own_id}, given][own_id is None :]:
+        for terms in (given | {"id = ?": own_id}, given) if own_id else (given,):
             query = f"SELECT rowid, row FROM rows WHERE {' AND '.join(terms) or 1} LIMIT {limits.LIST_ITEMS + 1}"
             if records := sorted(self.store.execute(query, tuple(terms.values()))):
                 break

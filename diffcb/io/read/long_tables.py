@@ -30,7 +30,7 @@ _MODELS = {
 
 def with_plain_headers(columns: list[Column]) -> list[Column]:
     """Reads `date, cash` as dividends, and `tenor, zero_rate` as a curve, in a table that has no deal's terms."""
-    named = {}
+    named: dict[int, Column] = {}
     for pair in _PAIRS:
         found = [next((c for c in columns if c.word in words.split()), None) for words in pair.values()]
         if all(found):

@@ -17,7 +17,7 @@ class Row(NamedTuple):
 
     id: str
     where: str  # the file and row, for messages
-    deal: Any | InputError
+    deal: Any
     extras: dict[str, Any]  # columns that are passed through
     has_gaps: bool = False  # whether `deal` may hold a `Gap`
     in_units: tuple[str, ...] = ()  # the keys whose columns say that they are in percent or basis points

@@ -10,12 +10,13 @@ from diffcb.deal.keys import Path, dotted
 from diffcb.io.read.cells import Cells
 from diffcb.io.read.doubts import meant
 from diffcb.io.read.gaps import Gap
-from diffcb.io.read.header import Column
+from diffcb.io.read.header import Column, is_switch
 from diffcb.io.read.nested import as_list, as_table
 from diffcb.io.read.options import ReadOptions
 from diffcb.io.read.rows import Row
 from diffcb.io.read.sheet import FAULT, NUMBER, Sheet
 from diffcb.io.read.spelling import folded
+from diffcb.schema import values
 from diffcb.schema.errors import InputError
 
 _TOTAL = r"(?i)^((grand |sub)?totals?|sum|summe|合计|总计|合計):?$"
@@ -76,6 +77,8 @@ def _rows(piece: pl.DataFrame, columns: list[Column], cells: Cells, name: str) -
         else:
             keyed[column.meaning.path] = found
 
+    for path in [path for path in keyed if len(path) > 2 and is_switch(path)]:
+        keyed[path] = _unless_alone(path, keyed)
     top = {key: _shared(inner) if () not in inner else inner[()] for key, inner in _by_first(keyed).items()}
     deals: list[Any] = _dicts(top, count)
     for place, fault in faults.items():
@@ -86,6 +89,15 @@ def _rows(piece: pl.DataFrame, columns: list[Column], cells: Cells, name: str) -
     extras = _dicts(passed, count, keep_empty=True)
     in_units = tuple(dotted(c.meaning.path) for c in columns if c.meaning.path and c.meaning.divisor != 1)
     return map(Row, ids, (f"{name}, row " + numbers).to_list(), deals, extras, has_gaps, [in_units] * count)
+
+
+def _unless_alone(switch: Path, columns: dict[Path, list[Any]]) -> list[Any]:
+    """A column such as `call_make_whole` says false on the rows that have no call too, and must not give them one."""
+    others = [cells for path, cells in columns.items() if path[:-1] == switch[:-1] and not is_switch(path)]
+    return [
+        None if values.TRUTHS.get(str(cell).lower()) is False and rest.count(None) == len(rest) else cell
+        for cell, *rest in zip(columns[switch], *others, strict=True)
+    ]
 
 
 def _shared(columns: dict[Path, list[Any]]) -> list[Any]:
