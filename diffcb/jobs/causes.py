@@ -7,6 +7,7 @@ what no line can join, such as another model, other pillars or other terms: each
 import contextlib
 import dataclasses
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -119,6 +120,7 @@ def _cause(key: str, deal: Deal) -> str:
 def _swapped(one: Walk, name: str) -> Iterator[Deal]:
     """The walk's deal with the new day's table or closes, if these differ and suit it."""
     old, new = one.deal, one.new
+    swap: dict[str, Any]
     if name == "market.closes":
         swap = {name: new.market.closes} if old.market.closes != new.market.closes else {}
     elif changes.changed_keys(getattr(old, name), getattr(new, name)):

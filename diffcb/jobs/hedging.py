@@ -65,7 +65,7 @@ class Hedging:
 
         parities, bonds = replication(convertible, straight)
         ratios = np.array([deal.bond.shares_per_bond for deal in convertibles], float)
-        lives = [years(deal.bond.maturity, deal.valuation_date) for deal in straights]
+        lives = [deal.bond.life(deal.today) for deal in straights]
         found = (parities * ratios, bonds, lives, straight.dirty_price, convertible.dirty_price, convertible.delta)
         risks = (convertible.delta * ratios, convertible.jump, convertible.hedged_jump)
         for name, column in zip(COLUMNS, (*found, *risks), strict=True):
@@ -87,13 +87,13 @@ class Hedging:
 
     def _choice(self, deal: Deal, notes: list[str]) -> int | None:
         """The bond that ends nearest to the convertible, since it covers most nearly the same defaults."""
-        lives = np.array([years(bond.maturity, deal.valuation_date) for bond in deal.market.bonds])
+        lives = np.array([years(bond.maturity, deal.today) for bond in deal.market.bonds])
         if not len(lives):
             notes.append(_NO_BOND)
             return None
         if self.bond is not None:
             return self.bond
-        nearest = int(np.abs(lives - years(deal.bond.maturity, deal.valuation_date)).argmin())
+        nearest = int(np.abs(lives - deal.bond.life(deal.today)).argmin())
         notes += [f"the hedge is in market.bonds.{nearest}, the nearest in maturity"] if len(lives) > 1 else []
         return nearest
 

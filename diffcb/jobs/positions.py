@@ -69,7 +69,7 @@ def share_price(deal: Deal, parity: float | None) -> float:
     if not deal.credit.state_is_stock:
         return float((parity or 0) / 100 * deal.bond.face / deal.bond.shares_per_bond)
     fx = getattr(deal.market, "fx", None)
-    return float(deal.market.spot * (1 if fx is None else fx.rate))
+    return float((deal.market.spot or 0) * (1 if fx is None else fx.rate))
 
 
 @dataclasses.dataclass(frozen=True)

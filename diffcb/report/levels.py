@@ -56,10 +56,10 @@ def _span(clause: Any, deal: Deal) -> tuple[float, float]:
 def call_gap(deal: Deal, times: np.ndarray, lowest_called: np.ndarray) -> str:
     """Words for the first call whose region is away from its level. `lowest_called` is infinite where there is none."""
     strike = conversion_price(deal)
-    for call in deal.bond.calls if strike else ():
+    for call in deal.bond.calls:
         start, end = _span(call, deal)
         edges = lowest_called[(start <= times) & (times <= end) & np.isfinite(lowest_called)]
-        if not len(edges) or call.trigger is None:
+        if not len(edges) or call.trigger is None or strike is None:
             continue
         edge, trigger = float(np.median(edges)), float(strike * call.trigger)
         if edge > trigger * (1 + _SAME_LEVEL):

@@ -36,7 +36,7 @@ def write(
     join_old: Any = None,
     join_new: Any = None,
     currency: str | None = None,
-    fx: Mapping[str, float] | None = None,
+    fx: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> list[str]:
     """Write the page of a deal, or of a book. Returns a message for each row that could not be valued.

@@ -23,7 +23,7 @@ def regions_chart(deal: Deal) -> Chart:
     if not deal.credit.state_is_stock:
         raise InputError("", "this credit model decides by a state of its own, not by the stock price")
     times, stock, region = exercise_regions(deal)
-    spot = float(deal.market.spot)
+    spot = float(deal.market.spot or 0)
     top = min(1.25 * highest_stock(deal, spot), stock.max())
     figure, (axes,) = chart("Exercise regions", (YEARS, STOCK), size=(10, 4))
     across, picture = _evenly_spaced(times, region)

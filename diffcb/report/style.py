@@ -57,7 +57,7 @@ class Chart(Figure):
         for place, axes in enumerate(self.axes):
             axes.set_subplotspec(places[place])
             for text in axes.texts:
-                text.set_size(TEXT_SIZE - 1.5)
+                text.set_fontsize(TEXT_SIZE - 1.5)
         legend_rows = (len(self._handles) + 1) // 2 if self.legends else 0
         self.set_size_inches(_PHONE_WIDTH, min(self.get_figheight(), 3.2) * len(self.axes) + 0.22 * legend_rows)
         if self.legends:

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from diffcb.deal import Deal
 from diffcb.report.wording import Line, label, number, percent, time
 from diffcb.schema import registry
@@ -94,8 +96,8 @@ def _make_whole(table: Any) -> str:
 
 
 def _protection(clause: Any) -> str:
-    limits = [f"{number(clause.threshold)} a share"] * bool(clause.threshold)
-    limits += [f"a yield of {percent(clause.threshold_yield)}"] * bool(clause.threshold_yield)
+    limits = [f"{number(clause.threshold)} a share"] if clause.threshold else []
+    limits += [f"a yield of {percent(clause.threshold_yield)}"] if clause.threshold_yield else []
     covered = f"dividends above {' or '.join(limits)}" if limits else "all dividends"
     return f"{covered} {'are passed on in cash' if clause.by == 'cash' else 'raise the conversion ratio'}"
 
@@ -159,10 +161,10 @@ def _value(key: str, value: Any, spec: Spec) -> str:
 
 
 def _listed(value: Any, words: Callable[[Any], str]) -> str:
-    if not (isinstance(value, list | tuple) or getattr(value, "ndim", 0)):
+    if not np.ndim(value):
         return words(value)
-    if getattr(value, "ndim", 1) > 1:
-        return f"from {words(value.min())} to {words(value.max())}"
+    if np.ndim(value) > 1:
+        return f"from {words(np.min(value))} to {words(np.max(value))}"
     return " / ".join([*map(words, value[:_MOST_ITEMS]), *["…"] * (len(value) > _MOST_ITEMS)])
 
 

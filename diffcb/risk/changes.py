@@ -19,16 +19,23 @@ def elapsed(old: Deal, new: Deal) -> float:
     """Years between the two. A bond whose times are in years from today has aged by what its maturity has lost."""
     has_dates = old.today is not None and new.today is not None
     by_dates = years(old.bond.settlement_date(new.valuation_date), old.today) if has_dates else 0.0
-    if not isinstance(old.bond.maturity, float | int) or not isinstance(new.bond.maturity, float | int):
+    before, after = _in_years(old), _in_years(new)
+    if before is None or after is None:
         return by_dates
-    lost = old.bond.maturity - new.bond.maturity
+    lost = before - after
     return max(lost, 0) if not has_dates or abs(lost - by_dates) < _ROUNDING else 0.0
+
+
+def _in_years(deal: Deal) -> float | None:
+    """The time that the coupons count from, unless it is a date."""
+    anchor = deal.bond.first_coupon_date if deal.bond.perpetual else deal.bond.maturity
+    return anchor if isinstance(anchor, float | int) else None
 
 
 def aged(old: Deal, new: Deal) -> Deal:
     """The old terms and the old market, on the new day."""
     changes: dict[str, Any] = {"valuation_date": new.valuation_date or old.valuation_date}
-    if isinstance(old.bond.maturity, float | int) and (span := elapsed(old, new)):
+    if _in_years(old) is not None and (span := elapsed(old, new)):
         changes |= {table: _later(getattr(old, table), span) for table in ("bond", "market")}
     return keys.replace(old, changes)
 
@@ -64,7 +71,7 @@ def dividends_paid(old: Deal, span: float) -> float:
     paid = [
         dividend for dividend in old.market.dividends if SAME_TIME < years(dividend.date, old.today) <= span + SAME_TIME
     ]
-    return float(sum(d.fraction if d.cash is None else d.cash / (old.market.spot or math.inf) for d in paid))
+    return float(sum((one.fraction or 0) + (one.cash or 0) / (old.market.spot or math.inf) for one in paid))
 
 
 def moves_between(old: Deal, new: Deal) -> dict[str, np.ndarray]:
