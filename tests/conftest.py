@@ -47,10 +47,19 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture(autouse=True, scope="module")
-def traces_forgotten():
-    """Each file leaves hundreds of megabytes of traces that no other will use."""
+def programs_forgotten():
+    """Each file leaves hundreds of megabytes of traces and programs. Those that another needs are on disk."""
     yield
     import jax
 
+    from diffcb.runtime import compiled
+
+    compiled._programs.clear()
     jax.clear_caches()
     gc.collect()
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Hundreds of bonds go through the program that values a few, so that each shape compiles once."""
+    monkeypatch.setattr("diffcb.runtime.sizes._MOST_QUICK_BLOCKS", 64)

@@ -6,6 +6,7 @@ from deals import keys
 
 import diffcb
 
+pytestmark = pytest.mark.usefixtures("small_blocks")
 CREDIT = {"model": "power", "theta": 0.01, "a": 0.04, "b": 1, "reference": 100, "recovery": 0.3, "stock_loss": 0.9}
 # With no coupons and no interest, a position's profit is the change in its prices.
 BASE = keys(bond={"coupon": 0}, rates={"rate": 0}, credit=CREDIT)

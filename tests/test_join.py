@@ -15,6 +15,7 @@ from typer.testing import CliRunner
 import diffcb
 from diffcb.cli import app
 
+pytestmark = pytest.mark.quick
 BOOK = pl.read_csv(EXAMPLES / "book.csv", infer_schema=False)
 TERMS = "id,ticker,maturity,conversion_price,credit.model\na,X,5,100,none\nb,X,4,80,none\nc,Y,3,50,none\n"
 MARKET = "Ticker,spot,volatility\nY,40,30%\nX,90,0.4\n"

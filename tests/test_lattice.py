@@ -12,6 +12,7 @@ from deals import black, deal, keys, prices, valued
 
 import diffcb
 
+pytestmark = pytest.mark.usefixtures("small_blocks")
 RIGHTS = {"calls": [{"start": 2, "price": 100, "trigger": 1.3}], "puts": [{"date": 3, "price": 100}]}
 EUROPEAN = {"coupon": 0, "conversion_start": 5}
 

@@ -5,6 +5,7 @@ import pytest
 import diffcb
 from diffcb.schema.errors import InputError
 
+pytestmark = pytest.mark.quick
 KEYS = {
     "bond": {
         "maturity": 5,

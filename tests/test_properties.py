@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import diffcb
 
+pytestmark = pytest.mark.usefixtures("small_blocks")
 NOISE, ROUNDING = 0.01, 1e-9
 
 bases = st.builds(

@@ -24,6 +24,7 @@ from diffcb.io.read.sources import ReadOptions, read
 from diffcb.schema import limits
 from diffcb.schema.errors import InputError
 
+pytestmark = pytest.mark.quick
 EXAMPLES = Path(__file__).parents[1] / "examples"
 CLEAN = (EXAMPLES / "book.csv").read_text()
 SMALL = "id,maturity,conversion_price,spot,volatility,rates.rate"
