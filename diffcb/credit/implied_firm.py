@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from diffcb.credit.black_cox import Boundary, Numbers, equity
+from diffcb.numerics.roots import Bracket
 
 STEEPEST = 2.0
 """The most that equity may gain when the firm gains 1.
@@ -71,37 +72,10 @@ def _jacobian(observed: Observed, logs: Any) -> tuple[Any, Any]:
     return misses, tuple(zip(linear(one, zero), linear(zero, one), strict=True))
 
 
-class _Search(NamedTuple):
-    """Newton's method for the root of a rising function, which bisects whenever it strays or stalls."""
-
-    at: Numbers
-    low: Numbers
-    high: Numbers
-    last_move: Numbers
-    earlier_move: Numbers
-
-    @classmethod
-    def between(cls, low: Numbers, start: Numbers, high: Numbers) -> "_Search":
-        return cls(jnp.clip(start, low, high), low, high, high - low, high - low)
-
-    def stepped(self, miss: Numbers, slope: Numbers, is_sure: Array | bool, tolerance: float) -> "_Search":
-        low, high = (
-            jnp.where(is_sure & (miss < 0), self.at, self.low),
-            jnp.where(is_sure & (miss > 0), self.at, self.high),
-        )
-        newton = self.at - miss / slope
-        is_sound = (low <= newton) & (newton <= high) & (jnp.abs(newton - self.at) < 0.7 * self.earlier_move)
-        at = jnp.where(is_sound, newton, jnp.where(is_sure & (jnp.abs(miss) > tolerance), (low + high) / 2, self.at))
-        return _Search(at, low, high, jnp.where(is_sure, jnp.abs(at - self.at), self.last_move), self.last_move)
-
-
 @jax.custom_jvp
 @jax.jit
 def _solved(observed: Observed) -> tuple[Numbers, Numbers]:
-    """The logs of distance and volatility. The volatility moves whenever the distance has come close to fitting equity.
-
-    Optimistix would solve a whole array as one problem, and its gradients call back to the host.
-    """
+    """The logs of distance and volatility. The volatility moves whenever the distance nearly fits equity."""
     observed = jax.tree.unflatten(jax.tree.structure(observed), jnp.broadcast_arrays(*jax.tree.leaves(observed)))
     value, boundary = observed.equity, observed.boundary
     tolerance = float(jnp.finfo(value.dtype).eps) ** 0.45
@@ -120,13 +94,13 @@ def _solved(observed: Observed) -> tuple[Numbers, Numbers]:
         is_sure = (doubt < 0.01 * jnp.minimum(jnp.abs(miss), 1)) | (jnp.abs(gap) < tolerance)
         moves = is_sure | ((count < _BOLD_ITERATIONS) & (jnp.abs(gap) < 0.5))
         moved = outer.stepped(miss, slope, is_sure, tolerance)
-        restarted = _Search.between(furthest - 50, inner.at - step - lean * (moved.at - outer.at), furthest)
+        restarted = Bracket.between(furthest - 50, inner.at - step - lean * (moved.at - outer.at), furthest)
         following = _either(moves, (restarted, moved), (inner.stepped(gap, a, True, 0), outer))
         is_found = is_sure & (jnp.minimum(jnp.abs(miss), outer.high - outer.low) < tolerance)
         return count + 1, is_done | is_found, _either(is_done, (inner, outer), following)
 
-    inner = _Search.between(furthest - 50, distance, furthest)
-    outer = _Search.between(volatility - jnp.log(2 * STEEPEST) - end, volatility, jnp.log(2 * observed.volatility))
+    inner = Bracket.between(furthest - 50, distance, furthest)
+    outer = Bracket.between(volatility - jnp.log(2 * STEEPEST) - end, volatility, jnp.log(2 * observed.volatility))
     start = jnp.zeros((), int), (boundary.now == 0) & (boundary.at_maturity == 0), (inner, outer)
     _, is_done, (inner, outer) = lax.while_loop(
         lambda state: (state[0] < _MOST_ITERATIONS) & ~state[1].all(), iterate, start
