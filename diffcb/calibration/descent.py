@@ -16,8 +16,9 @@ from diffcb.calibration.objective import REACHED, Evaluation, evaluate
 from diffcb.calibration.unknowns import PerUnknown
 
 _FIRST_TRUST = 20.0
-_MOST_REJECTIONS = 3  # in a row, once a fit is good enough: what is left is the engine's own error
-_MOST_IDLE_STEPS, _MOST_IDLE_SEARCHES = 200, 6  # without progress: momentum needs patience, and a line search none
+# Steps in a row without progress. Once a fit is good enough, what is left is the engine's own error or a kink.
+_MOST_IDLE_TRIALS = 3
+_MOST_IDLE_STEPS, _MOST_IDLE_SEARCHES = 200, 6  # Momentum needs patience, and a line search none.
 _NO_PRICE = 1e10
 
 Descent = Generator[list[PerUnknown], list[Evaluation], tuple[Evaluation, int]]
@@ -48,9 +49,9 @@ def has_converged(at: Evaluation) -> bool:
 
 def levenberg_marquardt(best: Evaluation, most_iterations: int) -> Descent:
     """Damped in proportion to the squared residuals (Fan and Yuan), which suits unknowns that are not identified."""
-    space, trust, rejections = best.objective.space, _FIRST_TRUST, 0
+    space, trust, idle = best.objective.space, _FIRST_TRUST, 0
     for iteration in range(most_iterations):
-        if _is_within(best, 1e-6, 1e-5) or (rejections >= _MOST_REJECTIONS and has_converged(best)):
+        if _is_within(best, 1e-6, 1e-5) or (idle >= _MOST_IDLE_TRIALS and has_converged(best)):
             return best, iteration
         residuals, jacobian = _linearised(best)
         squares = residuals @ residuals
@@ -62,10 +63,11 @@ def levenberg_marquardt(best: Evaluation, most_iterations: int) -> Descent:
         [trial] = yield [wanted]
         foreseen = residuals + jacobian @ ((trial.values - best.values) / space.slope(best.coordinates))
         gain, foreseen_gain = squares - size_of(trial) ** 2, abs(squares - foreseen @ foreseen)
+        idle = 0 if gain > 1e-5 * squares else idle + 1
         if gain > 0.01 * foreseen_gain:
-            best, rejections, trust = trial, 0, trust * (4 if gain > 0.6 * foreseen_gain else 1)
+            best, trust = trial, trust * (4 if gain > 0.6 * foreseen_gain else 1)
         else:
-            rejections, trust = rejections + 1, trust / 10
+            trust /= 10
     return best, most_iterations
 
 

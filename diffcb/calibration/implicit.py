@@ -14,8 +14,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from diffcb.calibration.objective import Evaluation, Objective, evaluate
-from diffcb.calibration.pricer import OWN_QUOTE, STOCK_VOLATILITY
 from diffcb.calibration.quotes import DIRTY
+from diffcb.calibration.repricing import OWN_QUOTE, STOCK_VOLATILITY
 from diffcb.deal import inputs
 from diffcb.risk.measures import BASIS_POINT, POINT
 

@@ -1,36 +1,29 @@
 """Prices convertibles and the other quoted instruments again and again, at trial values of some keys."""
 
-import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from diffcb.calibration.claims import Claim
 from diffcb.calibration.quotes import Quote
+from diffcb.calibration.repricing import Repricing, keys_in, reprice
 from diffcb.contract.dates import rows_of
 from diffcb.deal import Deal, inputs
 from diffcb.deal.blocks import Batch, Block, sort_deals
-from diffcb.deal.keys import dotted, path_of
-from diffcb.engines.base import Engine, Wanted
-from diffcb.problem.pricing import PricingProblem
-from diffcb.risk.price import NOT_FINITE, faults
+from diffcb.engines.base import Engine
+from diffcb.risk.price import NOT_FINITE
 from diffcb.risk.straight import sort_straight
+from diffcb.runtime import compiled
 from diffcb.runtime.devices import described, run_blocks
 from diffcb.schema.errors import InputError
 from diffcb.schema.values import is_traced
 
-OWN_QUOTE = "own_quote"
-"""Among the keys to differentiate in: each swap's own spread, and each option's own volatility."""
-
-STOCK_VOLATILITY = "stock_volatility"
-"""Likewise: whatever `vega` moves under the deal's equity model."""
-
 _NARROW = 4
-_ISSUER_WIDE = (("bond", "conversion_ratio"), ("bond", "conversion_price"))
+_traceable = compiled.jit(reprice, static_argnums=1)
 
 
 class Prices(NamedTuple):
@@ -44,69 +37,6 @@ class Prices(NamedTuple):
 
     def take(self, lines: Any) -> "Prices":
         return Prices(*(array[lines] for array in self))
-
-
-class Repricing(NamedTuple):
-    """What is compiled: the keys to set, those to differentiate in, and whether the bonds have no rights."""
-
-    keys: tuple[str, ...]
-    wrt: tuple[str, ...]
-    is_straight: bool
-
-
-class Repriced(NamedTuple):
-    values: Float[Array, "bonds 3"]
-    slopes: Float[Array, "bonds 3 wrt"]
-    noise: Float[Array, " bonds"] | None
-    notes: dict[str, Bool[Array, " bonds"]]
-    faults: dict[str, Bool[Array, " bonds"]]
-
-
-def reprice(block: Block, repricing: Repricing, trial: Float[Array, "bonds keys"]) -> Repriced:
-    problem, count = block.problem, len(repricing.wrt)
-    for key, values in zip(repricing.keys, trial.T, strict=True):
-        problem = inputs.write(problem, key, values)
-
-    def moved(moves: Array) -> PricingProblem:
-        changed = inputs.moved(problem, repricing.wrt, moves)
-        credit = changed.credit
-        return changed.with_model("credit", credit.within(changed)) if isinstance(credit, Claim) else changed
-
-    noise, notes, slopes = None, {}, jnp.zeros((len(trial), 0))
-    if repricing.is_straight:
-        floor = functools.partial(block.engine.bond_floor, plan=block.plan, shape=block.shape)
-        price, slopes = _with_slopes(lambda moves: floor(moved(moves)), count)
-    else:
-        if count:
-            valuation, by_key = block.engine.value_and_derivatives(moved, count, block.plan, block.shape, Wanted())
-            slopes = by_key.T
-        else:
-            valuation = block.value(problem)
-        price, noise, notes = valuation.price, valuation.outputs.get("standard_error"), valuation.notes
-
-    def quotable(moves: Array) -> Float[Array, "bonds 3"]:
-        changed, dirty = moved(moves), price + slopes @ moves
-        stock = changed.market.spot
-        if isinstance(problem.credit, Claim):
-            dirty = jax.vmap(lambda one, worth: one.credit.miss(worth))(changed, dirty)
-        elif not problem.credit.state_is_stock:
-            stock = jax.vmap(lambda one, worth: one.credit.quoted_stock(one.today(), worth))(changed, dirty)
-        return jnp.stack([dirty, dirty - block.accrued(changed), stock], axis=1)
-
-    notes = notes | jax.vmap(lambda one: one.credit.notes(one.today()))(problem)
-    return Repriced(*_with_slopes(quotable, count), noise, notes, faults(problem))
-
-
-_traceable = jax.jit(reprice, static_argnums=1)
-
-
-def _with_slopes(function: Any, count: int) -> tuple[Array, Array]:
-    """Its value at no move, and the derivatives in each of `count` moves along a last axis."""
-    if not count:
-        value = function(jnp.zeros(0))
-        return value, jnp.zeros((*value.shape, 0))
-    slopes, value = jax.jacfwd(lambda moves: (function(moves),) * 2, has_aux=True)(jnp.zeros(count))
-    return value, slopes
 
 
 class _Repeated(Batch):
@@ -208,7 +138,7 @@ class Pricer:
         """For one batch, with the places of the keys that it has, among the fitted ones and in `wrt`."""
         if (home, wrt) not in self._repricings:
             problem, is_straight = self._batches[home].problem, bool(self._batches[home].rows[0] >= len(self.deals))
-            used, moving = (_keys_in(problem, keys, is_straight) for keys in (self.keys, wrt))
+            used, moving = (keys_in(problem, keys, is_straight) for keys in (self.keys, wrt))
             # A firm's bond needs the whole engine anyway, so it shares the function that its convertible compiles.
             is_straight &= problem.credit.state_is_stock or isinstance(problem.credit, Claim)
             repricing = Repricing(tuple(used.values()), tuple(moving.values()), is_straight)
@@ -226,21 +156,3 @@ class Pricer:
                 self._planned[index] = home.block()
             batch.whole, batch.picks = self._planned[index], self._place_of[instruments[lines]]
             yield index, batch
-
-
-def _keys_in(problem: PricingProblem, keys: tuple[str, ...], is_straight: bool) -> dict[int, str]:
-    """The convertible's keys as an instrument knows them, by their places. Those that it lacks are left out."""
-    found = {}
-    for place, key in enumerate(keys):
-        key = problem.vega_key if key == STOCK_VOLATILITY else key
-        path = path_of(key) or (key,)
-        if is_straight and path[0] == "bond" and path not in _ISSUER_WIDE:
-            continue
-        if isinstance(problem.credit, Claim) and path[0] in ("credit", OWN_QUOTE):
-            path = ("credit", "quoted") if key == OWN_QUOTE else ("credit", "issuer", *path[1:])
-        try:
-            inputs.read(problem, dotted(path))
-        except InputError:
-            continue
-        found[place] = dotted(path)
-    return found
