@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from deals import deal, valued
 
+from diffcb.jobs.benchmark import workloads
 from diffcb.numerics.tridiagonal import Operator, solver
+from diffcb.runtime.workload import Workload, workload_of
 
 
 def system(rows, stiffness):
@@ -59,3 +61,23 @@ def test_the_parallel_kernels_give_the_same_prices_and_greeks(precision, toleran
         # Theta is a difference of two prices, so its rounding goes with their size and not its own.
         scale = {"dirty_price": 1, "theta": 0.2}.get(name) or 5 * expected[name].abs().max()
         assert found[name].to_numpy() == pytest.approx(expected[name].to_numpy(), abs=tolerance * scale), name
+
+
+def test_the_platform_that_is_lowered_for_picks_the_kernel():
+    operator, rhs = system(33, 1)
+    thrice = jax.jit(lambda v: jax.lax.fori_loop(0, 3, lambda _, v: solver(operator, rhs.shape)(v, None), v)).trace(rhs)
+    cpu, cuda = (workload_of(thrice.lower(lowering_platforms=(platform,))) for platform in ("cpu", "cuda"))
+    assert (cpu.iterations, cuda.iterations) == (3 * 3 * 33, 3)
+
+
+def test_a_workload_counts_elements_and_admits_to_loops_of_unknown_length():
+    def halved(v):
+        return jax.lax.while_loop(lambda v: v[0] > 1, lambda v: v / 2, jnp.sin(v))
+
+    assert workload_of(jax.jit(halved).lower(np.ones(10))) == Workload(iterations=1, elements=20, open_loops=1)
+
+
+def test_a_gpu_waits_for_few_iterations_of_a_desk_block_with_greeks():
+    ((_, _, load),) = workloads(["lattice"])
+    assert load.iterations <= 2000
+    assert not load.open_loops

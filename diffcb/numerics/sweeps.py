@@ -124,7 +124,8 @@ def _doubled(rule: Rule, reverse: bool, *arrays: Rows) -> Rows:
         return lax.dynamic_slice_in_dim(padded, start, count, allow_negative_indices=False)
 
     def double(carry: tuple, _: None) -> tuple[tuple, None]:
-        functions, reach = carry
+        # Each level is stored. Fused into the next, it would be computed twice over, and so on down.
+        functions, reach = lax.optimization_barrier(carry[0]), carry[1]
         return (functions.after(type(functions)(*(earlier(part, reach) for part in functions))), 2 * reach), None
 
     each = rule.function(arrays.__getitem__, lambda n: earlier(arrays[n], 1))

@@ -23,13 +23,19 @@ _SETTINGS = (
 )
 
 
-def lowered(function: Callable, setting: Hashable, packed: Packed, devices: tuple[Any, ...]) -> jax.stages.Lowered:
-    """`function(block, setting, *arrays)` from packed arrays to packed arrays, with the bonds shared among devices."""
+def on_buffers(function: Callable, setting: Hashable, packed: Packed) -> Callable:
+    """`function(block, setting, *arrays)`, from buffers that are laid out like these to packed arrays."""
 
     def flat(buffers: dict[str, Any]) -> Any:
         block, *arrays = dataclasses.replace(packed, buffers=buffers).tree()
         return Packed.of(function(block, setting, *arrays), jnp)
 
+    return flat
+
+
+def lowered(function: Callable, setting: Hashable, packed: Packed, devices: tuple[Any, ...]) -> jax.stages.Lowered:
+    """With an equal share of the bonds on each device."""
+    flat = on_buffers(function, setting, packed)
     mesh, by_bond = Mesh(devices, ("bonds",)), PartitionSpec("bonds")
     if len(devices) > 1:
         flat = jax.shard_map(flat, mesh=mesh, in_specs=by_bond, out_specs=by_bond, check_vma=False)

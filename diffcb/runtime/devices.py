@@ -93,7 +93,8 @@ def run_blocks(function: Callable, tasks: Iterable[Task]) -> Iterator[tuple[Int[
     pending: collections.deque[tuple[np.ndarray, Future]] = collections.deque()
     try:
         # Blocks are planned here, so that the pool's threads hardly need the interpreter's lock. Tasks take turns, so
-        # that they compile side by side.
+        # that they compile side by side, and the largest is first since it takes longest to compile.
+        tasks = sorted(tasks, key=lambda task: -len(task[0].rows))
         turns = itertools.zip_longest(*(_planned(function, task, devices, on_hardware) for task in tasks))
         for rows, work in filter(None, itertools.chain.from_iterable(turns)):
             pending.append((rows, _pool(devices[0].platform).submit(_attempt, on_hardware, work)))
