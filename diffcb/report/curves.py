@@ -18,6 +18,7 @@ from diffcb.jobs.stream import table_of
 from diffcb.problem.pricing import PricingProblem
 from diffcb.rates.base import ShortRateModel
 from diffcb.report.levels import Level, conversion_price, levels_of
+from diffcb.runtime.compiled import jit
 from diffcb.schema.errors import InputError
 
 _STATE_MOVES = (-0.3, -0.2, -0.1, 0.0, 0.1, 0.2, 0.3)
@@ -106,7 +107,7 @@ def hazards_of(deal: Deal) -> Hazards:
     return Hazards(spot, stocks, np.asarray(by_stock), (edges[1:] + edges[:-1]) / 2, np.asarray(by_time))
 
 
-@jax.jit
+@jit
 def _intensities(problem: PricingProblem, stocks: Array, edges: Array) -> tuple[Array, Array]:
     problem, span = problem.fitted(edges), edges[1]
 

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -16,6 +15,7 @@ from diffcb.engines.lattice.engine import Lattice
 from diffcb.engines.lattice.grid import Grid, Step, fitted
 from diffcb.engines.lattice.march import Carried, march
 from diffcb.engines.lattice.readout import on_line
+from diffcb.runtime.compiled import jit
 
 REGIONS = ("hold", "convert", "call", "put", "default")
 _SAME_VALUE = 1e-7
@@ -33,7 +33,7 @@ def exercise_regions(
     return np.asarray(times), np.asarray(stock), np.asarray(regions)
 
 
-@jax.jit
+@jit
 def _regions(block: Block) -> tuple[Array, Array, Array]:
     shape: Any = block.shape
     grid, layer = Grid(fitted(block.problem, block.plan, shape), block.plan, shape, 2), block.plan.first_layer
