@@ -97,7 +97,7 @@ def test_an_option_below_the_worth_of_default_is_named():
     options = [option(1, 95, 0.4, 0.1), {"maturity": 2, "strike": 95, "volatility": 0.15}]
     for listed in (options, options[1:]):
         with pytest.raises(InputError, match=f"market.options.{len(listed) - 1}.volatility: .* default alone"):
-            calibrate(quoted(*listed, hazard=0.1), BOTH)
+            calibrate(quoted(*listed, hazard=0.1), BOTH, max_iterations=12)
 
 
 @pytest.mark.parametrize("strikes", [[95], [88, 104]], ids=["met", "missed"])
@@ -134,6 +134,10 @@ def test_a_bare_name_must_have_one_meaning_in_the_deal():
         (["a", "credit.a"], "already fitted"),
         (["thet"], "the nearest is 'theta'"),
         (["call_release"], "give it a start"),
+        (["hazards"], "--set credit.model=hazard_curve"),
+        (["credit.hazard"], "--set credit.model=constant"),
     ]:
         with pytest.raises(InputError, match=message):
             unknowns_of(both, names)
+    with pytest.raises(InputError, match=r"is not used .* equity.volatilities"):
+        unknowns_of(deal(equity={"model": "volatility_curve", "times": [1], "volatilities": [0.3]}), ["volatility"])

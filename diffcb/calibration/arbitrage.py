@@ -11,7 +11,7 @@ from diffcb.calibration.claims import PAYMENTS_A_YEAR, PREMIUM_A_YEAR
 from diffcb.calibration.objective import REACHED, Objective
 from diffcb.calibration.pricer import Pricer
 from diffcb.calibration.quotes import DIRTY, Quote
-from diffcb.calibration.unknowns import PerUnknown
+from diffcb.calibration.search_space import PerUnknown
 from diffcb.contract.coupons.schedule import SAME_TIME
 from diffcb.credit.hazards import MOST
 from diffcb.deal import Deal

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffcb.calibration.objective import REACHED, Evaluation, evaluate
-from diffcb.calibration.unknowns import PerUnknown
+from diffcb.calibration.search_space import PerUnknown
 
 _FIRST_TRUST = 20.0
 # Steps in a row without progress. Once a fit is good enough, what is left is the engine's own error or a kink.

@@ -15,7 +15,7 @@ from diffcb.calibration.objective import (
     error_of,
     evaluate,
 )
-from diffcb.calibration.unknowns import PerUnknown, SearchSpace
+from diffcb.calibration.search_space import PerUnknown, SearchSpace
 from diffcb.schema.errors import InputError
 
 _POOR_FIT = 0.5  # points

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from diffcb.calibration.pricer import Pricer, Prices
+from diffcb.calibration.search_space import SIZE_OF_ZERO, PerUnknown, SearchSpace
 from diffcb.calibration.settings import Settings
-from diffcb.calibration.unknowns import SIZE_OF_ZERO, PerUnknown, SearchSpace
 from diffcb.contract.amounts import stack
 from diffcb.deal import keys
 from diffcb.schema.errors import InputError

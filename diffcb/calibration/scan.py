@@ -14,7 +14,7 @@ from scipy.optimize import elementwise
 
 from diffcb.calibration.objective import REACHED, Evaluation, Failure, Objective, Solution, Trial, error_of, prices_at
 from diffcb.calibration.quotes import CLEAN, DIRTY, STOCK
-from diffcb.calibration.unknowns import SearchSpace
+from diffcb.calibration.search_space import SearchSpace
 from diffcb.schema.errors import InputError
 
 _SCAN_GAP, _FEWEST_SCANNED, _MOST_SCANNED = 0.75, 14, 25

@@ -14,9 +14,10 @@ from diffcb.calibration.objective import REACHED, Evaluation, Failure, Objective
 from diffcb.calibration.pricer import Pricer, Prices
 from diffcb.calibration.quotes import DIRTY, Quote, quotes_of
 from diffcb.calibration.scan import find_roots
+from diffcb.calibration.search_space import search_space
 from diffcb.calibration.settings import Settings
 from diffcb.calibration.uncertainty import uncertainty
-from diffcb.calibration.unknowns import search_space, unknowns_of
+from diffcb.calibration.unknowns import unknowns_of
 from diffcb.deal import Deal, keys
 from diffcb.schema.errors import InputError
 

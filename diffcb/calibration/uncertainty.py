@@ -3,7 +3,7 @@
 import numpy as np
 
 from diffcb.calibration.objective import Evaluation
-from diffcb.calibration.unknowns import PerUnknown
+from diffcb.calibration.search_space import PerUnknown
 
 _LOOSE = 0.25
 """A combination is loose if its standard error is more than this share of the values in it."""
