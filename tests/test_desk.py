@@ -13,6 +13,7 @@ from typer.testing import CliRunner
 
 import diffcb
 from diffcb.cli import app
+from diffcb.jobs import causes
 from diffcb.jobs.shifts import Shift
 from diffcb.risk import changes
 
@@ -81,6 +82,7 @@ def test_buckets_are_bumps_of_each_pillar_and_sum_to_the_whole():
         rates={"model": "curve", "times": times, "zero_rates": [0.03, 0.035, 0.04]},
         credit={"model": "hazard_curve", "times": times, "hazards": [0.01, 0.02, 0.04], "recovery": 0.4},
         equity={"model": "volatility_curve", "times": times, "volatilities": [0.35, 0.3, 0.28]},
+        engine={"model": "tree", "steps": 20},
     )
     del curves["market"]["volatility"]
     deal = diffcb.Deal(**curves, id="c")
@@ -100,12 +102,17 @@ def test_buckets_are_bumps_of_each_pillar_and_sum_to_the_whole():
         assert line[name] == pytest.approx(whole[name], rel=0.02)
 
 
-@pytest.mark.parametrize("move", [0.7, 1.3])
-def test_each_cause_is_the_limit_of_small_steps_along_the_line(move):
+@pytest.mark.parametrize(("move", "by_gradient"), [(0.7, True), (1.3, True), (1.3, False)])
+def test_each_cause_is_the_limit_of_small_steps_along_the_line(move, by_gradient, monkeypatch):
+    if by_gradient:
+        monkeypatch.delattr(causes, "_small_steps")
+    else:
+        monkeypatch.setattr(causes, "_LARGEST_MISS", 0)
     old = {"spot": 48.0, "volatility": 0.3, "rates.rate": 0.04, "credit.hazard": 0.03, "dividend_yield": 0.01}
     new = dict(zip(old, (48 * move, 0.38, 0.045, 0.05, 0.02), strict=True))
-    later = {"valuation_date": "2025-03-20"}
-    line = diffcb.explain(book(old), book(new | later)).row(0, named=True)
+    lattice = {"engine.model": "lattice", "engine.steps": None}
+    later = lattice | {"valuation_date": "2025-03-20"}
+    line = diffcb.explain(book(old | lattice), book(new | later)).row(0, named=True)
 
     def at(steps):  # Prices alone, with each key at its own share of the way.
         rows = [{key: old[key] + s * (new[key] - old[key]) for key, s in zip(old, step, strict=True)} for step in steps]

@@ -14,7 +14,7 @@ import numpy as np
 from diffcb.deal import Deal, keys
 from diffcb.jobs.pricing import Pricing
 from diffcb.risk import changes
-from diffcb.risk.attribution import Line, attributed
+from diffcb.risk.attribution import Line, integrated
 from diffcb.schema.errors import InputError
 
 CAUSES = ("time", "stock", "volatility", "rates", "credit", "other")
@@ -26,10 +26,12 @@ _CAUSE_OF = {
     "market.fx.volatility": "volatility",
     "equity": "volatility",
     "rates": "rates",
+    "bond.coupon": "rates",
     "credit": "credit",
 }
-_TOLERANCE = 5e-4  # points, for each stretch of the line
-_LARGE_JUMP = 0.005
+_TOLERANCE = 1e-3  # points, for each stretch of the line
+_LARGEST_MISS = 0.01  # points, over the whole of it
+_STEPS = 8
 
 
 @dataclasses.dataclass
@@ -49,10 +51,10 @@ class Walk:
     def __post_init__(self) -> None:
         self.face = float(self.deal.bond.face)  # of the bonds that were held on the old day
 
-    def step(self, cause: str, deal: Deal, price: float | None) -> None:
-        """A step to a deal that has no price is not taken, which leaves its effect to `other`."""
-        if price is None:
-            self.notes.append(f"{cause} cannot be told apart, since the deal has no price on the way; it is in other")
+    def step(self, cause: str, deal: Deal | None, price: float | None) -> None:
+        """A step to a deal that has no price is not taken, which leaves its effect to the next."""
+        if deal is None or price is None:
+            self.notes.append(f"the deal has no price part of the way, so some of {cause} is under other causes")
         else:
             self.parts[cause] += price - self.price
             self.deal, self.price = deal, price
@@ -61,12 +63,13 @@ class Walk:
 def walk(walks: Sequence[Walk]) -> None:
     _age(walks)
     _follow_lines(walks)
-    for table in ("market.closes", "equity", "rates", "credit"):
-        swaps = [(one, deal) for one in walks for deal in _swapped(one, table)]
-        for (one, deal), price in zip(swaps, _prices([deal for _, deal in swaps]), strict=True):
-            one.step(_CAUSE_OF[table], deal, price)
+    for name in ("market.closes", "bond.coupon", "equity", "rates", "credit"):
+        _take([(one, _CAUSE_OF[name], deal) for one in walks for deal in _swapped(one, name)])
     for one in walks:
         one.step("other", one.new, one.new_price)
+        one.changed_terms = [
+            key for key in one.changed_terms if not (key == "coupon" and getattr(one.new.bond, "floating", None))
+        ]
 
 
 def _age(walks: Sequence[Walk]) -> None:
@@ -87,28 +90,47 @@ def _age(walks: Sequence[Walk]) -> None:
 
 
 def _follow_lines(walks: Sequence[Walk]) -> None:
-    lines = [Line(one.deal, changes.moves_between(one.deal, one.new), _TOLERANCE + one.noise / 4) for one in walks]
+    lines = [Line(one.deal, changes.moves_between(one.deal, one.new), _TOLERANCE + one.noise) for one in walks]
     moving = [(one, line) for one, line in zip(walks, lines, strict=True) if any(map(np.any, line.moves.values()))]
-    ends = []
-    for (one, line), found in zip(moving, attributed([line for _, line in moving]), strict=True):
-        with contextlib.suppress(InputError):
-            moved = {key: keys.number_at(one.new, key)[0] for key in found.by_key}
-            ends.append((one, line, found, keys.replace(one.deal, moved)))
-    arrived = set()
-    for (one, line, found, deal), price in zip(ends, _prices([end[-1] for end in ends]), strict=True):
-        if price is None or not np.isfinite([found.jumps, *found.by_key.values()]).all():
-            continue
-        for key, part in found.by_key.items():
-            one.parts[_cause(key, deal)] += part
-        if np.any(line.moves.get("market.spot", 0)):
-            one.parts["stock"] += found.jumps
-            if abs(found.jumps) > _LARGE_JUMP:
-                one.notes.append("the price jumps on the way, as it does at a trigger, and the jump is in stock")
-        one.deal, one.price = deal, price
-        arrived.add(id(one))
-    for one, _ in moving:
-        if id(one) not in arrived:
-            one.step("the stock's part", one.deal, None)
+    ends = [_moved(one, dict.fromkeys(line.moves, 1.0)) for one, line in moving]
+    rough = []
+    for (one, line), parts, end, price in zip(
+        moving, integrated([line for _, line in moving]), ends, _prices(ends), strict=True
+    ):
+        if end is not None and price is not None and abs(price - one.price - sum(parts.values())) < _LARGEST_MISS:
+            for key, part in parts.items():
+                one.parts[_cause(key, end)] += part
+            one.deal, one.price = end, price
+        else:
+            rough.append((one, line))
+    _take([(one, cause, deal) for one, line in rough for cause, deal in _small_steps(one, line)])
+
+
+def _small_steps(one: Walk, line: Line) -> Iterator[tuple[str, Deal | None]]:
+    """Along the line one cause at a time, for a price whose gradient does not add up to its change.
+
+    That is so where it jumps at a trigger, or is simulated. The order turns round at each step, to favour no cause.
+    """
+    cause_of = {key: _cause(key, one.deal) for key, move in line.moves.items() if np.any(move)}
+    reached = dict.fromkeys(cause_of.values(), 0.0)
+    for step in range(_STEPS):
+        for cause in list(reached)[:: (-1) ** step]:
+            reached[cause] = (step + 1) / _STEPS
+            yield cause, _moved(one, {key: reached[own] for key, own in cause_of.items()})
+
+
+def _moved(one: Walk, shares: dict[str, float]) -> Deal | None:
+    """The walk's deal with each key a share of the way to its new value, if that is a valid deal."""
+    ends = {key: [keys.number_at(deal, key)[0] for deal in (one.deal, one.new)] for key in shares}
+    try:
+        return keys.replace(one.deal, {key: (1 - s) * ends[key][0] + s * ends[key][1] for key, s in shares.items()})
+    except InputError:
+        return None
+
+
+def _take(steps: Sequence[tuple[Walk, str, Deal | None]]) -> None:
+    for (one, cause, deal), price in zip(steps, _prices([deal for _, _, deal in steps]), strict=True):
+        one.step(cause, deal, price)
 
 
 def _cause(key: str, deal: Deal) -> str:
@@ -118,11 +140,13 @@ def _cause(key: str, deal: Deal) -> str:
 
 
 def _swapped(one: Walk, name: str) -> Iterator[Deal]:
-    """The walk's deal with the new day's table or closes, if these differ and suit it."""
+    """The walk's deal with the new day's table or key, if that differs and suits it."""
     old, new = one.deal, one.new
     swap: dict[str, Any]
     if name == "market.closes":
         swap = {name: new.market.closes} if old.market.closes != new.market.closes else {}
+    elif name == "bond.coupon":  # A floater's is set by the market.
+        swap = {name: new.bond.coupon} if "coupon" in one.changed_terms and getattr(old.bond, "floating", None) else {}
     elif changes.changed_keys(getattr(old, name), getattr(new, name)):
         swap = {name: getattr(new, name)} | ({"market.volatility": new.market.volatility} if name == "equity" else {})
     else:
@@ -132,5 +156,7 @@ def _swapped(one: Walk, name: str) -> Iterator[Deal]:
             yield keys.replace(old, swap)
 
 
-def _prices(deals: Sequence[Deal]) -> list[float | None]:
-    return Pricing(greeks=False)(deals)["dirty_price"].to_list() if deals else []
+def _prices(deals: Sequence[Deal | None]) -> list[float | None]:
+    valid = [deal for deal in deals if deal is not None]
+    found = iter(Pricing(greeks=False)(valid)["dirty_price"] if valid else ())
+    return [None if deal is None else next(found) for deal in deals]

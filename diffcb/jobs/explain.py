@@ -27,7 +27,6 @@ MONEY = ("position_pnl", *(f"{part}_pnl" for part in PARTS))
 ADDED, REMOVED, CHANGED = "added", "removed", "terms changed"
 
 _PRIVATE = {"dirty_price": "_price", "parity": "_parity", "standard_error": "_noise"}
-_LARGE_REST = 0.02
 _NOTES = {ADDED: "added: it is only in the new book", REMOVED: "removed: it is only in the old book"}
 
 
@@ -151,8 +150,6 @@ def _fill(line: dict[str, Any], one: Walk, share_gain: float, *, is_held: bool) 
     change = one.new_price + one.coupons - line["old_price"]
     line |= one.parts | {"coupons": one.coupons, "change": change, "unexplained": change - sum(one.parts.values())}
     line["notes"] += one.notes
-    if abs(line["unexplained"]) > _LARGE_REST:
-        line["notes"].append("much is unexplained, since this engine's price is not smooth between the two markets")
     if one.changed_terms:
         line["event"] = CHANGED
         line["notes"].insert(0, f"terms changed: {', '.join(one.changed_terms)}, whose effect is in other")

@@ -4,8 +4,7 @@ With x(s) = old + s (new − old), the part of a key k is ∫ ∂V/∂k (x(s)) (
 the change however large the move, and none depends on an order of the keys (Aumann and Shapley's rule).
 """
 
-import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +13,7 @@ from jaxtyping import Float
 from diffcb.deal import Deal
 from diffcb.risk.gradient import gradients
 
-_NARROWEST = 2**-12  # of the line; what is left over in so short a stretch is a jump of the price
-_MOST_POINTS = 97
+_MOST_HALVINGS = 3
 
 
 class Line(NamedTuple):
@@ -24,54 +22,34 @@ class Line(NamedTuple):
     tolerance: float  # in points, for each stretch
 
 
-class Attribution(NamedTuple):
-    by_key: dict[str, float]  # of the keys that the price has a derivative in; NaN if it fails somewhere on the line
-    jumps: float  # of the price, as when the stock crosses a trigger, which no gradient shows
-
-
 class _Point(NamedTuple):
     price: float
     slopes: Float[np.ndarray, " keys"]  # of the price in s, through each key
 
 
-def attributed(lines: Sequence[Line]) -> list[Attribution]:
-    """By Simpson's rule. The prices at a stretch's ends say exactly how much it missed, so it is halved until close."""
+def integrated(lines: Sequence[Line]) -> list[dict[str, float]]:
+    """Each key's part, by Simpson's rule. A stretch is halved while it misses the change between its ends' prices."""
     points: list[dict[float, _Point]] = [{} for _ in lines]
-    keys: list[list[str]] = [[] for _ in lines]
-    edges = [[0.0, 1.0] for _ in lines]
-    wanted = [(row, s) for row in range(len(lines)) for s in (0.0, 0.5, 1.0)]
-    while wanted:
-        moves = [{key: s * move for key, move in lines[row].moves.items()} for row, s in wanted]
-        for (row, s), found in zip(wanted, gradients([lines[row].start for row, _ in wanted], moves), strict=True):
-            keys[row] = list(found.by_key) or keys[row]
-            slopes = [_along(found.by_key.get(key, np.nan), move) for key, move in lines[row].moves.items()]
-            points[row][s] = _Point(found.price, np.array(slopes))
-        rows, wanted = dict.fromkeys(row for row, _ in wanted), []
-        for row in rows:
-            is_used = np.isin(list(lines[row].moves), keys[row])
-            misses = {ends: abs(_simpson(points[row], *ends, is_used)[1]) for ends in itertools.pairwise(edges[row])}
-            rough = [(a, b) for (a, b), miss in misses.items() if miss > lines[row].tolerance and b - a > _NARROWEST]
-            for a, b in sorted(rough, key=misses.__getitem__, reverse=True)[: (_MOST_POINTS - len(points[row])) // 2]:
-                edges[row] = sorted([*edges[row], (a + b) / 2])
-                wanted += [(row, (3 * a + b) / 4), (row, (a + 3 * b) / 4)]
-    return list(map(_attribution, lines, keys, points, edges))
+    parts = [np.zeros(len(line.moves)) for line in lines]
+    stretches = [(row, 0.0, 1.0) for row in range(len(lines))]
+    for halvings in range(_MOST_HALVINGS + 1):
+        wanted = [(row, s) for row, a, b in stretches for s in (a, (a + b) / 2, b) if s not in points[row]]
+        for (row, s), point in zip(wanted, _points([(lines[row], s) for row, s in wanted]), strict=True):
+            points[row][s] = point
+        rough = []
+        for row, a, b in stretches:
+            first, middle, last = (points[row][s] for s in (a, (a + b) / 2, b))
+            own = (b - a) / 6 * (first.slopes + 4 * middle.slopes + last.slopes)
+            if abs(last.price - first.price - own.sum()) > lines[row].tolerance and halvings < _MOST_HALVINGS:
+                rough += [(row, a, (a + b) / 2), (row, (a + b) / 2, b)]
+            else:
+                parts[row] += own
+        stretches = rough
+    return [dict(zip(line.moves, own.tolist(), strict=True)) for line, own in zip(lines, parts, strict=True)]
 
 
-def _attribution(line: Line, keys: list[str], points: dict[float, _Point], edges: list[float]) -> Attribution:
-    is_used = np.isin(list(line.moves), keys)
-    parts, jumps = np.zeros(len(keys)), 0.0
-    for a, b in itertools.pairwise(edges):
-        own, miss = _simpson(points, a, b, is_used)
-        parts += own
-        jumps += miss if b - a <= _NARROWEST or np.isnan(miss) else 0
-    return Attribution(dict(zip(keys, parts.tolist(), strict=True)), jumps)
-
-
-def _along(derivative: np.ndarray | float, move: np.ndarray) -> float:
-    return float(np.where(move == 0, 0, derivative * move).sum())
-
-
-def _simpson(points: dict[float, _Point], a: float, b: float, is_used: np.ndarray) -> tuple[np.ndarray, float]:
-    """Each key's part over a stretch, and what they leave of the change in the price."""
-    parts = ((b - a) / 6 * (points[a].slopes + 4 * points[(a + b) / 2].slopes + points[b].slopes))[is_used]
-    return parts, points[b].price - points[a].price - parts.sum()
+def _points(places: Sequence[tuple[Line, float]]) -> Iterator[_Point]:
+    moves = [{key: s * move for key, move in line.moves.items()} for line, s in places]
+    for (line, _), found in zip(places, gradients([line.start for line, _ in places], moves), strict=True):
+        slopes = [np.where(move == 0, 0, found.by_key.get(key, 0) * move).sum() for key, move in line.moves.items()]
+        yield _Point(found.price, np.array(slopes))
