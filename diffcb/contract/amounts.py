@@ -11,15 +11,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from diffcb.contract.bond import Bond
-from diffcb.contract.dates import Sizes
+from diffcb.contract.coupons.schedule import CouponSchedule, pick
 from diffcb.contract.market import Market
+from diffcb.contract.sizes import Sizes, padded_length
+from diffcb.schema.values import Word
 
 
 class Redemptions(NamedTuple):
-    """Calls or puts. An absent `trigger` or `release` is 1, and the calendar says that it is absent."""
+    """Calls or puts. An absent `trigger` or `release` is 1, and its `ClauseTimes` say that it is absent."""
 
     price: Float[Array, " clauses"]
     trigger: Float[Array, " clauses"]
@@ -31,6 +33,18 @@ class Resets(NamedTuple):
     premium: Float[Array, " clauses"]
     floor: Float[Array, " clauses"]
     probability: Float[Array, " clauses"]
+    intensity: Float[Array, " clauses"]
+
+
+class Periods(NamedTuple):
+    """Those of a `CouponSchedule`, for the clauses that read them."""
+
+    start: Float[Array, " periods"]
+    end: Float[Array, " periods"]
+    length: Float[Array, " periods"]  # in years of the bond's day count
+    fraction: Float[Array, " periods"]
+    delay: Float[Array, " periods"]
+    step: Int[Array, " periods"]
 
 
 class Dividends(NamedTuple):
@@ -39,14 +53,19 @@ class Dividends(NamedTuple):
 
 
 class BondAmounts(NamedTuple):
+    """A bond that does not convert is given the ratio that puts parity at 100, so that its stock has a scale."""
+
     face: Float[Array, ""]
+    converts: Bool[Array, ""]
     conversion_ratio: Float[Array, ""]
+    conversion_price: Float[Array, ""]  # only so that `deal.inputs` can move the ratio through it
     redemption: Float[Array, ""]
     redemption_includes_coupon: Bool[Array, ""]
     coupon: Float[Array, " steps"]
     calls: Redemptions
     puts: Redemptions
     resets: Resets
+    periods: Any = None  # `Periods`, if a clause needs them
 
 
 class MarketAmounts(NamedTuple):
@@ -67,11 +86,15 @@ def stack(rows: Sequence[Any]) -> Any:
         return jnp.array(rows, dtype=float)
 
 
-def bond_amounts(bonds: Sequence[Bond], sizes: Sizes) -> BondAmounts:
-    face, conversion_ratio, redemption = _fields(bonds, ("face", "shares_per_bond", "redemption"), 1.0).T
+def bond_amounts(bonds: Sequence[Bond], spots: Float[Array, " bonds"], sizes: Sizes) -> BondAmounts:
+    face, ratio, redemption, fixed_fx = _fields(bonds, ("face", "shares_per_bond", "redemption", "fixed_fx"), 1.0).T
+    converts = np.array([bond.converts for bond in bonds])
+    ratio = ratio if converts.all() else ratio + ~converts * face / spots
     return BondAmounts(
         face=face,
-        conversion_ratio=conversion_ratio,
+        converts=converts,  # type: ignore[arg-type]
+        conversion_ratio=ratio,
+        conversion_price=face / (ratio * fixed_fx),
         redemption=redemption,
         redemption_includes_coupon=np.array([bond.redemption_includes_coupon for bond in bonds]),  # type: ignore[arg-type]
         coupon=_padded([_steps(bond.coupon) for bond in bonds], sizes.coupons, 0.0),
@@ -86,6 +109,16 @@ def market_amounts(markets: Sequence[Market], sizes: Sizes) -> MarketAmounts:
     return MarketAmounts(*numbers, _lists(Dividends, [market.dividends for market in markets], sizes.dividends, 0.0))  # type: ignore[call-arg]
 
 
+def periods_of(coupons: CouponSchedule) -> Periods:
+    size = padded_length(coupons.end.shape[1], 32)
+    places = np.minimum(np.arange(size), coupons.count[:, None] - 1)
+    start, end, year, fraction, delay, step = (
+        pick(getattr(coupons, name), places) for name in ("start", "end", "year", "fraction", "delay", "step")
+    )
+    is_real = np.arange(size) < coupons.count[:, None]
+    return Periods(start, end, is_real * (end - start) / year, is_real * fraction, delay, step)  # type: ignore[arg-type]
+
+
 def _steps(coupon: Any) -> Sequence[Any]:
     if not getattr(coupon, "ndim", 0):
         return (coupon,)
@@ -94,7 +127,9 @@ def _steps(coupon: Any) -> Sequence[Any]:
 
 def _fields(tables: Iterable[Any], names: Sequence[str], absent: float) -> Float[Array, "tables names"]:
     flat = chain.from_iterable(map(attrgetter(*names), tables))
-    return stack([absent if number is None else number for number in flat]).reshape(-1, len(names))
+    return stack([absent if number is None or type(number) is Word else number for number in flat]).reshape(
+        -1, len(names)
+    )
 
 
 def _padded(lists: Sequence[Sequence[Any]], size: int, absent: float, items: Any = None) -> Any:

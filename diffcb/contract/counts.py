@@ -1,13 +1,15 @@
 """Triggers that count closes, and the continuous trigger that stands in for one."""
 
+from typing import Any
+
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from diffcb.contract.coupons.schedule import SAME_TIME
 from diffcb.contract.dates import ClauseTimes, ContractDates
 
 
-def mean_overshoot(days: Int[np.ndarray, "..."], window: Int[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+def mean_overshoot(days: Any, window: Any) -> Float[np.ndarray, "..."]:
     """How far past the level, in daily deviations, a random walk stands on average when it first meets the count.
 
     A fit to simulated walks. Its limits for long counts are those of Brownian motion: √(2/π) a root day when the window
@@ -17,13 +19,28 @@ def mean_overshoot(days: Int[np.ndarray, "..."], window: Int[np.ndarray, "..."])
     return np.sqrt(days) * (0.80 + 0.453 * share**2) - 0.1 - 0.5 * share**4 - 0.07 / days
 
 
+def quantile_gap(days: Any, window: Any) -> Float[np.ndarray, "..."]:
+    """On one date the count is a quantile of the window, from which the stock stands this far on average."""
+    return np.sqrt(2 / np.pi) * (np.sqrt(days) - np.sqrt(window - days + 1))
+
+
+def equivalent_resets(resets: ClauseTimes) -> Float[np.ndarray, "bonds clauses"]:
+    """The overshoot of the trigger below which a counted reset may be taken to come at random, once in its `days`.
+
+    Such a random wait carries the stock √(days / 2) past the trigger by itself.
+    """
+    days, window = np.maximum(resets.days, 1), np.maximum(resets.window, 1)
+    deviations = np.where(resets.is_dated, quantile_gap(days, window), mean_overshoot(days, window) - np.sqrt(days / 2))
+    return np.where(resets.days > 0, deviations / np.sqrt(resets.closes_per_year), 0)
+
+
 def closes_still_needed(history: tuple[bool, ...], days: int, window: int) -> int:
     """The fewest further closes that can meet the count."""
     return next(more for more in range(days + 1) if sum(history[::-1][: window - more]) + more >= days)
 
 
 def with_equivalent_triggers(contract: ContractDates) -> ContractDates:
-    """The calendar with each count replaced by a continuous trigger that stands further out and starts later."""
+    """The dates with each count replaced by a continuous trigger that stands further out and starts later."""
     return contract._replace(calls=_equivalent(contract.calls), puts=_equivalent(contract.puts))
 
 
@@ -37,9 +54,7 @@ def _equivalent(clauses: ClauseTimes) -> ClauseTimes:
         needed[place], history[place] = 0 if is_kept else closes_still_needed(past, *rule), (is_kept,)
     soonest = needed / clauses.closes_per_year
     delayed = np.maximum(np.where(needed > 0, clauses.watch_from + days / 2 / clauses.closes_per_year, 0), soonest)
-    # On one date the count is a quantile of the window, from which the stock stands this far on average.
-    from_quantile = np.sqrt(2 / np.pi) * (np.sqrt(days) - np.sqrt(window - days + 1))
-    deviations = np.where(clauses.is_dated & ~remembers, from_quantile, mean_overshoot(days, window))
+    deviations = np.where(clauses.is_dated & ~remembers, quantile_gap(days, window), mean_overshoot(days, window))
     overshoot = deviations / np.sqrt(clauses.closes_per_year)
     moved = _between(clauses, np.where(counts, np.maximum(clauses.start, delayed), clauses.start), clauses.end)
     moved = moved._replace(overshoot=np.where(counts, overshoot, 0), days=0 * days, window=0 * days, history=history)

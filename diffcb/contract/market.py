@@ -2,6 +2,8 @@
 
 from dataclasses import KW_ONLY
 
+from diffcb.contract.clauses.cross_currency import CrossCurrency
+from diffcb.contract.clauses.takeover import Takeover
 from diffcb.contract.quotes import Quotes
 from diffcb.schema.errors import InputError
 from diffcb.schema.fields import DECIMAL, Table, field
@@ -31,3 +33,6 @@ class Market(Quotes):
     borrow_cost: float = field(0, above=-1, below=1, hint=DECIMAL)
     dividends: tuple[Dividend, ...] = ()
     closes: tuple[float, ...] = field((), above=0, static=True)
+    fx: CrossCurrency | None = None
+    takeover: Takeover | None = None
+    stock_hazard: float | None = field(None, at_least=0, at_most=20, hint=DECIMAL)

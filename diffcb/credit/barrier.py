@@ -21,7 +21,7 @@ class Barrier(CreditModel):
         return self.level
 
     def default_value(self, now: MarketState, value: Array, conversion: Array) -> Array:
-        return jnp.maximum(100 * self.recovery, conversion)
+        return jnp.maximum(now.principal * self.recovery, conversion)
 
     def faults(self, today: MarketState) -> dict[str, Bool[Array, ""]]:
         return {

@@ -1,7 +1,7 @@
 """What an engine may ask of a credit model.
 
 There are four kinds: a hazard, an absorbing barrier, a spread, and a model whose state is not the stock. Each overrides
-a few methods of `CreditModel`. All methods are for one bond, and work elementwise on the scene's arrays.
+a few methods of `CreditModel`. All methods are for one bond, and work elementwise on the arrays of a `MarketState`.
 """
 
 import abc
@@ -32,6 +32,7 @@ class MarketState(NamedTuple):
     conversion_ratio: Float[Array, ""]
     credit_shift: Float[Array, ""]  # zero; `credit01` is the derivative in it
     rates: RateModel
+    principal: ArrayLike = 100.0  # what a recovery of face is a share of
 
     def parity(self, stock: ArrayLike) -> Array:
         return 100 * self.conversion_ratio / self.face * stock
@@ -75,7 +76,7 @@ class CreditModel(Model):
     ) -> "CreditModel":
         """A quicker stand-in, for an engine that converges to the continuous model. Its error falls as `steps` rises.
 
-        `scene_at(t, state)` is the scene on today's curve. An engine `on_grid` has the same states at each step.
+        `state_at(t, state)` is the market on today's curve. An engine `on_grid` has the same states at each step.
         """
         return self
 
@@ -104,7 +105,7 @@ class CreditModel(Model):
         return jnp.zeros_like(conversion)
 
     def state_today(self, today: MarketState) -> tuple[ArrayLike, ArrayLike]:
-        """The state's value and its lognormal volatility. The scene's state is the spot."""
+        """The state's value and its lognormal volatility. `today.state` is the spot."""
         return today.state, today.volatility
 
     def stock(self, now: MarketState) -> Array:
@@ -122,6 +123,16 @@ class CreditModel(Model):
     def dilutes(self) -> bool:
         """Whether converting gives anything but parity."""
         return type(self).conversion_value is not CreditModel.conversion_value
+
+    def has_barrier(self) -> bool:
+        return type(self).barrier_level is not CreditModel.barrier_level
+
+    def rewards_waiting(self) -> bool:
+        """Whether shares to be had later are sure to be worth as much as shares today, but for dividends and borrow."""
+        model = HazardModel if isinstance(self, HazardModel) else CreditModel
+        methods = ("growth", "extra_discount", "default_value", "conversion_value", "barrier_level")
+        is_plain = all(getattr(type(self), name) is getattr(model, name) for name in methods)
+        return is_plain and getattr(self, "tracks_cash", True)
 
     def final_payment(self, now: MarketState, promised: Array) -> Array:
         """What a holder who does not convert gets of the last payment."""
@@ -168,7 +179,7 @@ class HazardModel(CreditModel):
         return self.stock_loss * intensity
 
     def default_value(self, now: MarketState, value: Array, conversion: Array) -> Array:
-        recovered = self.recovery_in(now) * (100 if self.recovery_of == "face" else value)
+        recovered = self.recovery_in(now) * (now.principal if self.recovery_of == "face" else value)
         converted = (1 - self.stock_loss) * conversion
         return jnp.where(converted > recovered, converted, recovered)
 

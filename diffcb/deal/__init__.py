@@ -2,17 +2,19 @@
 
 import datetime
 import functools
+import types
 from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
 
 from diffcb.contract.bond import Bond
-from diffcb.contract.clauses import Clause
-from diffcb.contract.coupons.day_count import years
+from diffcb.contract.clauses import CLAUSES
+from diffcb.contract.clauses.resolved import ResolvedClause
 from diffcb.contract.market import Market
 from diffcb.contract.times import check_times
 from diffcb.credit.base import CreditModel
+from diffcb.deal.history import history_of
 from diffcb.engines.base import Engine
 from diffcb.equity.base import Lognormal, VolatilityModel
 from diffcb.exercise.base import ExercisePolicy
@@ -42,6 +44,7 @@ class Deal(eqx.Module):
     valuation_date: datetime.date | None = eqx.field(static=True)
     # Past closes are compared with the triggers here, while both are still plain numbers.
     _history: tuple = eqx.field(static=True, repr=False)
+    _clauses: tuple = eqx.field(static=True, repr=False)  # likewise, each class with whether it binds
 
     __getattribute__ = object.__getattribute__  # as in `Table`
 
@@ -87,6 +90,20 @@ class Deal(eqx.Module):
         """The day that times count from: the settlement date."""
         return self.bond.settlement_date(self.valuation_date)
 
+    @property
+    def conversion_price(self) -> Any:
+        """The share price at which parity is 100 today."""
+        return self.bond.price_at_par(self.market.fx, self.today)
+
+    @property
+    def parts(self) -> dict[str, str]:
+        """The parts of the problem that its clauses amend, each with a clause's key."""
+        bound = [resolved for resolved in self._resolved() if resolved.binds]
+        return {part: resolved.kind.key for resolved in bound for part in resolved.clause().parts()}
+
+    def _resolved(self) -> tuple[ResolvedClause, ...]:
+        return tuple(ResolvedClause.of(kind, binds, self) for kind, binds in self._clauses)
+
     def _met_closes(self, kind: str, index: int) -> tuple[bool, ...]:
         """For one of the "calls", "puts" or "resets": whether each past close that counts met its trigger."""
         return dict(self._history).get((kind, index), ())
@@ -116,7 +133,12 @@ def _read(given: Mapping[str, Any]) -> dict[str, Any]:
         raise InputError("equity.model", "this credit model derives the stock's volatility from its own")
     type(credit).check_deal(credit, market, keys["rates"])
     keys["id"] = None if name is None else str(name)
-    keys["_history"] = tuple(_history(bond, market, today).items()) if market.closes else ()
+    keys["_clauses"] = ()
+    for kind in CLAUSES:
+        if kind.is_in(bond, market):
+            kind.check_deal(bond, market, today)
+            keys["_clauses"] += ((kind, kind.binds(types.SimpleNamespace(**keys))),)
+    keys["_history"] = history_of(bond, market, today) if market.closes else ()
     return keys
 
 
@@ -136,24 +158,3 @@ def _table(name: str, given: Any) -> Any:
         return given if is_built else registry.build(name, given)
     except InputError as error:
         raise error.under(name) from None
-
-
-def _history(bond: Bond, market: Market, today: datetime.date | None) -> dict[tuple[str, int], tuple[bool, ...]]:
-    def met(clause: Clause, trigger: float) -> tuple[bool, ...]:
-        level = trigger * bond.face / bond.shares_per_bond
-        if values.is_traced(level):
-            raise InputError("market.closes", "cannot be counted against a traced trigger; build the deal outside jit")
-        start, closes = years(clause.start, today, -1e9), market.closes
-        counted = [close for age, close in enumerate(closes[::-1]) if -age / clause.closes_per_year >= start - 1e-9]
-        release = getattr(clause, "release", None)
-        if release is not None:  # Whatever was met before the last release's own window is forgotten.
-            is_released = [clause.direction * (close / level - release / trigger) <= 0 for close in counted]
-            counted = counted[: [*is_released, True].index(True) + (clause.window or clause.days or 1)]
-        return tuple(bool(clause.direction * (close / level - 1) >= -1e-12) for close in counted[::-1])
-
-    return {
-        (kind, index): met(clause, clause.trigger)
-        for kind in ("calls", "puts", "resets")
-        for index, clause in enumerate(getattr(bond, kind))
-        if clause.trigger is not None
-    }

@@ -10,14 +10,17 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from diffcb.contract.amounts import bond_amounts, market_amounts, stack
+from diffcb.contract.amounts import bond_amounts, market_amounts, periods_of, stack
+from diffcb.contract.clauses.resolved import stacked
 from diffcb.contract.coupons.schedule import pick
-from diffcb.contract.dates import ContractDates, Sizes, dates_of, rows_of
+from diffcb.contract.dates import ContractDates, rows_of
+from diffcb.contract.sizes import Sizes
 from diffcb.deal import Deal
+from diffcb.deal.dates import dates_of
 from diffcb.deal.notes import notes_of
+from diffcb.deal.refusals import refusal_of
 from diffcb.engines.base import Engine, Valuation, Wanted
 from diffcb.problem.pricing import Partitioned, PricingProblem
-from diffcb.schema import registry
 from diffcb.schema.errors import InputError
 
 _MODELS = ("rates", "credit", "equity", "exercise")
@@ -41,14 +44,18 @@ class Block:
     shape: Hashable = dataclasses.field(metadata={"static": True})
 
     def value(self, problem: PricingProblem | None = None, wanted: Wanted | None = None) -> Valuation:
-        """The valuation of this block's case, or of one made from it."""
+        """The valuation of this block's problem, or of one made from it."""
         return self.engine.value(
             self.problem if problem is None else problem, self.plan, self.shape, wanted or Wanted()
         )
 
     def accrued(self, problem: PricingProblem | None = None) -> Float[Array, " bonds"]:
-        coupon = (self.problem if problem is None else problem).bond.coupon
-        return 100 * jax.vmap(lambda rates, step: rates[step])(coupon, self.today.coupon_step) * self.today.accrual
+        problem = self.problem if problem is None else problem
+        return (
+            100
+            * jax.vmap(lambda one, step: one.coupon_rates[step])(problem, self.today.coupon_step)
+            * self.today.accrual
+        )
 
 
 class Batch(NamedTuple):
@@ -81,35 +88,50 @@ class Sorted(NamedTuple):
 
 def sort_deals(deals: Sequence[Deal], *, straight: bool = False) -> Sorted:
     """With `straight`, each bond is stripped of conversion, calls, puts and resets."""
-    groups, numbers = defaultdict(list), []
+    groups, numbers, resolved = defaultdict(list), [], []
     for row, deal in enumerate(deals):
         leaves, structure = jax.tree.flatten((deal.rates, deal.credit, deal.equity, deal.exercise))
         settings = (type(deal.engine), *vars(deal.engine).values())
-        groups[structure, tuple(map(_kind, leaves)), settings, Sizes.of(deal.bond, deal.market)].append(row)
+        clauses = deal._resolved() if deal._clauses else ()
+        terms = Sizes.of(deal.bond, deal.market), clauses and tuple(clause.structure for clause in clauses)
+        groups[structure, tuple(map(_kind, leaves)), settings, terms].append(row)
         numbers.append(leaves)
+        resolved.append(clauses)
 
     result = Sorted([], {}, defaultdict(list))
-    for (structure, kinds, _, sizes), rows in groups.items():
+    for (structure, kinds, _, (sizes, _)), rows in groups.items():
         members, example = [deals[row] for row in rows], deals[rows[0]]
         engine = example.engine
-        if refusal := _refusal(example):
+        if refusal := refusal_of(example, straight):
             result.errors.update(dict.fromkeys(rows, refusal))
             continue
         contract = dates_of(members, sizes)
-        contract = contract.straight() if straight else contract
+        clauses = tuple(map(stacked, zip(*(resolved[row] for row in rows), strict=True)))
+        market = market_amounts([deal.market for deal in members], sizes)
+        bond = bond_amounts([deal.bond for deal in members], market.spot, sizes)
+        if any(clause.kind.needs_periods for clause in clauses):
+            bond = bond._replace(periods=periods_of(contract.coupons))
+        for clause in clauses:
+            contract = clause.clause().contract_dates(contract) if clause.binds else contract
         columns = zip(*(numbers[row] for row in rows), strict=True)
         leaves = [
             stack(column) if isinstance(kind, _Numbers) else kind for kind, column in zip(kinds, columns, strict=True)
         ]
         problem = PricingProblem(
-            bond=bond_amounts([deal.bond for deal in members], sizes),
-            market=market_amounts([deal.market for deal in members], sizes),
+            bond=bond,
+            market=market,
+            clauses=clauses,
+            parts=frozenset(example.parts),
             models=dict(zip(_MODELS, map(Partitioned.of, jax.tree.unflatten(structure, leaves)), strict=True)),
             maturity=contract.maturity,  # type: ignore[arg-type]
             rate_shift=np.zeros(len(rows)),  # type: ignore[arg-type]
             credit_shift=np.zeros(len(rows)),  # type: ignore[arg-type]
             volatility_shift=np.zeros(len(rows)),  # type: ignore[arg-type]
         )
+        if straight:
+            problem, contract = problem.straight(), contract.straight()
+        for row, deal in zip(rows, members, strict=True) if clauses and not straight else ():
+            result.notes[row] += [note for c in clauses for note, applies in c.kind.notes(deal).items() if applies]
         for note, applies in (engine.notes(contract, example) | notes_of(members, contract)).items():
             for place in np.flatnonzero(applies).tolist():
                 result.notes[rows[place]].append(note)
@@ -150,18 +172,3 @@ def _kind(leaf: Any) -> Hashable:
     if isinstance(leaf, float):
         return _SCALAR
     return _Numbers(leaf.shape) if eqx.is_array(leaf) else leaf
-
-
-def _refusal(deal: Deal) -> InputError | None:
-    objection = deal.engine.objection(deal)
-    if objection is None:
-        return None
-    able = []
-    for name in registry.names("engine"):
-        try:
-            if registry.build("engine", {"model": name}).objection(deal) is None:
-                able.append(name)
-        except InputError:
-            continue
-    advice = f"engines that work: {', '.join(able)}" if able else "no engine values these models together"
-    return InputError(objection.key, f"{objection.cause}; {advice}")

@@ -1,6 +1,6 @@
 """What the rest of the package asks of an engine.
 
-An engine works in two halves. On the host it looks at calendars, picks each bond's `shape` and builds a `plan` of
+An engine works in two halves. On the host it looks at dates, picks each bond's `shape` and builds a `plan` of
 arrays for a block of bonds that share one. Under `jit` it values the block. A shape is hashable, and depends on a
 bond's times and kinds of clause, never on an amount. So a price is the same under `jit` and in any book, and is smooth
 in its inputs.
@@ -8,7 +8,7 @@ in its inputs.
 
 import abc
 from collections.abc import Callable, Hashable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +16,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffcb.contract.dates import ContractDates
-from diffcb.problem.pricing import PricingProblem
+from diffcb.problem.pricing import Models, PricingProblem
 from diffcb.schema.errors import InputError
 from diffcb.schema.fields import Table
-
-if TYPE_CHECKING:
-    from diffcb.deal import Deal
 
 ENDINGS = ("conversion", "call", "put", "default", "redemption")
 
@@ -51,16 +48,19 @@ class Engine(Table):
     needs_fusion_emitters: ClassVar[bool] = False
     """JAX 0.10 has two code generators for the CPU. The older compiles in half the time, but runs some loops slowly."""
 
-    def objection(self, example: "Deal") -> InputError | None:
+    parts: ClassVar[frozenset[str]] = frozenset()
+    """The parts of the problem that it lets clauses amend. A deal whose clauses amend any other is refused."""
+
+    def objection(self, example: Models) -> InputError | None:
         """Why this engine cannot value deals with these models, if it cannot."""
         return None
 
-    def notes(self, contract: ContractDates, example: "Deal") -> dict[str, Bool[np.ndarray, " bonds"]]:
+    def notes(self, contract: ContractDates, example: Models) -> dict[str, Bool[np.ndarray, " bonds"]]:
         """What this engine approximates or leaves out, each with the bonds that it applies to."""
         return {}
 
     @abc.abstractmethod
-    def shapes(self, contract: ContractDates, example: "Deal") -> Sequence[Hashable | InputError]:
+    def shapes(self, contract: ContractDates, example: Models) -> Sequence[Hashable | InputError]:
         """Each bond's shape, or the reason that it is refused."""
 
     @abc.abstractmethod

@@ -10,7 +10,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from diffcb.credit.base import SplitSpreadModel
-from diffcb.problem.schedule import FAR
+
+FAR = 1e15
+"""Stands for infinity, which would poison gradients."""
 
 Chance = Callable[[Array], Array]
 Blur = Callable[[Array], Array]
@@ -23,6 +25,7 @@ class Offer(NamedTuple):
     amount: Array
     share: ArrayLike
     slope: ArrayLike = 0.0  # how much the amount rises across the cell
+    in_shares: ArrayLike = 0.0  # whether a call's amount is that of a holder who converts
 
 
 class Decision(NamedTuple):
@@ -121,6 +124,7 @@ def decide(
         answer, then_rise, then_converted, then_put = holder_answers(
             jnp.where(is_live, call.amount, hold), zero + call.slope
         )
+        then_converted += call.in_shares * (1 - then_converted - then_put)
         saving, chance = weigh(value - answer, rise - then_rise, issuer_chance)
         share = jnp.where(is_live, call.share, 0)
         value, chance = value - share * saving, share * chance

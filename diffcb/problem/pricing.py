@@ -1,7 +1,9 @@
 """Every differentiable input of a valuation."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import equinox as eqx
 import jax
@@ -9,15 +11,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from diffcb.contract.amounts import BondAmounts, MarketAmounts
+from diffcb.contract.clauses.resolved import ResolvedClause
 from diffcb.credit.base import CreditModel, MarketState
 from diffcb.equity.base import VOLATILITY_SHIFT, VolatilityModel
 from diffcb.exercise.base import ExercisePolicy
-from diffcb.problem.schedule import Schedule, schedule_of
-from diffcb.problem.time_grid import TimeGrid
 from diffcb.rates.base import RateModel, ShortRateModel
 
-if TYPE_CHECKING:
-    from diffcb.deal import Deal
+STRAIGHT_PARTS = {"coupon_rates", "payment", "redemption", "beyond_horizon", "principal"}
 
 
 class Partitioned(eqx.Module):
@@ -40,19 +40,55 @@ class Partitioned(eqx.Module):
 
 
 class PricingProblem(eqx.Module):
-    """Engines are given cases with a leading axis of bonds. The methods are for one bond, so call them under `vmap`."""
+    """Engines are given it with a leading axis of bonds. The methods are for one bond, so call them under `vmap`.
+
+    An engine's state is the stock × the conversion ratio over today's, so parity and every trigger stand still in it.
+    """
 
     bond: BondAmounts
     market: MarketAmounts
     models: dict[str, Partitioned]
+    clauses: tuple[ResolvedClause, ...]
     maturity: Float[Array, ""]  # as in `MarketState`
     rate_shift: Float[Array, ""]  # zero; `rho` is the derivative in it
     credit_shift: Float[Array, ""]
     volatility_shift: Float[Array, ""]
+    parts: frozenset[str] = eqx.field(static=True)  # those that its clauses amend
+
+    def amended(self, part: str, value: Any, *context: Any) -> Any:
+        """What the bond's clauses make of a part of the problem. `Clause` lists the parts."""
+        for resolved in self.clauses if part in self.parts else ():
+            clause = resolved.clause(bond=self.bond, market=self.market)
+            if resolved.binds and part in clause.parts():
+                value = getattr(clause, part)(value, *context)
+        return value
+
+    def straight(self) -> "PricingProblem":
+        """Without the parts that are the stock's or the conversion's."""
+        return dataclasses.replace(self, parts=self.parts & STRAIGHT_PARTS)
+
+    @property
+    def coupon_rates(self) -> Float[Array, " steps"]:
+        return self.amended("coupon_rates", jnp.asarray(self.bond.coupon), self.log_discount)
+
+    @property
+    def conversion_ratio(self) -> Float[Array, ""]:
+        """Today's."""
+        return self.amended("scheduled_ratio", self.bond.conversion_ratio, jnp.zeros(()))
+
+    def adjustment(self, t: ArrayLike, by_path: Array | None = None) -> Array | None:
+        """The log of the ratio at `t` over today's, of which `by_path` is not known today. None if it cannot change."""
+        terms = [] if by_path is None else [by_path]
+        if "scheduled_ratio" in self.parts:
+            scheduled = self.amended("scheduled_ratio", self.bond.conversion_ratio, jnp.asarray(t))
+            terms.append(jnp.log(scheduled / self.conversion_ratio))
+        if "ratio_growth" in self.parts:
+            terms.append(self.amended("ratio_growth", None) * t)
+        return functools.reduce(jnp.add, terms) if terms else None
 
     @property
     def rates(self) -> RateModel:
-        """The model without `rate_shift`. Take the curve from this case's own methods."""
+        """The model without `rate_shift`. Take the curve from this problem's own methods."""
         return self.models["rates"].model
 
     @property
@@ -90,7 +126,7 @@ class PricingProblem(eqx.Module):
     def fitted(
         self, times: Float[ArrayLike, " nodes"], *, recovers_at_step_end: bool = False, on_grid: bool = False
     ) -> "PricingProblem":
-        """The case to value with, once an engine knows its times."""
+        """The problem to value with, once an engine knows its times."""
         times = jnp.asarray(times)
         credit = self.credit.fitted(self.log_discount, times, recovers_at_step_end=recovers_at_step_end)
         if not recovers_at_step_end:
@@ -105,7 +141,7 @@ class PricingProblem(eqx.Module):
 
     def volatility(self, t: ArrayLike, stock: ArrayLike, span: ArrayLike = 0.0) -> Array:
         """The stock's before default, over `span` years centred on `t`."""
-        volatility = self.equity.volatility_over(*map(jnp.asarray, (t, span, stock)), self.market.volatility)
+        volatility = self.equity.volatility_over(*map(jnp.asarray, (t, span, stock, self.market.volatility)))
         return jnp.asarray(volatility + (self.volatility_shift if self.vega_key == VOLATILITY_SHIFT else 0))
 
     def market_state(
@@ -116,9 +152,13 @@ class PricingProblem(eqx.Module):
         span: ArrayLike = 0.0,
         short_rate: Array | None = None,
         discount: Array | None = None,
+        adjustment: Array | None = None,
     ) -> MarketState:
         """`short_rate` and `discount` default to what today's curve implies."""
         t, span = jnp.asarray(t, float), jnp.asarray(span, float)
+        ratio = self.conversion_ratio * self.amended("exchange_rate", 1.0)
+        if adjustment is not None:
+            state, ratio = state * jnp.exp(-adjustment), ratio * jnp.exp(adjustment)
         return MarketState(
             t=t,
             span=span,
@@ -128,24 +168,39 @@ class PricingProblem(eqx.Module):
             maturity=self.maturity,
             volatility=self.volatility(self.maturity / 2, self.market.spot, self.maturity),
             face=self.bond.face,
-            conversion_ratio=self.bond.conversion_ratio,
+            conversion_ratio=ratio,
             credit_shift=self.credit_shift,
             rates=self.rates,
         )
 
     def state_today(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        """The state, which is the stock under most credit models, and its volatility."""
+        """The state, which is the stock under most credit models, and its volatility over the bond's life."""
         state, volatility = self.credit.state_today(self.market_state(0.0, self.market.spot))
-        return jnp.asarray(state), jnp.asarray(volatility)
+        return jnp.asarray(state), self.amended("parity_volatility", jnp.asarray(volatility))
 
     def today(self) -> MarketState:
         return self.market_state(0.0, self.state_today()[0])
 
-    def schedule(self, time_grid: TimeGrid) -> Schedule:
-        return schedule_of(time_grid, self.bond, self.market, self.state_today()[1], self.exercise.call_threshold)
+    def state_volatility(self, now: MarketState) -> Array:
+        if not self.credit.state_is_stock:
+            return self.state_today()[1]
+        return self.amended("parity_volatility", self.volatility(now.t, now.state, now.span))
 
 
-def second_factor(models: "PricingProblem | Deal") -> ShortRateModel | None:
+class Models(Protocol):
+    """What an engine may see of a deal on the host."""
+
+    rates: RateModel
+    credit: CreditModel
+    equity: VolatilityModel
+    exercise: ExercisePolicy
+
+    @property
+    def parts(self) -> dict[str, str]:
+        """The parts that its clauses amend, each with a clause's key."""
+
+
+def second_factor(models: PricingProblem | Models) -> ShortRateModel | None:
     """The dynamics of the second factor, if there is one."""
     rates = models.rates
     return rates if isinstance(rates, ShortRateModel) else models.credit.discount_factor_model()

@@ -1,16 +1,17 @@
-"""A timeline with its amounts filled in: pure JAX, for one bond, in percent of face."""
+"""A time grid with its amounts filled in: who may do what at each time, for how much. It is pure JAX, for one bond."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from diffcb.contract.amounts import BondAmounts, MarketAmounts, Redemptions
+from diffcb.contract.clauses.base import Redemption
+from diffcb.contract.coupons.schedule import SAME_TIME
+from diffcb.problem.decision import FAR
+from diffcb.problem.events import JUST_BEFORE, Dividends
+from diffcb.problem.pricing import PricingProblem
 from diffcb.problem.time_grid import Live, Slots, TimeGrid
-
-FAR = 1e15
-"""Stands for infinity, which would poison gradients."""
 
 
 class Offers(NamedTuple):
@@ -18,13 +19,15 @@ class Offers(NamedTuple):
 
     price: Float[Array, "times slots"]  # with accrued interest
     trigger: Float[Array, "times slots"]  # as a parity; always met if the clause has none
-    clause: Int[Array, "times slots"]  # a column of the calendar's clauses, or -1
+    clause: Int[Array, "times slots"]  # a column of the `ClauseTimes`, or -1
 
 
 class Rights(NamedTuple):
     convertible: Bool[Array, " times"]
     calls: Offers
     puts: Offers
+    conversion_trigger: Float[Array, " times"] | None  # the parity that the holder must wait for
+    conversion_cash: Float[Array, " times"] | None  # paid with the shares
 
 
 class Schedule(NamedTuple):
@@ -34,60 +37,77 @@ class Schedule(NamedTuple):
     final_payment: Float[Array, ""]
     accrued_start: Float[Array, " steps"]
     accrued_end: Float[Array, " steps"]
-    cash_dividend: Float[Array, " steps"]  # a share, as the step ends
-    kept_fraction: Float[Array, " steps"]  # of the stock's price, after proportional dividends
+    dividends: Dividends  # as each step ends
     is_decision: Bool[Array, " nodes"]
     at_nodes: Rights
-    in_steps: Rights  # with the interest accrued at mid-step
+    at_starts: Rights  # those that last through each step, as it starts
+    at_ends: Rights
 
-    def ex_dividend(self, step: int | Array, stock: Array) -> Array:
-        return ex_dividend(stock, self.kept_fraction[step], self.cash_dividend[step])
-
-
-def ex_dividend(stock: Array, kept_fraction: Array, cash: Array) -> Array:
-    return jnp.maximum(stock * kept_fraction - cash, 0)
+    def dividends_in(self, step: int | Array) -> Dividends:
+        return jax.tree.map(lambda array: array[step], self.dividends)
 
 
-def triggers_of(amounts: Redemptions, slots: Slots, volatility: Array, direction: int) -> Float[Array, " clauses"]:
-    """Each clause's trigger as a parity. `direction` is 1 for calls and -1 for puts."""
-    trigger = 100 * amounts.trigger[slots.source]
-    if slots.overshoot is not None:
-        trigger = trigger * jnp.exp(direction * slots.overshoot * volatility)
-    return jnp.where(slots.is_triggered, trigger, -direction * FAR)
-
-
-def schedule_of(
-    time_grid: TimeGrid, bond: BondAmounts, market: MarketAmounts, volatility: Array, call_threshold: Callable
-) -> Schedule:
-    """`call_threshold` maps a clean call price to the parity for which the issuer waits."""
-    yearly = 100 * bond.coupon[time_grid.coupon_step]
-    accrued_start, accrued_end, coupon = (
+def schedule_of(problem: PricingProblem, time_grid: TimeGrid) -> Schedule:
+    bond, times, yearly = problem.bond, jnp.asarray(time_grid.times), 100 * problem.coupon_rates[time_grid.coupon_step]
+    accrued_start, accrued_end, due = (
         yearly * fraction for fraction in (time_grid.accrual_start, time_grid.accrual_end, time_grid.paid)
     )
-
-    def offers(amounts: Redemptions, slots: Slots, accrued: Array, direction: int) -> Offers:
-        price, trigger = amounts.price[slots.source], triggers_of(amounts, slots, volatility, direction)
-        if direction > 0:
-            trigger = jnp.maximum(trigger, call_threshold(price))
-        is_live = slots.clause >= 0
-        dirty = jnp.where(is_live, price[slots.clause] + accrued[:, None], direction * FAR)
-        return Offers(dirty, jnp.where(is_live, trigger[slots.clause], direction * FAR), jnp.asarray(slots.clause))
-
-    def rights(live: Live, accrued: Array) -> Rights:
-        calls, puts = offers(bond.calls, live.calls, accrued, 1), offers(bond.puts, live.puts, accrued, -1)
-        return Rights(jnp.asarray(live.convertible), calls, puts)
-
-    falls = jnp.arange(len(coupon))[:, None] == time_grid.dividend_step
+    promised = bond.redemption + jnp.where(bond.redemption_includes_coupon, 0, due[-1])
+    coupon = problem.amended("payment", due, times[1:], problem.log_discount)
+    promised = problem.amended("redemption", promised, due[-1])
+    last_coupon = jnp.where(times > times[-1] - SAME_TIME, coupon[-1], 0)
+    accrued = jnp.append(accrued_start, accrued_end[-1])
     return Schedule(
-        times=jnp.asarray(time_grid.times),
+        times=times,
         coupon=coupon.at[-1].set(0),
         flow=jnp.where(time_grid.pays_continuously, yearly, 0),
-        final_payment=bond.redemption + jnp.where(bond.redemption_includes_coupon, 0, coupon[-1]),
+        final_payment=problem.amended("payment", promised, times[-1], problem.log_discount),
         accrued_start=accrued_start,
         accrued_end=accrued_end,
-        cash_dividend=jnp.where(falls, market.dividends.cash, 0).sum(axis=1),
-        kept_fraction=jnp.exp(jnp.where(falls, jnp.log1p(-market.dividends.fraction), 0).sum(axis=1)),
+        dividends=Dividends.of(problem, jnp.arange(len(due))[:, None] == time_grid.dividend_step),
         is_decision=jnp.asarray(time_grid.is_decision),
-        at_nodes=rights(time_grid.at_nodes, jnp.append(accrued_start, accrued_end[-1])),
-        in_steps=rights(time_grid.in_steps, (accrued_start + accrued_end) / 2),
+        at_nodes=_rights(problem, time_grid.at_nodes, times, accrued, last_coupon),
+        at_starts=_rights(problem, time_grid.in_steps, times[:-1], accrued_start, 0.0),
+        at_ends=_rights(problem, time_grid.in_steps, times[1:] - JUST_BEFORE, accrued_end, 0.0),
     )
+
+
+def _rights(problem: PricingProblem, live: Live, t: Array, accrued: Array, last_coupon: Array | float) -> Rights:
+    def offers(slots: Slots, direction: int) -> Offers:
+        terms = redemption_of(problem, slots, slots.clause, direction, t[:, None], accrued[:, None])
+        trigger = terms.trigger
+        if direction > 0:
+            trigger = jnp.maximum(trigger, problem.exercise.call_threshold(terms.price))
+        price, trigger = (
+            jnp.where(slots.clause >= 0, x, direction * FAR) for x in (terms.price + terms.interest, trigger)
+        )
+        return Offers(price, trigger, jnp.asarray(slots.clause))
+
+    trigger = None
+    if live.tests is not None and "conversion_trigger" in problem.parts:
+        trigger = jnp.where(live.tests.applies, conversion_trigger(problem, live.tests.overshoot), -FAR)
+    cash = problem.amended("conversion_cash", None, accrued, last_coupon)
+    return Rights(jnp.asarray(live.convertible), offers(live.calls, 1), offers(live.puts, -1), trigger, cash)
+
+
+def redemption_of(
+    problem: PricingProblem, slots: Slots, clause: Any, direction: int, t: Any, accrued: Array
+) -> Redemption:
+    """The terms of some of the calls, if `direction` is 1, or of the puts, if it is -1."""
+    amounts, index = problem.bond.calls if direction > 0 else problem.bond.puts, slots.source[clause]
+    trigger = 100 * amounts.trigger[slots.source]
+    if slots.overshoot is not None:
+        trigger = moved_outwards(problem, trigger, direction * slots.overshoot)
+    terms = Redemption(t, index, amounts.price[slots.source][clause], accrued, None, trigger[clause])
+    terms = problem.amended("call_terms" if direction > 0 else "put_terms", terms)
+    return terms._replace(trigger=jnp.where(slots.is_triggered[clause], terms.trigger, -direction * FAR))
+
+
+def conversion_trigger(problem: PricingProblem, overshoot: ArrayLike) -> Array:
+    return moved_outwards(problem, problem.amended("conversion_trigger", None), overshoot)
+
+
+def moved_outwards(problem: PricingProblem, parity: Array, overshoot: ArrayLike) -> Array:
+    """A trigger that stands in for a count, `overshoot` yearly deviations from the true one."""
+    now = problem.market_state(problem.maturity / 2, parity / problem.today().parity(1.0), span=problem.maturity)
+    return parity * jnp.exp(overshoot * problem.state_volatility(now))

@@ -1,4 +1,4 @@
-"""A calendar laid over an engine's time steps: what accrues, is paid and may be exercised at each.
+"""A contract's dates laid over an engine's time steps: what accrues, is paid and may be exercised at each.
 
 It is built on the host for many bonds, and holds no amounts. Shapes are written for one bond; there is one more node
 than there are steps. At a node the stock goes ex-dividend, then the coupon is paid, then a close counts, and then
@@ -17,16 +17,22 @@ from diffcb.contract.dates import ClauseTimes, ContractDates
 class Slots(NamedTuple):
     """The clauses of one kind that are live at each time, and what is needed of them to price their offers."""
 
-    clause: Int[np.ndarray, "times slots"]  # a column of the calendar's clauses, or -1
+    clause: Int[np.ndarray, "times slots"]  # a column of the `ClauseTimes`, or -1
     source: Int[np.ndarray, " clauses"]
     is_triggered: Bool[np.ndarray, " clauses"]
     overshoot: Float[np.ndarray, " clauses"] | None  # None if no trigger is moved
+
+
+class Tests(NamedTuple):
+    applies: Bool[np.ndarray, " times"]
+    overshoot: Float[np.ndarray, ""]
 
 
 class Live(NamedTuple):
     convertible: Bool[np.ndarray, " times"]
     calls: Slots
     puts: Slots
+    tests: Tests | None = None  # of the holder's right to convert
 
 
 class TimeGrid(NamedTuple):
@@ -37,6 +43,7 @@ class TimeGrid(NamedTuple):
     paid: Float[np.ndarray, " steps"]  # the fraction paid as it ends
     pays_continuously: Bool[np.ndarray, ""]
     dividend_step: Int[np.ndarray, " dividends"]  # the step at whose end each falls; beyond the last if none
+    jump_step: Int[np.ndarray, " jumps"]  # likewise, with the changes of the ratio
     is_decision: Bool[np.ndarray, " nodes"]
     at_nodes: Live
     in_steps: Live
@@ -60,12 +67,18 @@ def time_grid_of(
         is_decision |= (np.abs(contract.single_dates()[:, :, None] - times[:, None, :]) <= SAME_TIME).any(axis=1)
         is_decision[:, -1] = True
 
+    tests, jump_step = (
+        contract.conversion_tests,
+        (ends[:, None, :] < contract.jumps[:, :, None] - SAME_TIME).sum(axis=2),
+    )
+
     def live(at: np.ndarray) -> Live:
         first, last = contract.conversion_start[:, None], contract.conversion_end[:, None]
         return Live(
             (first - SAME_TIME <= at) & (at <= last + SAME_TIME),
             _slots(contract.calls, at, slots[0], moves_triggers),
             _slots(contract.puts, at, slots[1], moves_triggers),
+            tests and Tests(at < tests.until[:, None] - SAME_TIME, tests.overshoot),
         )
 
     return TimeGrid(
@@ -75,7 +88,8 @@ def time_grid_of(
         accrual_end=coupons.accrual(ends, period),
         paid=np.where(is_paid, pick(coupons.fraction, period), 0),
         pays_continuously=coupons.is_continuous,
-        dividend_step=(ends[:, None, :] < contract.dividends[:, :, None] - SAME_TIME).sum(axis=2),
+        dividend_step=jump_step[:, : contract.dividends.shape[1]],
+        jump_step=jump_step,
         is_decision=is_decision,
         at_nodes=live(times),
         in_steps=live((starts + ends) / 2),

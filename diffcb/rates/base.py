@@ -15,6 +15,8 @@ from diffcb.schema.values import is_traced
 class RateModel(Model):
     """Today's riskless curve. Unless it is a `ShortRateModel`, its forward rates come true."""
 
+    is_random: ClassVar[bool] = False
+
     @abc.abstractmethod
     def log_discount(self, t: Float[Array, "..."]) -> Float[Array, "..."]:
         """The log of today's price of 1 paid in `t` years."""
@@ -44,6 +46,8 @@ class ShortRateModel(RateModel):
 
     volatility: float = field(at_least=0, at_most=2, hint=DECIMAL, kw_only=True)
     correlation: float = field(0, at_least=-1, at_most=1, kw_only=True)
+
+    is_random: ClassVar[bool] = True
 
     is_gaussian: ClassVar[bool] = True
     """Whether the factor's methods are the defaults. The tree needs that."""

@@ -11,6 +11,7 @@ from diffcb.contract.dates import ONE_DAY
 from diffcb.deal import inputs
 from diffcb.deal.blocks import Block
 from diffcb.engines.base import Valuation, Wanted
+from diffcb.problem.dynamics import default_value
 from diffcb.problem.pricing import PricingProblem
 from diffcb.risk.price import faults
 
@@ -83,12 +84,12 @@ def stock_measures(
         barrier = credit.barrier_level(today)
         now = today if barrier is None else today._replace(state=jnp.asarray(barrier))
         conversion = jnp.where(convertible, credit.conversion_value(now), 0)
-        columns["jump_to_default"] = credit.default_value(now, price, conversion) - price
+        columns["jump_to_default"] = default_value(problem, now, price, conversion) - price
     if greeks and valuation.tomorrow is not None:
         parity_slope, parity_curvature = today.parity(stock_slope), today.parity(jax.grad(jax.grad(stock_after))(0.0))
         delta = slope / parity_slope
         columns |= {"delta": delta, "gamma": (curvature - delta * parity_curvature) / parity_slope**2}
-        columns |= {"hedge_shares": delta * problem.bond.conversion_ratio, "theta": valuation.tomorrow - price}
+        columns |= {"hedge_shares": delta * problem.conversion_ratio, "theta": valuation.tomorrow - price}
         if not credit.state_is_stock:  # Theta holds the stock still, not the state.
             later = credit.quoted_stock(
                 problem.market_state(jnp.minimum(ONE_DAY, problem.maturity), today.state), valuation.tomorrow

@@ -12,9 +12,10 @@ from diffcb.deal.keys import replace
 from diffcb.engines.base import Wanted
 from diffcb.engines.lattice.boundaries import best_offer, reaches
 from diffcb.engines.lattice.engine import Lattice
-from diffcb.engines.lattice.grid import Grid, Step, fitted
+from diffcb.engines.lattice.grid import Grid, fitted
 from diffcb.engines.lattice.march import Carried, march
 from diffcb.engines.lattice.readout import on_line
+from diffcb.engines.lattice.setting import Step
 from diffcb.runtime.compiled import jit
 
 REGIONS = ("hold", "convert", "call", "put", "default")

@@ -7,10 +7,11 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from diffcb.contract.dates import Sizes, dates_of
 from diffcb.contract.quotes import StraightBond
+from diffcb.contract.sizes import Sizes
 from diffcb.deal import KEYS, Deal
 from diffcb.deal.blocks import Sorted, sort_deals
+from diffcb.deal.dates import dates_of
 from diffcb.schema.values import is_traced
 
 

@@ -8,7 +8,8 @@ from jaxtyping import Array, Bool, Int
 from diffcb.engines.lattice.grid import Grid, Shares, Values
 from diffcb.engines.lattice.nodes import least_share, rounding
 from diffcb.numerics.tridiagonal import Operator, below
-from diffcb.problem.schedule import FAR, Offers, Rights
+from diffcb.problem.decision import FAR
+from diffcb.problem.schedule import Offers, Rights
 
 Mask = Bool[Array, "#nodes #layers #factor bonds"]
 
@@ -28,7 +29,10 @@ def best_offer(offers: Offers, parity: Values, direction: int) -> Values:
 
 
 def bounds_of(rights: Rights, shares: Shares, has_puts: bool) -> tuple[Values, Values]:
-    floor = jnp.where(rights.convertible, shares.conversion, -FAR)
+    is_open = rights.convertible
+    if rights.conversion_trigger is not None:
+        is_open &= reaches(shares.parity, rights.conversion_trigger, 1)
+    floor = jnp.where(is_open, shares.conversion, -FAR)
     if has_puts:
         put = best_offer(rights.puts, shares.parity, -1)
         floor = jnp.where(put > floor, put, floor)
@@ -56,7 +60,9 @@ class Forced(NamedTuple):
 def forced_level(grid: Grid, rights: Rights, shares: Shares) -> Values:
     level = jnp.full((1, 1, 1, 1), FAR)
     for price, trigger in zip(rights.calls.price, rights.calls.trigger, strict=True):
-        start = _conversion_at(trigger, shares) if grid.dilutes else trigger
+        start = _conversion_at(trigger, shares) if grid.problem.credit.dilutes() else trigger
+        if rights.conversion_cash is not None and not grid.problem.credit.dilutes():
+            start += shares.conversion[:1] - shares.parity[:1]
         level = jnp.minimum(level, jnp.maximum(price, start))
     if grid.shape.has_put_window:
         for price, trigger in zip(rights.puts.price, rights.puts.trigger, strict=True):

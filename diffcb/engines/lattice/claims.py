@@ -10,9 +10,11 @@ from diffcb.credit.base import SplitSpreadModel
 from diffcb.engines.base import ENDINGS
 from diffcb.engines.lattice.boundaries import pinned
 from diffcb.engines.lattice.events import decision_on_grid
-from diffcb.engines.lattice.grid import Grid, Step, Values
-from diffcb.engines.lattice.step import STAGE, Equations, Stepped, across_layers
+from diffcb.engines.lattice.grid import Grid, Values, taken
+from diffcb.engines.lattice.setting import Step
+from diffcb.engines.lattice.step import Equations, Stepped, across_layers, two_stages
 from diffcb.numerics.tridiagonal import Operator, solver
+from diffcb.problem.calls import strikes_of
 from diffcb.problem.decision import Decision, sharply
 
 ENDING_NAMES = (*(f"probability_{ending}" for ending in ENDINGS), "expected_life")
@@ -36,11 +38,12 @@ def stops_in(grid: Grid, step: Step, stepped: Stepped) -> Decision:
     """Where the bond ends during a step. Shares of cells keep that continuous, so that autodiff is unbiased."""
     rights, is_open = grid.rights_in(step)(0), not grid.shape.is_discrete
     hold = stepped.if_held + _INDIFFERENCE
-    return decision_on_grid(hold, rights, grid.shares(step, 0), is_open, (sharply, sharply), is_instant=False)
+    shares, strikes = grid.shares(step, 0), strikes_of(taken(grid.setting.calls_at_ends[0], step))
+    return decision_on_grid(hold, rights, shares, is_open, (sharply, sharply), is_instant=False, strikes=strikes)
 
 
 def claim_back(grid: Grid, equations: Equations, held: Values, claim: Claim, values: Values) -> Values:
-    free = equations.operator._replace(decay=claim.decay).times(equations.span)
+    free = equations.operator._replace(decay=claim.decay + equations.leaving).times(equations.span)
     lower, upper = held * free.lower, held * free.upper
     solve = solver(pinned(Operator(lower, upper, free.diagonal - 1 - lower - upper), equations.is_pinned), grid.size)
 
@@ -50,20 +53,25 @@ def claim_back(grid: Grid, equations: Equations, held: Values, claim: Claim, val
             rhs if equations.defaulted is None else jnp.where(equations.defaulted, claim.if_defaulted, rhs), None
         )
 
-    def stage(start: Values) -> Values:
+    def stage(start: Values, part: float) -> Values:
         return across_layers(
             grid, equations, fixed, held * (start + equations.span * claim.inflow) + free.diagonal * claim.if_stopped
         )
 
-    return stage(values + (1 - STAGE) / STAGE * (stage(values) - values))
+    return two_stages(grid, equations, stage, values)[0]
 
 
 def tracked_back(grid: Grid, equations: Equations, step: Step, stops: Decision, tracked: Values) -> Values:
     credit, zero = grid.problem.credit, jnp.zeros(())
     assert isinstance(credit, SplitSpreadModel)
+    flow, ends = equations.payments or (0.0, [])
+    inflow = grid.schedule.flow[step] + flow if credit.tracks_cash else zero
+    for end in ends:
+        put, converted = credit.tracked_at("put", end.amount), credit.tracked_at("conversion", end.amount)
+        inflow += end.intensity * jnp.where(end.in_cash, put, converted)
     claim = Claim(
         decay=equations.local.short_rate if credit.tracks_cash else zero,
-        inflow=grid.schedule.flow[step] if credit.tracks_cash else zero,
+        inflow=inflow,
         if_stopped=stops.tracked(credit, zero),
         if_forced=credit.tracked_at("conversion", stops.value),
         if_defaulted=zero,
@@ -83,6 +91,8 @@ def endings_after(decision: Decision, if_held: Endings) -> Endings:
 def endings_back(grid: Grid, equations: Equations, stops: Decision, endings: Endings) -> Endings:
     intensity, defaults = equations.local.intensity, only("probability_default")
     inflow, if_stopped = defaults * intensity + only("expected_life"), endings_after(stops, jnp.zeros(()))
+    for end in equations.payments.ends if equations.payments else ():
+        inflow += end.intensity * jnp.where(end.in_cash, only("probability_put"), only("probability_conversion"))
 
     def one(values: Values, *terms: Values) -> Values:
         return claim_back(grid, equations, stops.held, Claim(intensity, *terms), values)

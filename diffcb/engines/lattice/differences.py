@@ -13,11 +13,10 @@ _LEAN = 0.4
 
 def differences(
     states: Float[Array, "nodes 1 1 bonds"],
-    volatility: Float[Array, " bonds"],
     longest_step: Float[Array, " bonds"],
     both_ends: bool,
-) -> Callable[[Array], Operator]:
-    """The operator as a function of growth, which is cheap enough to call at every step.
+) -> Callable[[Array, Array], Operator]:
+    """The operator as a function of growth and volatility, which is cheap enough to call at every step.
 
     It is exact for S and for log S. Where growth far outruns diffusion it leans upwind, and the ends have no gamma.
     """
@@ -25,16 +24,18 @@ def differences(
     down, up = _either_side(jnp.log1p(rises))
     fall, rise = _either_side(rises / (1 + rises))[0], _either_side(rises)[1]
     scale = 1 / (down * (rise - up) + up * (down - fall))
-    diffusion, per_growth = volatility**2 / 2 * rise * scale, (rise - up) * scale
+    per_variance, per_growth = rise * scale / 2, (rise - up) * scale
     per_fall, per_rise = 1 / fall, 1 / rise
     place = jnp.arange(len(states))[:, None, None, None]
     is_first, is_last = place == 0, place == len(states) - 1
     # An end whose weight is negative must not cancel the pivot that elimination starts from.
     least = -2.5 / longest_step
 
-    def operator(growth: Array) -> Operator:
+    def operator(growth: Array, volatility: Array) -> Operator:
         upwind = -growth * per_fall
-        lower = _at_least(diffusion - growth * per_growth, jnp.where(upwind > 0, 1 - _LEAN, _LEAN) * upwind)
+        lower = _at_least(
+            volatility**2 * per_variance - growth * per_growth, jnp.where(upwind > 0, 1 - _LEAN, _LEAN) * upwind
+        )
         lower = jnp.where(is_first, 0, jnp.where(is_last, _at_least(upwind, least) if both_ends else upwind, lower))
         upper = jnp.where(is_last, 0, (growth + lower * fall) * per_rise)
         upper = jnp.where(is_first, _at_least(upper, least), upper)

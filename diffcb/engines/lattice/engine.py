@@ -1,4 +1,4 @@
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -6,20 +6,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from diffcb.contract.clauses.base import PARTS
 from diffcb.contract.dates import ContractDates
 from diffcb.credit.base import SplitSpreadModel
 from diffcb.engines.base import Engine, Valuation, Wanted
 from diffcb.engines.lattice import claims, floor, readout
 from diffcb.engines.lattice.grid import Grid, fitted
+from diffcb.engines.lattice.layers import TESTS
 from diffcb.engines.lattice.march import march
 from diffcb.engines.lattice.plan import Plan, Shape, plan_of, shapes_of
-from diffcb.problem.pricing import PricingProblem, second_factor
+from diffcb.problem.pricing import Models, PricingProblem, second_factor
 from diffcb.schema import limits
 from diffcb.schema.errors import InputError
 from diffcb.schema.fields import field
-
-if TYPE_CHECKING:
-    from diffcb.deal import Deal
 
 _BLOCK, _BLOCK_CELLS = 128, 128 * 100 * 2
 _LADDER_REACH = 0.15  # of the way from the spot to the grid's end
@@ -36,10 +35,24 @@ class Lattice(Engine):
     steps: int | None = field(None, at_least=2, at_most=limits.STEPS, static=True)
     counts: Literal["approximate", "exact"] = field("approximate", static=True)
 
-    def notes(self, contract: ContractDates, example: "Deal") -> dict[str, Bool[np.ndarray, " bonds"]]:
-        notes: dict[str, Any] = {
-            "resets are not valued; the lsm engine values them": contract.resets.is_live.any(axis=1)
-        }
+    parts: ClassVar[frozenset[str]] = frozenset(PARTS)
+
+    def objection(self, example: Models) -> InputError | None:
+        for part in example.parts.keys() & {"scheduled_ratio", "ratio_growth"} if example.credit.has_barrier() else ():
+            return InputError(
+                example.parts[part], "the lattice cannot follow a default barrier while the ratio changes"
+            )
+        return None
+
+    def notes(self, contract: ContractDates, example: Models) -> dict[str, Bool[np.ndarray, " bonds"]]:
+        resets, notes = contract.resets, dict[str, Any]()
+        if _values_resets(example):
+            note = (
+                "the reset's count of days and its probability are approximated by an equivalent trigger and intensity"
+            )
+            notes[note] = (resets.is_live & (resets.days > 0)).any(axis=1)
+        else:
+            notes["resets are not valued under this credit model; the lsm engine may"] = resets.is_live.any(axis=1)
         for kind, clauses in (("call", contract.calls), ("put", contract.puts)):
             is_counted = ((clauses.days > 0) & clauses.is_live).any(axis=1) & (self.counts == "approximate")
             notes[f"the {kind}'s count of days in a window is approximated by an equivalent trigger"] = is_counted
@@ -53,19 +66,25 @@ class Lattice(Engine):
             notes[note] = contract.decisions_per_year == 0
         return notes
 
-    def shapes(self, contract: ContractDates, example: "Deal") -> list[Shape | InputError]:
+    def shapes(self, contract: ContractDates, example: Models) -> list[Shape | InputError]:
         has_factor = second_factor(example) is not None
         # A split spread's tracked part jumps at a free boundary, which leaves an error of first order. Under a state
         # other than the stock, triggers drift across the nodes.
         is_rough = isinstance(example.credit, SplitSpreadModel) or not example.credit.state_is_stock
-        return shapes_of(
+        shapes = shapes_of(
             contract,
             nodes=self.nodes,
             steps=self.steps,
             exact_counts=self.counts == "exact",
             has_factor=has_factor,
+            values_resets=_values_resets(example),
             fineness=1 + (is_rough and not has_factor),
         )
+        if "principal" not in example.parts:
+            return shapes
+        cause = "the lattice cannot remember a trigger that accretes, for a latch or an exact count; use the lsm engine"
+        refusal = InputError(example.parts["principal"], cause)
+        return [refusal if any(m.kind != TESTS for m in getattr(s, "memories", ())) else s for s in shapes]
 
     def plan(self, contract: ContractDates, shape: Shape) -> Plan:
         return plan_of(contract, shape)
@@ -117,9 +136,15 @@ class Lattice(Engine):
         return jax.vmap(price, 1, 1)(spots), (low <= jnp.log(spots / own)) & (jnp.log(spots / own) <= high)
 
     def bond_floor(self, problem: PricingProblem, plan: Plan, shape: Shape) -> Float[Array, " bonds"]:
+        problem = problem.straight()
         if floor.needs_grid(problem):
             return self.value(problem, *floor.without_rights(plan, shape), Wanted()).price
         return jax.vmap(floor.by_discounting)(problem, plan.fine(shape).time_grid)
+
+
+def _values_resets(example: Models) -> bool:
+    """The grid follows parity, so a barrier or a dilution would move across it with each reset."""
+    return example.credit.state_is_stock and not (example.credit.has_barrier() or example.credit.dilutes())
 
 
 def _grids(problem: PricingProblem, plan: Plan, shape: Shape) -> list[Grid]:

@@ -1,17 +1,23 @@
-"""What happens at a node: decisions, closes and dividends."""
+"""What happens at a node: decisions, closes, resets and dividends."""
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool
 
 from diffcb.engines.lattice.boundaries import reaches
-from diffcb.engines.lattice.grid import Grid, Shares, Step, Values
-from diffcb.engines.lattice.layers import BETWEEN, MET, RELEASED, layered
+from diffcb.engines.lattice.grid import Grid, Shares, Values, taken
+from diffcb.engines.lattice.jumps import Destination, destination_of
+from diffcb.engines.lattice.layers import BETWEEN, MET, RELEASED
+from diffcb.engines.lattice.resets import dated_reset
+from diffcb.engines.lattice.setting import Setting, Step
 from diffcb.exercise.base import ExercisePolicy
 from diffcb.problem.decision import Chance, Decision, Offer, decide, positive_share, sharply
-from diffcb.problem.schedule import Offers, Rights, ex_dividend
+from diffcb.problem.events import JUST_BEFORE, jump_at
+from diffcb.problem.pricing import PricingProblem
+from diffcb.problem.schedule import Offers, Rights
 
 
 def across_cell(values: Values) -> Values:
@@ -47,6 +53,7 @@ def decision_on_grid(
     chances: tuple[Chance, Chance],
     *,
     is_instant: bool,
+    strikes: Array | None,
 ) -> Decision:
     """At an instant a trigger cuts its cell in two. Over a step it is a boundary, and its node is wholly past it."""
     met = share_past if is_instant else reaches
@@ -55,10 +62,16 @@ def decision_on_grid(
         fractions = [is_open * met(shares.parity, trigger, direction) for trigger in given.trigger]
         return [Offer(price, share, across_cell(price)) for price, share in zip(given.price, fractions, strict=True)]
 
+    may_convert, calls = is_open & rights.convertible, offers(rights.calls, 1)
+    if rights.conversion_trigger is not None:
+        may_convert *= met(shares.parity, rights.conversion_trigger, 1)
+    if strikes is not None:
+        in_shares = [rights.convertible & (shares.conversion >= strike) for strike in strikes]
+        calls = [call._replace(in_shares=flag) for call, flag in zip(calls, in_shares, strict=False)]
     return decide(
         hold,
-        conversion=Offer(shares.conversion, is_open & rights.convertible, across_cell(shares.conversion)),
-        calls=offers(rights.calls, 1),
+        conversion=Offer(shares.conversion, may_convert, across_cell(shares.conversion)),
+        calls=calls,
         puts=offers(rights.puts, -1),
         holder_chance=chances[0],
         issuer_chance=chances[1],
@@ -69,8 +82,8 @@ def decision_on_grid(
 
 def before_close(grid: Grid, step: Step, values: Values) -> Values:
     """Values by the layer before a close at the step's end, from those by the layer after it."""
-    parity, memories = grid.shares(step, 1).parity, grid.shape.memories
-    for index, (memory, machine) in enumerate(zip(memories, layered(memories), strict=True)):
+    parity = grid.shares(step, 1).parity
+    for index, (memory, machine) in enumerate(grid.memories):
         if memory.days:
             trigger, release = grid.setting.memory_levels[index]
             short = values[:, machine.following[:, BETWEEN]]
@@ -85,24 +98,36 @@ def before_close(grid: Grid, step: Step, values: Values) -> Values:
     return values
 
 
-def goes_ex_dividend(grid: Grid, step: Step) -> Array:
-    return (grid.schedule.cash_dividend[step] > 0) | (grid.schedule.kept_fraction[step] < 1)
+def before_jump(grid: Grid, step: Step) -> tuple[Callable[[Values], Values], Values | None]:
+    """How to read values off where a dividend or a change of the ratio leads, and the cash that it pays."""
 
-
-def before_dividend(grid: Grid, step: Step, values: Values) -> Values:
-    """Read each node's value off the price that it drops to: by a cubic, and below the grid by a line."""
-    states = grid.states[:, 0, 0]
-    dropped = ex_dividend(states, grid.schedule.kept_fraction[step], grid.schedule.cash_dividend[step])
-    cell = jax.vmap(jnp.searchsorted, -1, -1)(lax.stop_gradient(states), lax.stop_gradient(dropped))
-    first = jnp.clip(cell - 2, 0, len(states) - 4)
-    stencil = first + np.arange(4)[:, None, None]
-    points: Float[Array, "4 nodes bonds"] = jax.vmap(lambda index: jnp.take_along_axis(states, index, axis=0))(stencil)
-    line = (dropped - states[0]) / (states[1] - states[0])
-    result = jnp.zeros_like(values)
-    for k in range(4):
-        weight = jnp.prod(
-            jnp.stack([(dropped - points[j]) / (points[k] - points[j]) for j in range(4) if j != k]), axis=0
+    def one(problem: PricingProblem, setting: Setting) -> tuple[Destination, Array | None]:
+        t, states, layers = setting.schedule.times[step + 1], setting.states[:, 0, 0], setting.ratio_layers
+        jump = jump_at(problem, (t - JUST_BEFORE, t), setting.schedule.dividends_in(step), states[:, None], layers)
+        adjustment = jump.adjustment if "ratio_growth" in problem.parts else None
+        paid = (
+            None if jump.paid is None else jnp.repeat(jump.paid, grid.size[1] // jump.paid.shape[1], axis=1)[..., None]
         )
-        weight = jnp.where(dropped < states[0], (1 - line, line, 0, 0)[k], weight)
-        result += weight[:, None, None] * jnp.take_along_axis(values, stencil[k][:, None, None], axis=0)
-    return result
+        return destination_of(states, layers, jump.state, adjustment), paid
+
+    destination, paid = grid.across(one)()
+    return lambda values: destination.read(values, grid.ratios), paid
+
+
+def before_resets(grid: Grid, is_due: Bool[Array, "resets bonds"]) -> Callable[[Values], Values]:
+    """Values before the dated resets that are due, from those after them."""
+
+    def one(problem: PricingProblem, setting: Setting, chosen: Array) -> tuple[Array, Destination]:
+        reset = taken(setting.dated_resets, chosen.argmax())
+        chance, destination = dated_reset(problem, reset, setting.states[:, 0, 0], setting.ratio_layers)
+        return chance * chosen.any(), destination
+
+    rank = is_due * is_due.cumsum(axis=0)
+    resets = [grid.across(one)(rank == turn) for turn in range(grid.shape.resets_at_once, 0, -1)]
+
+    def before(values: Values) -> Values:
+        for chance, destination in resets:
+            values += chance * (destination.read(values, grid.ratios) - values)
+        return values
+
+    return before

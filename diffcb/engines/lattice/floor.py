@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffcb.credit.base import SplitSpreadModel
 from diffcb.engines.lattice.passes import Pass
 from diffcb.engines.lattice.plan import Plan, Shape
+from diffcb.problem.dynamics import default_value, dynamics_at, straight_rates
+from diffcb.problem.events import final_payment
 from diffcb.problem.pricing import PricingProblem, depends_on
+from diffcb.problem.schedule import schedule_of
 from diffcb.problem.time_grid import Live, TimeGrid
 from diffcb.rates.base import decayed
 
@@ -16,10 +18,11 @@ def needs_grid(problem: PricingProblem) -> bool:
     """Whether the straight bond depends on the state, or on the rate beyond its discounting."""
 
     def terms(one: PricingProblem, moved: Array) -> tuple:
-        now, credit = one.market_state(0.0, moved, short_rate=moved, discount=moved), one.fitted(jnp.arange(2.0)).credit
-        paid = credit.default_value(now, jnp.ones(()), jnp.zeros(())), credit.final_payment(now, jnp.ones(()))
-        barrier = credit.barrier_level(now)
-        return credit.intensity(now), credit.extra_discount(now), paid, None if barrier is None else moved
+        one = one.fitted(jnp.arange(2.0))
+        now = one.market_state(0.0, moved, short_rate=moved, discount=moved)
+        dynamics, paid = dynamics_at(one, now), default_value(one, now, jnp.ones(()), jnp.zeros(()))
+        final = one.credit.final_payment(now, jnp.ones(()))
+        return dynamics.intensity, dynamics.spread, paid, final, moved if one.credit.has_barrier() else None
 
     return depends_on(lambda moved: jax.vmap(terms, (0, None))(problem, moved), 1.0)
 
@@ -27,22 +30,15 @@ def needs_grid(problem: PricingProblem) -> bool:
 def by_discounting(problem: PricingProblem, time_grid: TimeGrid) -> Float[Array, ""]:
     """One bond's value, exact where the rate and the hazard are constant over each step."""
     problem = problem.fitted(time_grid.times)
-    schedule, credit, state = problem.schedule(time_grid), problem.credit, problem.state_today()[0]
+    schedule, state = schedule_of(problem, time_grid), problem.state_today()[0]
     spans = jnp.diff(schedule.times)
-
-    def terms(t: Array, span: Array) -> tuple[Array, Array]:
-        now, zero = problem.market_state(t, state, span=span), jnp.zeros(())
-        intensity = credit.intensity(now)
-        paid, share = jax.jvp(lambda value: credit.default_value(now, value, zero), (zero + 1,), (zero + 1,))
-        rate = now.short_rate + credit.extra_discount(now) + intensity * (1 - share)
-        if isinstance(credit, SplitSpreadModel):
-            rate -= jnp.log(credit.charge(zero + 1, credit.tracked_at("redemption", zero + 1), credit.spread + zero)[0])
-        return rate, intensity * (paid - share)
-
-    rates, recoveries = jax.vmap(terms)(schedule.times[:-1] + spans / 2, spans)
+    rates, recoveries = jax.vmap(lambda t, span: straight_rates(problem, problem.market_state(t, state, span=span)))(
+        schedule.times[:-1] + spans / 2, spans
+    )
+    final = final_payment(problem, problem.market_state(schedule.times[-1], state), schedule.final_payment).cash
     after = jnp.exp(-jnp.cumsum(rates * spans))
     flows = (recoveries + schedule.flow) * jnp.append(1, after[:-1]) * decayed(rates, spans)
-    return (flows + schedule.coupon * after).sum() + schedule.final_payment * after[-1]
+    return (flows + schedule.coupon * after).sum() + final * after[-1]
 
 
 def without_rights(plan: Plan, shape: Shape) -> tuple[Plan, Shape]:
@@ -59,6 +55,9 @@ def without_rights(plan: Plan, shape: Shape) -> tuple[Plan, Shape]:
         forced_from=time_grid.times[:, -1],
         triggered_puts=plan.triggered_puts[:, :0],
         first_layer=0 * plan.first_layer,
+        dated_resets=jax.tree.map(lambda array: array[:, :0], plan.dated_resets),
+        reset_windows=jax.tree.map(lambda array: array[:, :0], plan.reset_windows),
     )
     shape = shape._replace(call_slots=0, put_slots=0, put_triggers=0, has_put_window=False, has_notice=False)
+    shape = shape._replace(dated_resets=0, reset_windows=0, has_reset_floor=False)
     return plan, shape._replace(is_discrete=True, memories=())

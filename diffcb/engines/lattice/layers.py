@@ -14,6 +14,7 @@ RELEASED, BETWEEN, MET = range(3)
 """Where the stock can be: past any release level, short of the trigger, or at or past it."""
 
 LONGEST_WINDOW = 10
+TESTS = "conversion_tests"
 
 
 class Memory(NamedTuple):
@@ -28,7 +29,7 @@ class Memory(NamedTuple):
 
     @property
     def direction(self) -> int:
-        return 1 if self.kind == "calls" else -1
+        return -1 if self.kind == "puts" else 1
 
 
 class Machine(NamedTuple):
@@ -52,6 +53,9 @@ def memories_of(contract: ContractDates) -> dict[int, tuple[Memory, ...]]:
                 array[row, column].item() for array in (clauses.days, clauses.window, clauses.latches, clauses.releases)
             )
             found[row] = (*found.get(row, ()), Memory(kind, column, *rule))
+    if contract.conversion_tests is not None:
+        for row in np.flatnonzero(contract.conversion_tests.per_year).tolist():
+            found[row] = (*found.get(row, ()), Memory(TESTS, 0, 1, 1, False, False))
     return found
 
 
@@ -100,10 +104,10 @@ def layer_count(memories: tuple[Memory, ...]) -> int:
 
 
 @functools.cache
-def layered(memories: tuple[Memory, ...]) -> tuple[Machine, ...]:
+def layered(memories: tuple[Memory, ...], ratios: int) -> tuple[Machine, ...]:
     """Each clause's machine, over all the layers: it changes its own part of the state and leaves the rest."""
     machines = [machine_of(memory) for memory in memories]
-    layers, stride, result = np.arange(layer_count(memories)), 1, []
+    layers, stride, result = np.arange(ratios * layer_count(memories)), 1, []
     for machine in machines:
         own = layers // stride % len(machine.is_on)
         result.append(Machine(layers[:, None] + stride * (machine.following[own] - own[:, None]), machine.is_on[own]))
@@ -115,9 +119,8 @@ def first_layers(contract: ContractDates, memories: tuple[Memory, ...]) -> Int[n
     """Each bond's layer today, from its past closes."""
     layers, stride = np.zeros(len(contract.maturity), dtype=np.int32), 1
     for memory in memories:
-        machine = machine_of(memory)
-        layers += stride * np.array(
-            [machine.after(past) for past in getattr(contract, memory.kind).history[:, memory.column]]
-        )
+        machine, clauses = machine_of(memory), getattr(contract, memory.kind)
+        pasts = clauses.is_open[:, None] if memory.kind == TESTS else clauses.history[:, memory.column]
+        layers += stride * np.array([machine.after(tuple(past)) for past in pasts])
         stride *= len(machine.is_on)
     return layers

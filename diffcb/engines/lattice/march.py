@@ -8,13 +8,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from diffcb.contract.coupons.schedule import SAME_TIME
 from diffcb.credit.base import SplitSpreadModel
 from diffcb.engines.base import Wanted
 from diffcb.engines.lattice import claims, events
-from diffcb.engines.lattice.grid import Grid, Setting, Step, Values, state_in
+from diffcb.engines.lattice.grid import Grid, Values, taken
 from diffcb.engines.lattice.second_factor import explicit_half, implicit_half
+from diffcb.engines.lattice.setting import Setting, Step, state_in
 from diffcb.engines.lattice.step import equations_of, step_back
+from diffcb.problem.calls import strikes_of
 from diffcb.problem.decision import Decision
+from diffcb.problem.events import FinalPayment, final_payment
 from diffcb.problem.pricing import PricingProblem
 
 
@@ -52,7 +56,8 @@ def march(grid: Grid, wanted: Wanted, observe: Callable[[Step, Carried], Any] | 
             is_now = grid.times.tomorrow == step + 1
             latest = lax.stop_gradient(carried.values)
             tomorrow = lax.cond(is_now.any(), lambda old: jnp.where(is_now, latest, old), lambda old: old, tomorrow)
-        carried = _before_payments(grid, step, carried.map(lambda v: events.before_close(grid, step, v)))
+        carried = _before_resets(grid, step, carried).map(lambda v: events.before_close(grid, step, v))
+        carried = _before_payments(grid, step, carried)
         return (_stepped(grid, step, carried), tomorrow), seen
 
     start = _decided(grid, jnp.asarray(last), _at_maturity(grid, wanted), True)
@@ -66,28 +71,27 @@ def decision_at(grid: Grid, step: Step, hold: Values, has_calls: bool) -> Decisi
     rights, is_open = grid.rights_at(step + 1), grid.setting.decides[step + 1]
     if not has_calls:
         rights = rights._replace(calls=jax.tree.map(lambda array: array[:0], rights.calls))
-    shares, chances = grid.shares(step, 1), events.chances_of(grid)
-    return events.decision_on_grid(hold, rights, shares, is_open, chances, is_instant=True)
+    shares, chances = grid.shares_after(step), events.chances_of(grid)
+    strikes = strikes_of(taken(grid.setting.calls_at_nodes, step + 1))
+    return events.decision_on_grid(hold, rights, shares, is_open, chances, is_instant=True, strikes=strikes)
 
 
 def _at_maturity(grid: Grid, wanted: Wanted) -> Carried:
-    def payment(problem: PricingProblem, setting: Setting, cell: Array, extra: Array) -> Array:
-        # The mean over each cell, in case the model gives the payment a kink.
+    def payment(problem: PricingProblem, setting: Setting, cell: Array, extra: Array) -> FinalPayment:
+        # The mean over each cell, in case the payment has a kink.
         now = state_in(problem, setting, len(setting.schedule.coupon) - 1, 1)
-        points = now.state + cell * jnp.linspace(-15 / 32, 15 / 32, 16)[:, None, None, None]
-        paid = problem.credit.final_payment(
-            now._replace(state=jnp.maximum(points, 0)), setting.schedule.final_payment + extra
-        )
-        return paid.mean(axis=0) if jnp.ndim(paid) == 4 else paid
+        points = now.state * jnp.maximum(1 + cell * jnp.linspace(-15 / 32, 15 / 32, 16)[:, None, None, None], 0)
+        paid = final_payment(problem, now._replace(state=points), setting.schedule.final_payment + extra)
+        return jax.tree.map(lambda amount: amount.mean(axis=0) if jnp.ndim(amount) == 4 else amount, paid)
 
-    cell = lax.stop_gradient(events.across_cell(grid.states))
+    cell, credit = lax.stop_gradient(events.across_cell(grid.states) / grid.states), grid.problem.credit
     # The chance of being repaid in full is what one more point promised would be worth.
-    values, repaid = jax.jvp(lambda extra: grid.across(payment)(cell, extra), (0.0,), (1.0,))
-    values, credit = jnp.broadcast_to(values, grid.size), grid.problem.credit
-    endings = claims.only("probability_redemption") * repaid + claims.only("probability_default") * (1 - repaid)
+    paid, (repaid, _) = jax.jvp(lambda extra: grid.across(payment)(cell, extra), (0.0,), (1.0,))
+    ending = claims.only("probability_redemption" if paid.shares is None else "probability_conversion")
+    endings = ending * repaid + claims.only("probability_default") * (1 - repaid)
     return Carried(
-        values,
-        credit.tracked_at("redemption", values) if isinstance(credit, SplitSpreadModel) else None,
+        jnp.broadcast_to(paid.total, grid.size),
+        jnp.broadcast_to(paid.tracked(credit), grid.size) if isinstance(credit, SplitSpreadModel) else None,
         endings * jnp.ones(grid.size) if wanted.endings else None,
     )
 
@@ -102,19 +106,30 @@ def _decided(grid: Grid, step: Step, carried: Carried, has_calls: bool) -> Carri
     )
 
 
+def _before_resets(grid: Grid, step: Step, carried: Carried) -> Carried:
+    if not grid.shape.dated_resets:
+        return carried
+    is_due = jnp.abs(grid.setting.dated_resets.start - grid.schedule.times[step + 1]) <= SAME_TIME
+    return lax.cond(is_due.any(), lambda after: after.map(events.before_resets(grid, is_due)), lambda v: v, carried)
+
+
 def _before_payments(grid: Grid, step: Step, carried: Carried) -> Carried:
-    coupon, credit = grid.schedule.coupon[step], grid.problem.credit
-    carried = carried._replace(values=carried.values + coupon)
-    if carried.tracked is not None and isinstance(credit, SplitSpreadModel) and credit.tracks_cash:
-        carried = carried._replace(tracked=carried.tracked + coupon)
+    carried = _with_cash(grid, carried, grid.schedule.coupon[step])
     if not grid.shape.has_dividends:
         return carried
-    falls = (grid.times.time_grid.dividend_step == step).any(axis=1)
+    falls = (grid.times.time_grid.jump_step == step).any(axis=1)
 
     def before(after: Carried) -> Carried:
-        return after.map(lambda values: jnp.where(falls, events.before_dividend(grid, step, values), values))
+        read, paid = events.before_jump(grid, step)
+        moved = after.map(lambda values: jnp.where(falls, read(values), values))
+        return moved if paid is None else _with_cash(grid, moved, paid)
 
     return lax.cond(falls.any(), before, lambda after: after, carried)
+
+
+def _with_cash(grid: Grid, carried: Carried, cash: Values) -> Carried:
+    is_tracked = carried.tracked is not None and grid.problem.credit.tracks_cash  # type: ignore[attr-defined]
+    return Carried(carried.values + cash, carried.tracked + cash if is_tracked else carried.tracked, carried.endings)  # type: ignore[operator]
 
 
 def _stepped(grid: Grid, step: Step, carried: Carried) -> Carried:
@@ -125,8 +140,7 @@ def _stepped(grid: Grid, step: Step, carried: Carried) -> Carried:
         stops = claims.stops_in(grid, step, stepped)
         tracked = None if tracked is None else claims.tracked_back(grid, equations, step, stops, tracked)
         if endings is not None:
-            fixed = equations._replace(switches=[])
-            fixed = lax.stop_gradient(fixed)._replace(switches=equations.switches)
+            fixed = lax.stop_gradient(equations._replace(switches=[]))._replace(switches=equations.switches)
             endings = claims.endings_back(grid, fixed, lax.stop_gradient(stops), lax.stop_gradient(endings))
     return _charged(grid, step, Carried(stepped.values, tracked, endings)).map(lambda v: explicit_half(grid, step, v))
 

@@ -1,13 +1,18 @@
 """One bond's nodes in the state."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffcb.engines.lattice.layers import Memory
+from diffcb.contract.clauses.base import Redemption
+from diffcb.engines.lattice.layers import TESTS, Memory
 from diffcb.engines.lattice.plan import Plan, Shape
+from diffcb.problem.dynamics import dynamics_at
+from diffcb.problem.events import reset_target
 from diffcb.problem.pricing import PricingProblem
-from diffcb.problem.schedule import triggers_of
+from diffcb.problem.schedule import conversion_trigger, redemption_of, schedule_of
 from diffcb.problem.time_grid import TimeGrid
 
 _REACH = 3.7
@@ -29,18 +34,25 @@ def least_share() -> float:
     return 1e-3 if jnp.result_type(float) == jnp.float64 else 0.03
 
 
+def _terms(problem: PricingProblem, time_grid: TimeGrid, kind: str, column: Any, t: Any = 0.0) -> Redemption:
+    slots, direction = getattr(time_grid.at_nodes, kind), 1 if kind == "calls" else -1
+    return redemption_of(problem, slots, jnp.asarray(column), direction, jnp.asarray(t), jnp.zeros(()))
+
+
 def memory_levels(problem: PricingProblem, time_grid: TimeGrid, memory: Memory) -> tuple[Array, Array]:
     """A clause's trigger and release, as parities. Without a release, the second is never reached."""
-    amounts, slots = getattr(problem.bond, memory.kind), getattr(time_grid.at_nodes, memory.kind)
-    trigger = triggers_of(amounts, slots, problem.state_today()[1], memory.direction)[memory.column]
-    gap = memory.direction * jnp.log(trigger / (100 * amounts.release[slots.source[memory.column]]))
+    if time_grid.at_nodes.tests is not None and memory.kind == TESTS:
+        return conversion_trigger(problem, time_grid.at_nodes.tests.overshoot), jnp.zeros(())
+    terms = _terms(problem, time_grid, memory.kind, memory.column)
+    trigger, release = terms.trigger, getattr(problem.bond, memory.kind).release[terms.index]
+    gap = memory.direction * jnp.log(trigger / (100 * release))
     return trigger, trigger * jnp.exp(
         -memory.direction * (jnp.maximum(gap, _LEAST_RELEASE_GAP) if memory.releases else 30)
     )
 
 
 def states_of(
-    problem: PricingProblem, plan: Plan, shape: Shape, refinement: int
+    problem: PricingProblem, plan: Plan, shape: Shape, refinement: int, forces: bool
 ) -> tuple[Float[Array, " nodes"], list[Array]]:
     """The nodes, and the levels among them at which the value may have a kink.
 
@@ -50,17 +62,22 @@ def states_of(
     today, time_grid = problem.today(), plan.coarse.time_grid
     per_parity = today.state / today.parity(problem.credit.stock(today))
     volatility, barrier = problem.state_today()[1], problem.credit.barrier_level(today)
-    schedule = problem.schedule(time_grid)
+    schedule = schedule_of(problem, time_grid)
     spot, life = jnp.log(today.state), time_grid.times[-1]
     width = lax.stop_gradient(_deviation(problem, time_grid))
 
-    calls, slots, call = problem.bond.calls, time_grid.at_nodes.calls, plan.anchor_call
-    trigger, price = triggers_of(calls, slots, volatility, 1)[call], calls.price[slots.source[call]]
+    if shape.has_resets:  # The grid must reach where they lead.
+        target = reset_target(problem, jnp.append(plan.dated_resets.index, plan.reset_windows.index)).max()
+        width = jnp.hypot(width, lax.stop_gradient(jnp.maximum(target + jnp.log(per_parity) - spot, 0)) / 2)
+
+    call, terms = plan.anchor_call, _terms(problem, time_grid, "calls", plan.anchor_call, life)
+    trigger, price = terms.trigger, terms.price
     called_at = jnp.maximum(
         jnp.maximum(trigger, problem.exercise.call_threshold(price)),
         lax.stop_gradient(price + schedule.accrued_end.max()),
     )
-    redeemed_at = lax.stop_gradient(jnp.log(per_parity * (schedule.final_payment + 1e-3)))
+    promised = 100.0 if "final_shares" in problem.parts else schedule.final_payment
+    redeemed_at = lax.stop_gradient(jnp.log(per_parity * (promised + 1e-3)))
     anchor = jnp.log(jnp.maximum(called_at, 1e-3) * per_parity)
     # A call far beyond reach gives way to the final payment, gradually, so that the price has no step.
     kept = lax.stop_gradient(jnp.where(call >= 0, jnp.clip(_REACH + 2 - (anchor - spot) / width, 0, 1), 0))
@@ -76,7 +93,7 @@ def states_of(
     depth, height = (
         _REACH * width,
         jnp.where(
-            (plan.forced_from < life) & (not problem.credit.dilutes()),
+            (plan.forced_from < life) & (forces and not problem.credit.dilutes()),
             jnp.clip(height, 0.2 * width, _REACH * width),
             _REACH * width,
         ),
@@ -93,8 +110,9 @@ def states_of(
         even += (low - first) * jnp.maximum(pivot - even, 0) / (pivot - first)
     nodes = anchor + lax.stop_gradient(centre + scale * jnp.sinh(even) - anchor)
 
-    put_triggers = triggers_of(problem.bond.puts, time_grid.at_nodes.puts, volatility, -1)[plan.triggered_puts]
-    levels = list(put_triggers * per_parity)
+    levels = list(_terms(problem, time_grid, "puts", plan.triggered_puts).trigger * per_parity)
+    if (tests := time_grid.at_nodes.tests) is not None and TESTS not in (memory.kind for memory in shape.memories):
+        levels.append(conversion_trigger(problem, tests.overshoot) * per_parity)
     for memory in shape.memories:
         if not memory.days:
             levels += [level * per_parity for level in memory_levels(problem, time_grid, memory)[: 1 + memory.releases]]
@@ -116,11 +134,11 @@ def _deviation(problem: PricingProblem, time_grid: TimeGrid) -> Float[Array, ""]
     """How far the log state may stray over the bond's life, by chance, drift or dividends."""
     life, (state, volatility) = time_grid.times[-1], problem.state_today()
     now = problem.market_state(life / 2, state, span=life)
-    intensity = problem.credit.intensity(now)
-    years = jnp.minimum(life, 5 / (intensity + 1e-9))
-    drift = (now.short_rate - problem.carry + problem.credit.growth(now, intensity)) * years
-    schedule = problem.schedule(time_grid)
-    kept = jnp.log(schedule.kept_fraction).sum() + jnp.log(jnp.maximum(1 - schedule.cash_dividend.sum() / state, 0.05))
+    dynamics, dividends = dynamics_at(problem, now), schedule_of(problem, time_grid).dividends
+    drift = dynamics.growth * jnp.minimum(life, 5 / (dynamics.intensity + 1e-9))
+    kept = jnp.log(dividends.kept).sum() + jnp.log(jnp.maximum(1 - dividends.cash.sum() / state, 0.05))
+    if "scheduled_ratio" in problem.parts:
+        kept = jnp.abs(kept) + jnp.abs(problem.adjustment(time_grid.times)).max()  # type: ignore[arg-type]
     rates = problem.rates.bond_volatility_integrals(life)[1]
     return jnp.clip(jnp.sqrt(volatility**2 * life + rates + (drift**2 + kept**2) / 9), 1e-4, 8)
 

@@ -7,8 +7,8 @@ from jaxtyping import Bool, Int
 
 from diffcb.contract.coupons.schedule import SAME_TIME
 from diffcb.contract.dates import ONE_DAY, ContractDates
-from diffcb.engines.lattice.layers import Memory
-from diffcb.problem.notice import NoticeTimes, notice_times
+from diffcb.engines.lattice.layers import TESTS, Memory
+from diffcb.problem.calls import NoticeTimes, notice_times
 from diffcb.problem.time_grid import Live, TimeGrid
 
 
@@ -32,10 +32,12 @@ def pass_of(contract: ContractDates, time_grid: TimeGrid, memories: tuple[Memory
     times, decides = time_grid.times, time_grid.is_decision
     if not is_discrete:
         ends = np.concatenate([contract.conversion_end[:, None], contract.calls.end, contract.puts.end], axis=1)
-        ends = ends[:, (ends >= 0).any(axis=0)]
-        decides = (np.abs(ends[:, :, None] - times[:, None, :]) <= SAME_TIME).any(axis=1)
+        decides = _is_among(times, ends[:, (ends >= 0).any(axis=0)])
     watches = np.zeros((*times.shape, len(memories)), dtype=bool)
     for index, memory in enumerate(memories):
+        if memory.kind == TESTS:
+            watches[..., index] = _is_among(times, getattr(contract, TESTS).times())
+            continue
         clauses, column = getattr(contract, memory.kind), (slice(None), memory.column, None)
         closes = times * clauses.closes_per_year[column]
         is_close = (np.abs(closes - np.rint(closes)) < 1e-5) & (times >= clauses.watch_from[column] - SAME_TIME)
@@ -43,6 +45,10 @@ def pass_of(contract: ContractDates, time_grid: TimeGrid, memories: tuple[Memory
         watches[..., index] = is_watched & (times <= clauses.end[column] + SAME_TIME)
     tomorrow = np.minimum((times < ONE_DAY - SAME_TIME).sum(axis=1), times.shape[1] - 1)
     return Pass(time_grid, decides, tomorrow, watches, None)
+
+
+def _is_among(times: np.ndarray, dates: np.ndarray) -> Bool[np.ndarray, "bonds nodes"]:
+    return (np.abs(dates[:, :, None] - times[:, None, :]) <= SAME_TIME).any(axis=1)
 
 
 def notices_of(contract: ContractDates, time_grid: TimeGrid) -> Notices:
@@ -69,9 +75,12 @@ def halved(coarse: Pass, memories: tuple[Memory, ...], is_discrete: bool) -> Pas
         inner = time_grid.in_steps
         calls, puts = (
             slots._replace(clause=join(slots.clause, within.clause))
-            for slots, within in zip(outer[1:], inner[1:], strict=True)
+            for slots, within in zip(outer[1:3], inner[1:3], strict=True)
         )
-        return Live(join(outer.convertible, inner.convertible), calls, puts)
+        tests = (
+            outer.tests and inner.tests and outer.tests._replace(applies=join(outer.tests.applies, inner.tests.applies))
+        )
+        return Live(join(outer.convertible, inner.convertible), calls, puts, tests)
 
     start, end = time_grid.times[:, :-1], time_grid.times[:, 1:]
     # Half way in the root of time, as the coarse steps are spaced, except in the step that starts today.
@@ -85,6 +94,7 @@ def halved(coarse: Pass, memories: tuple[Memory, ...], is_discrete: bool) -> Pas
         accrual_end=steps(accrual, time_grid.accrual_end),
         paid=steps(0 * time_grid.paid, time_grid.paid),
         dividend_step=2 * time_grid.dividend_step + 1,
+        jump_step=2 * time_grid.jump_step + 1,
         is_decision=nodes(time_grid.is_decision, never | (not is_discrete)),
         at_nodes=live(nodes, time_grid.at_nodes),
         in_steps=live(steps, time_grid.in_steps),

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from diffcb.contract.counts import with_equivalent_triggers
+from diffcb.contract.counts import equivalent_resets, with_equivalent_triggers
 from diffcb.contract.coupons.schedule import SAME_TIME, pick
 from diffcb.contract.dates import ClauseTimes, ContractDates
-from diffcb.engines.lattice.layers import LONGEST_WINDOW, Memory, first_layers, layer_count, memories_of
+from diffcb.engines.lattice.layers import LONGEST_WINDOW, TESTS, Memory, first_layers, layer_count, memories_of
 from diffcb.engines.lattice.passes import Notices, Pass, halved, notices_of, pass_of
 from diffcb.engines.lattice.steps import events_of, node_times, steps_needed
+from diffcb.problem.decision import FAR
 from diffcb.problem.time_grid import time_grid_of
 from diffcb.schema import limits
 from diffcb.schema.errors import InputError
@@ -21,6 +22,7 @@ NODES, STEPS, FACTOR_NODES = 40, 25, 12
 """The coarse grid's default numbers of intervals. The fine grid has twice as many."""
 
 _MOST_PUT_TRIGGERS = 4
+_SOON = 1e-4
 
 
 class Shape(NamedTuple):
@@ -32,16 +34,33 @@ class Shape(NamedTuple):
     put_triggers: int  # how many get a node of their own
     has_put_window: bool
     has_dated_calls: bool  # or calls that end early
-    has_dividends: bool
+    has_dividends: bool  # or changes of the ratio
     has_notice: bool
     moves_triggers: bool
     is_discrete: bool  # whether decisions are made only at nodes
+    dated_resets: int
+    resets_at_once: int  # of those
+    reset_windows: int
+    has_reset_floor: bool
     memories: tuple[Memory, ...]
+
+    @property
+    def has_resets(self) -> bool:
+        return self.dated_resets + self.reset_windows > 0
 
     @property
     def columns(self) -> int:
         """Lines of nodes that each bond has on the fine grid."""
-        return layer_count(self.memories) * (2 * self.factor_nodes + 1)
+        return layer_count(self.memories) * (2 * self.factor_nodes + 1) * (5 if self.has_reset_floor else 1)
+
+
+class ResetTimes(NamedTuple):
+    start: Float[Any, " resets"]
+    end: Float[Any, " resets"]
+    index: Int[Any, " resets"]  # type: ignore[assignment]  # in the bond's list
+    is_triggered: Bool[Any, " resets"]
+    overshoot: Float[Any, " resets"]
+    trials: Float[Any, " resets"]  # how often a year its count can be met, or 0 if it has an intensity
 
 
 class Plan(NamedTuple):
@@ -51,13 +70,31 @@ class Plan(NamedTuple):
     forced_from: Float[np.ndarray, ""]  # from when to maturity that call forces conversion; else maturity
     triggered_puts: Int[np.ndarray, " put_triggers"]
     first_layer: Int[Any, ""]
+    dated_resets: ResetTimes
+    reset_windows: ResetTimes
 
     def fine(self, shape: Shape) -> Pass:
         return halved(self.coarse, shape.memories, shape.is_discrete)._replace(notices=self.fine_notices)
 
 
-def as_valued(contract: ContractDates, moves_triggers: bool) -> ContractDates:
+def as_valued(contract: ContractDates, moves_triggers: bool, has_resets: bool) -> ContractDates:
+    resets = contract.resets if has_resets else contract.resets.none()
+    # Nothing is done at today's node, so a reset that is due today gets a node of its own.
+    soonest = np.where(resets.is_live & resets.is_dated, np.minimum(_SOON, contract.maturity[:, None]), -np.inf)
+    resets = resets._replace(start=np.maximum(resets.start, soonest), end=np.maximum(resets.end, soonest))
+    contract = contract._replace(resets=resets)
     return with_equivalent_triggers(contract) if moves_triggers else contract
+
+
+def _reset_times(resets: ClauseTimes, chosen: Bool[np.ndarray, "bonds clauses"], count: int) -> ResetTimes:
+    places = np.argsort(~chosen, axis=1, kind="stable")[:, np.minimum(np.arange(count), chosen.shape[1] - 1)]
+    is_used = np.arange(count) < chosen.sum(axis=1, keepdims=True)
+    trials = (resets.days > 0) * resets.closes_per_year / np.maximum(resets.days, 1)
+    start, end, *rest = (
+        pick(array, places)
+        for array in (resets.start, resets.end, resets.source, resets.is_triggered, equivalent_resets(resets), trials)
+    )
+    return ResetTimes(np.where(is_used, start, FAR), np.where(is_used, end, -FAR), *rest)
 
 
 def counts_closes(contract: ContractDates) -> Bool[np.ndarray, " bonds"]:
@@ -72,24 +109,31 @@ def shapes_of(
     steps: int | None,
     exact_counts: bool,
     has_factor: bool,
+    values_resets: bool,
     fineness: int,
 ) -> list[Shape | InputError]:
     """`nodes` and `steps` are the user's wishes for the fine grid, and `fineness` multiplies the defaults."""
     moves = counts_closes(contract) & (not exact_counts)
-    contract = as_valued(contract, bool(moves.any()))
+    contract = as_valued(contract, bool(moves.any()), values_resets)
     memories = memories_of(contract)
     is_discrete = contract.decisions_per_year > 0
     windows = _put_windows(contract.puts) & ~is_discrete[:, None]
+    resets = contract.resets
+    dated = resets._replace(start=np.where(resets.is_dated, resets.start, np.inf))
     features = zip(
         _padded(contract.calls.most_at_once()),
         _padded(contract.puts.most_at_once()),
         np.minimum((windows & contract.puts.is_triggered).sum(axis=1), _MOST_PUT_TRIGGERS).tolist(),
         windows.any(axis=1).tolist(),
         (is_discrete | _ends_early(contract.calls, contract.maturity)).tolist(),
-        np.isfinite(contract.dividends).any(axis=1).tolist(),
+        np.isfinite(contract.jumps).any(axis=1).tolist(),
         ((contract.calls.notice > 0) & contract.calls.is_live).any(axis=1).tolist(),
         moves.tolist(),
         is_discrete.tolist(),
+        (4 * np.ceil(dated.is_live.sum(axis=1) / 4).astype(int)).tolist(),
+        dated.most_at_once().tolist(),
+        (resets.is_live & ~resets.is_dated).sum(axis=1).tolist(),
+        (resets.is_live & resets.is_floored).any(axis=1).tolist(),
         strict=True,
     )
     factor_nodes = 2 * round(FACTOR_NODES / 2 * max(nodes / NODES / 2, 1) ** 0.75) if nodes else FACTOR_NODES
@@ -133,7 +177,7 @@ def _sizes(
         cause = f"the clauses have more than {limits.COUNT_STATES:,} states between them; use the lsm engine"
         return [InputError("engine.counts", cause)] * bonds
     per_year = contract.decisions_per_year
-    for memory in memories:
+    for memory in filter(lambda memory: memory.kind != TESTS, memories):
         per_year = np.maximum(
             per_year, (memory.days > 0) * getattr(contract, memory.kind).closes_per_year[:, memory.column]
         )
@@ -176,9 +220,9 @@ def _checked(shape: Shape) -> Shape | InputError:
 
 
 def plan_of(contract: ContractDates, shape: Shape) -> Plan:
-    contract = as_valued(contract, shape.moves_triggers)
+    contract = as_valued(contract, shape.moves_triggers, shape.has_resets)
     times = node_times(events_of(contract, shape.memories), shape.steps)
-    calls, puts = contract.calls, contract.puts
+    calls, puts, resets = contract.calls, contract.puts, contract.resets
     life = np.where(calls.is_live, calls.end - calls.start + 1e-3 + 1e3 * (calls.is_triggered & ~calls.is_dated), -1)
     by_trigger = np.argsort(~(_put_windows(puts) & puts.is_triggered), axis=1, kind="stable")
     anchor = life.argmax(axis=1)[:, None]
@@ -197,6 +241,8 @@ def plan_of(contract: ContractDates, shape: Shape) -> Plan:
         forced_from=np.where(is_forced, start, contract.maturity),
         triggered_puts=by_trigger[:, : shape.put_triggers],
         first_layer=first_layers(contract, shape.memories),
+        dated_resets=_reset_times(resets, resets.is_live & resets.is_dated, shape.dated_resets),
+        reset_windows=_reset_times(resets, resets.is_live & ~resets.is_dated, shape.reset_windows),
     )
     if not shape.has_notice:
         return plan

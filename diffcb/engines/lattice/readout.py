@@ -8,12 +8,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from diffcb.engines.lattice.boundaries import forced_conversion, forced_level, reaches
-from diffcb.engines.lattice.grid import Grid, Setting, Step, Values
-from diffcb.engines.lattice.layers import layered
-from diffcb.problem.decision import Decision, Offer, decide, sharply
-from diffcb.problem.notice import called_value
+from diffcb.engines.lattice.grid import Grid, Values, taken
+from diffcb.engines.lattice.layers import TESTS
+from diffcb.engines.lattice.setting import Setting, Step
+from diffcb.problem.calls import called_value
+from diffcb.problem.decision import FAR, Decision, Offer, decide, sharply
 from diffcb.problem.pricing import PricingProblem
-from diffcb.problem.schedule import FAR
 
 _STENCIL = 6
 
@@ -48,7 +48,7 @@ def line_of(grid: Grid, layer: Int[Array, " bonds"], is_today: bool) -> Line:
     # Tomorrow's step differs from bond to bond, and its rights are nearly always those of today's.
     step = jnp.asarray(0)
     rights, shares = grid.rights_in(step)(0), grid.shares(step, 0)
-    if shape.has_notice:
+    if grid.calls_vary:
         parity = on_line(grid, layer, shares.parity)
         for trigger in rights.calls.trigger[:, 0, 0, 0]:
             is_kink |= reaches(parity, trigger, 1) & reaches(parity, trigger, -1)
@@ -110,7 +110,7 @@ def decided_at_spot(grid: Grid, layer: Array, node: Step, spot: Array, hold: Jet
     def one(
         problem: PricingProblem, setting: Setting, layer: Array, node: Step, spot: Array, hold: Array
     ) -> tuple[Array, Decision]:
-        rights = jax.tree.map(lambda array: array[node], setting.schedule.at_nodes)
+        rights = taken(setting.schedule.at_nodes, node)
         policy = problem.exercise
         chances = (policy.holder_chance, policy.issuer_chance) if shape.is_discrete else (sharply, sharply)
 
@@ -120,20 +120,26 @@ def decided_at_spot(grid: Grid, layer: Array, node: Step, spot: Array, hold: Jet
             for kind, direction in (("calls", 1), ("puts", -1)):
                 price, trigger, clause = getattr(rights, kind)
                 is_met = reaches(parity, trigger, direction)
-                for index, (memory, machine) in enumerate(zip(shape.memories, layered(shape.memories), strict=True)):
+                for index, (memory, machine) in enumerate(grid.memories):
                     is_on, (level, release) = jnp.asarray(machine.is_on)[layer], setting.memory_levels[index]
                     if not memory.days:
                         is_now = (is_on & ~reaches(parity, release, -direction)) | reaches(parity, level, direction)
                         is_on = jnp.where(setting.watches[1, index], is_now, is_on)
                     is_met &= (memory.kind != kind) | (clause != memory.column) | is_on
-                if direction > 0 and setting.notice_at_nodes is not None:
-                    price = called_value(problem, now, jax.tree.map(lambda array: array[node], setting.notice_at_nodes))
+                if direction > 0 and grid.calls_vary:
+                    price = called_value(problem, now, taken(setting.calls_at_nodes, node))
                 offers[kind] = [
                     Offer(*pair) for pair in zip(jnp.where(is_met, price, direction * FAR), is_met, strict=True)
                 ]
+            may_convert, trigger, cash = rights.convertible, rights.conversion_trigger, rights.conversion_cash
+            if trigger is not None:
+                tested = [
+                    jnp.asarray(machine.is_on)[layer] for memory, machine in grid.memories if memory.kind == TESTS
+                ]
+                may_convert &= tested[0] | (trigger < 0) if tested else reaches(parity, trigger, 1)
             made = decide(
                 hold[0] + move * (hold[1] + move * hold[2] / 2),
-                conversion=Offer(problem.credit.conversion_value(now), rights.convertible),
+                conversion=Offer(problem.credit.conversion_value(now) + (0 if cash is None else cash), may_convert),
                 calls=offers["calls"],
                 puts=offers["puts"],
                 holder_chance=chances[0],

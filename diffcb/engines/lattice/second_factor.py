@@ -35,10 +35,13 @@ def _with_correlation(grid: Grid, step: Step, values: Values) -> Values:
     factor, states = grid.setting.factor, grid.states
     if factor is None or not grid.problem.factor_drives_stock:
         return values
-    covariance = (
-        grid.across(lambda problem, _: problem.rates.correlation * problem.state_today()[1])() * factor.diffusion
-    )
+    volatility = jnp.broadcast_to(grid.local(step).volatility, (*grid.size[:2], 1, grid.size[-1]))[1:-1]
+    covariance = grid.across(lambda problem, _: problem.rates.correlation)() * factor.diffusion
     in_state = (values[2:] - values[:-2]) * (states[1:-1] / (states[2:] - states[:-2]))
-    mixed = (in_state[:, :, 2:] - in_state[:, :, :-2]) * (covariance[1:-1] / (factor.grid[2:] - factor.grid[:-2]))
+    mixed = (
+        (in_state[:, :, 2:] - in_state[:, :, :-2])
+        * (covariance[1:-1] / (factor.grid[2:] - factor.grid[:-2]))
+        * volatility
+    )
     padding = [(1, 1, 0), (0, 0, 0), (1, 1, 0), (0, 0, 0)]
     return values + lax.pad(_half_span(grid, step) * mixed, jnp.zeros((), mixed.dtype), padding)

@@ -17,10 +17,13 @@ from diffcb.engines.lattice.boundaries import (
     reaching,
     value_at_boundary,
 )
-from diffcb.engines.lattice.grid import Grid, Local, Step, Values
-from diffcb.engines.lattice.layers import MET, RELEASED, layered
+from diffcb.engines.lattice.grid import Grid, Local, Values
+from diffcb.engines.lattice.jumps import Destination
+from diffcb.engines.lattice.layers import MET, RELEASED
+from diffcb.engines.lattice.setting import Step
 from diffcb.numerics.tridiagonal import Bounds, Operator, above, below, solver
-from diffcb.problem.schedule import FAR
+from diffcb.problem.decision import FAR
+from diffcb.problem.dynamics import Payments
 
 STAGE = 1 - 0.5**0.5
 """Each stage is implicit Euler over this share of the step, so both use one factorisation."""
@@ -34,7 +37,14 @@ class Equations(NamedTuple):
     operator: Operator
     forced: Forced | None
     defaulted: Mask | None
+    payments: Payments | None
+    jumps: list[tuple[Values, Destination]]  # each with its intensity
     switches: list[tuple[Mask, Callable[[Values], Values]]]  # nodes that take another layer's values, and those values
+
+    @property
+    def leaving(self) -> Values | float:
+        """The rate at which paths leave a node, other than by default."""
+        return sum(intensity for intensity, _ in self.jumps) + (self.payments.intensity if self.payments else 0)
 
     @property
     def is_pinned(self) -> Mask | None:
@@ -49,13 +59,13 @@ def equations_of(grid: Grid, step: Step) -> Equations:
     times, shape, local = grid.schedule.times, grid.shape, grid.local(step)
     span = lax.optimization_barrier(STAGE * (times[step + 1] - times[step]))
     operator, shares, forced = local.operator, grid.shares(step, 0.5), None
-    if not (shape.is_discrete or shape.has_notice) and shape.call_slots:
+    if not (shape.is_discrete or grid.calls_vary) and shape.call_slots:
         earliest = grid.shares(step, 0)
         forced = forced_conversion(forced_level(grid, grid.rights_in(step)(0), earliest), earliest.conversion)
         operator = reaching(operator, forced, earliest.conversion)
 
     switches: list[tuple[Mask, Any]] = []
-    for index, (memory, machine) in enumerate(zip(shape.memories, layered(shape.memories), strict=True)):
+    for index, (memory, machine) in enumerate(grid.memories):
         if not memory.days:
             is_on, (trigger, release) = machine.is_on[:, None, None], grid.setting.memory_levels[index]
             crosses = jnp.where(
@@ -65,10 +75,37 @@ def equations_of(grid: Grid, step: Step) -> Equations:
             )
             other = jnp.where(machine.is_on, machine.following[:, RELEASED], machine.following[:, MET])
             switches.append((crosses & grid.setting.watches[step + 1, index], lambda v, other=other: v[:, other]))
-    barrier = grid.setting.barrier
-    return Equations(
-        local, span, operator, forced, None if barrier is None else reaches(grid.states, barrier, -1), switches
-    )
+    barrier, middle = grid.setting.barrier, (times[step] + times[step + 1]) / 2
+    defaulted = None if barrier is None else reaches(grid.states, barrier, -1)
+    jumps = [
+        (jnp.where((start < middle) & (middle < end), intensity, 0), destination)
+        for start, end, intensity, destination in grid.setting.random_jumps
+    ]
+    return Equations(local, span, operator, forced, defaulted, grid.payments(step), jumps, switches)
+
+
+def two_stages(
+    grid: Grid, equations: Equations, stage: Callable[[Values, float], Values], start: Values
+) -> tuple[Values, Values]:
+    """The values as the step starts, and the second stage's right-hand side.
+
+    `stage` solves for a part of the step. What random jumps bring is on its right-hand side, so it is first guessed.
+    """
+    if not equations.jumps:
+        restart = start + (1 - STAGE) / STAGE * (stage(start, 1 - STAGE) - start)
+        return stage(restart, 0), restart
+
+    def arrivals(values: Values) -> list[Values]:
+        return [destination.read(values, grid.ratios) for _, destination in equations.jumps]
+
+    def inflow(found: list[Values]) -> Values:
+        return equations.span * sum(rate * value for (rate, _), value in zip(equations.jumps, found, strict=True))
+
+    first = arrivals(start)
+    second = arrivals(stage(start + inflow(first), 1 - STAGE))
+    restart = start + (1 - STAGE) / STAGE * (stage(start + inflow(second), 1 - STAGE) - start)
+    restart += inflow([old + (new - old) / STAGE for old, new in zip(first, second, strict=True)])
+    return stage(restart, 0), restart
 
 
 class Stepped(NamedTuple):
@@ -79,8 +116,10 @@ class Stepped(NamedTuple):
 def step_back(grid: Grid, equations: Equations, step: Step, values: Values) -> Stepped:
     shape, local, span = grid.shape, equations.local, equations.span
     paid, share = grid.default_terms(step, values)
-    decay = local.short_rate + local.extra_discount + local.intensity * (1 - share)
+    decay = local.short_rate + local.spread + local.intensity * (1 - share) + equations.leaving
     inflow = span * grid.schedule.flow[step] + span * local.intensity * paid
+    if equations.payments is not None:
+        inflow += span * equations.payments.inflow
     rights, is_pinned = grid.rights_in(step), equations.is_pinned
 
     def bounds(part: float) -> Bounds:
@@ -117,8 +156,7 @@ def step_back(grid: Grid, equations: Equations, step: Step, values: Values) -> S
         limits = free(bounds(part))
         return across_layers(grid, equations, lambda rhs: solve(fixed(rhs, part), limits), start + inflow)
 
-    restart = start + (1 - STAGE) / STAGE * (stage(start, 1 - STAGE) - start)
-    values = stage(restart, 0)
+    values, restart = two_stages(grid, equations, stage, start)
     if_held = (restart + inflow + operator.lower * below(values) + operator.upper * above(values)) / operator.diagonal
     if equations.forced is not None:
         values = jnp.where(equations.forced.nodes, grid.shares(step, 0).conversion, values)

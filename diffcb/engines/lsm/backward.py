@@ -16,7 +16,7 @@ from diffcb.engines.lsm import memory as clauses
 from diffcb.engines.lsm.choice import choose, final_payment
 from diffcb.engines.lsm.draws import SEGMENT, Draws
 from diffcb.engines.lsm.memory import Draw, Marks
-from diffcb.engines.lsm.motion import Paths, PathState, advance, after_dividend, barrier_of, payout_of, state_at
+from diffcb.engines.lsm.motion import Paths, PathState, advance, barrier_of, payout_of, state_at
 from diffcb.engines.lsm.regression import ContinuationValue, Regression, Scale, regressors_of
 from diffcb.engines.lsm.simulation import Node, Simulation, log_of
 from diffcb.engines.lsm.spline import CELLS, Spline, knots_between, regress
@@ -66,7 +66,9 @@ def each_node(simulation: Simulation, visit: Callable, state: Any, inputs: Calla
 def start_of(simulation: Simulation, paths: int) -> PathState:
     zero, model = jnp.zeros(paths), simulation.problem.factor_model
     factor = None if model is None else zero + model.start()
-    return PathState(simulation.spot + zero, zero if simulation.shape.resets else None, factor)
+    adjusts = simulation.shape.resets or (simulation.shape.has_dividends and "ratio_growth" in simulation.problem.parts)
+    is_open = None if simulation.plan.is_open is None else zero + simulation.plan.is_open
+    return PathState(simulation.spot + zero, zero if adjusts else None, factor, is_open)
 
 
 def fit_policy(simulation: Simulation, replicates: int) -> Regression:
@@ -112,7 +114,8 @@ def _rounded_payoff(simulation: Simulation, node: Node, point: PathState) -> Pat
     """The fit at maturity only hedges the last step, so its kink is rounded as that step would round it."""
     conversion = node.convertible * simulation.problem.credit.conversion_value(state_at(simulation, node, point))
     payment = final_payment(simulation, node, point)
-    width = 0.6 * (payment + 1) * simulation.problem.market.volatility * jnp.sqrt(simulation.nodes.span[-2]) + 1
+    conversion += 0 if node.conversion_cash is None else node.convertible * node.conversion_cash
+    width = 0.6 * (payment + 1) * simulation.volatility * jnp.sqrt(simulation.nodes.span[-2]) + 1
     return payment + width * jax.nn.softplus((conversion - payment) / width)
 
 
@@ -122,7 +125,7 @@ def _simulate(simulation: Simulation, draws: Draws) -> Record:
     def visit(state: tuple[PathState, clauses.Memories], inputs: Any) -> tuple[Any, Record]:
         index, (shocks, uniforms) = inputs
         node: Node = simulation.node(index)
-        point, memories, draw = clauses.observe(node, *state, uniforms, is_sharp=True)
+        point, memories, draw = clauses.observe(simulation, node, *state, uniforms, is_sharp=True)
         move = advance(simulation, node, point, list(shocks.astype(float)))
         record = Record(
             point=_stored(point, jnp.float32),
@@ -132,17 +135,16 @@ def _simulate(simulation: Simulation, draws: Draws) -> Record:
             open_shares=_stored(clauses.open_shares(node, memories, point.level, is_sharp=True), bool),
             on_shares=_stored(clauses.on_shares(memories), bool),
         )
-        return (after_dividend(simulation, node, move.end), memories), record
+        return (move.landed, memories), record
 
     start, scatter = start_of(simulation, draws.paths), draws.at_start() * _SCATTER
     years = jnp.minimum(simulation.schedule.times[-1], 1)
-    start = start._replace(level=start.level + scatter[0] * simulation.problem.market.volatility * jnp.sqrt(years))
+    start = start._replace(level=start.level + scatter[0] * simulation.volatility * jnp.sqrt(years))
     if (model := simulation.problem.factor_model) is not None and start.factor is not None:
         start = start._replace(factor=start.factor + scatter[1] * (model.diffusion(start.factor) + 0.01))
     state = (start, clauses.memories_today(simulation, draws.paths))
-    resets = len(simulation.shape.resets)
     return each_node(
-        simulation, visit, state, lambda segment: (draws.shocks(segment), draws.uniforms(segment, resets))
+        simulation, visit, state, lambda segment: (draws.shocks(segment), draws.uniforms(segment, simulation.chances))
     )[1]
 
 
@@ -153,7 +155,8 @@ def _stored(tree: Any, dtype: Any) -> Any:
 def _centres(simulation: Simulation) -> tuple[Float[Array, "nodes centres"], Float[Array, "nodes centres"]]:
     """The levels at which the value is about to have a kink or a jump, and the years until it does."""
     nodes, plan = simulation.nodes, simulation.plan
-    found: list[tuple[Array, Any]] = [(log_of(simulation.schedule.final_payment), nodes.t[-1] - nodes.t)]
+    promised = jnp.asarray(90.0) if "final_shares" in simulation.problem.parts else simulation.schedule.final_payment
+    found: list[tuple[Array, Any]] = [(log_of(promised), nodes.t[-1] - nodes.t)]
     for call, slot, kind in zip(nodes.calls, plan.calls, simulation.shape.calls, strict=True):
         found.append((jnp.maximum(log_of(call.price), call.gate.at)[slot.next_node], slot.wait))
         if kind.has_state:
@@ -171,7 +174,7 @@ def _centres(simulation: Simulation) -> tuple[Float[Array, "nodes centres"], Flo
 
 def _knots(simulation: Simulation, level: Paths, centres: Array, years: Array) -> tuple[Float[Array, " knots"], Array]:
     """The knots, and the scale below which the value is smooth at each."""
-    volatility = simulation.problem.market.volatility
+    volatility = simulation.volatility
     # A stock that a cash dividend has wiped out would otherwise stretch the knots over nothing.
     level = jnp.maximum(level, jnp.minimum(simulation.spot, jnp.log(100)) - 8)
     mean, deviation = level.mean(), level.std() + 1e-6
@@ -185,7 +188,7 @@ def _knots(simulation: Simulation, level: Paths, centres: Array, years: Array) -
 
 def _blur_at(simulation: Simulation, levels: Array, centres: Array, years: Array) -> Array:
     is_ahead = jnp.isfinite(years)
-    scales = simulation.problem.market.volatility * jnp.sqrt(jnp.where(is_ahead, years, 1))
+    scales = simulation.volatility * jnp.sqrt(jnp.where(is_ahead, years, 1))
     return jnp.hypot(scales, (levels[..., None] - centres) / 4).min(axis=-1, where=is_ahead, initial=_MOST_BLUR)
 
 

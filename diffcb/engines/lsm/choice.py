@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -12,8 +13,10 @@ from jaxtyping import Array, ArrayLike
 from diffcb.engines.lsm.motion import Paths, PathState, local_at, state_at
 from diffcb.engines.lsm.simulation import Node, Simulation
 from diffcb.exercise.base import ExercisePolicy
+from diffcb.problem import events
+from diffcb.problem.calls import called_value, strikes_of
 from diffcb.problem.decision import Chance, Decision, Offer, decide
-from diffcb.problem.notice import Notice, called_value
+from diffcb.problem.dynamics import default_value
 
 _RAMP = 0.01
 """With `smoothing` at 1, the points of gain over which a sharp choice goes from never to always."""
@@ -36,7 +39,8 @@ class Choice(NamedTuple):
 
 
 def final_payment(simulation: Simulation, node: Node, point: PathState) -> Array:
-    return simulation.problem.credit.final_payment(state_at(simulation, node, point), simulation.schedule.final_payment)
+    now = state_at(simulation, node, point)
+    return events.final_payment(simulation.problem, now, simulation.schedule.final_payment).total
 
 
 def choose(
@@ -47,7 +51,7 @@ def choose(
     calls: Sequence[ArrayLike],
     puts: Sequence[ArrayLike],
 ) -> Choice:
-    """`hold` is an estimate. `calls` and `puts` are the shares for which each lane is open.
+    """`hold` is an estimate. `calls` and `puts` are the shares for which each slot is open.
 
     An error in the estimate moves the result only at second order, because `weight` is the slope of the value in it.
     """
@@ -80,12 +84,15 @@ def offers_at(
 ) -> tuple[Offer, list[Offer], list[Offer]]:
     problem, now = simulation.problem, state_at(simulation, node, point)
     amounts = [
-        call.price if node.notice is None else called_value(problem, now, Notice(*(a[place] for a in node.notice)))
+        call.price if node.called is None else called_value(problem, now, jax.tree.map(itemgetter(place), node.called))
         for place, call in enumerate(node.calls)
     ]
+    conversion = problem.credit.conversion_value(now) + (0 if node.conversion_cash is None else node.conversion_cash)
+    is_open, strikes = 1.0 if point.is_open is None else point.is_open, strikes_of(node.called)
+    in_shares = [0.0] * len(amounts) if strikes is None else [node.convertible & (conversion >= s) for s in strikes]
     return (
-        Offer(problem.credit.conversion_value(now), 1.0 * (node.decides & node.convertible)),
-        [Offer(amount, node.decides * share) for amount, share in zip(amounts, calls, strict=True)],
+        Offer(conversion, is_open * (node.decides & node.convertible)),
+        [Offer(a, node.decides * share, 0.0, flag) for a, share, flag in zip(amounts, calls, in_shares, strict=True)],
         [
             Offer(jnp.maximum(put.price, 0), (node.decides & put.watch.is_live) * share)
             for put, share in zip(node.puts, puts, strict=True)
@@ -120,7 +127,7 @@ def _waiting_is_free(simulation: Simulation, node: Node, point: PathState) -> Ar
     """Where converting at the next decision is worth as much as converting now, so that only noise could advise it."""
     credit, local = simulation.problem.credit, local_at(simulation, node, point)
     conversion, parity = credit.conversion_value(local.now), jnp.exp(point.level)
-    recovered = local.intensity * credit.default_value(local.now, conversion, conversion)
-    loss = (local.discounting - local.growth) * conversion - recovered
+    recovered = local.intensity * default_value(simulation.problem, local.now, conversion, conversion)
+    loss = (local.discounting - local.growth) * conversion - recovered - local.inflow
     is_undiluted = jnp.abs(conversion - parity) <= 1e-9 * parity
     return node.can_wait & is_undiluted & (loss <= 1e-12 * parity)

@@ -1,10 +1,11 @@
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from diffcb.contract.clauses.base import PARTS
 from diffcb.contract.dates import ContractDates
 from diffcb.credit.base import SplitSpreadModel
 from diffcb.engines.base import Engine, Valuation, Wanted
@@ -13,12 +14,9 @@ from diffcb.engines.lsm.plan import Plan, Shape, plan_of, shape_of
 from diffcb.engines.lsm.readout import valuation_of
 from diffcb.engines.lsm.simulation import simulation_of
 from diffcb.engines.lsm.times import DECISIONS_A_YEAR, MOST_ADDED
-from diffcb.problem.pricing import PricingProblem, second_factor
+from diffcb.problem.pricing import Models, PricingProblem, second_factor
 from diffcb.schema.errors import InputError
 from diffcb.schema.fields import field
-
-if TYPE_CHECKING:
-    from diffcb.deal import Deal
 
 _FLOOR = Lattice()
 
@@ -34,18 +32,19 @@ class LeastSquaresMonteCarlo(Engine):
     smoothing: float = field(0.5, at_least=0, at_most=4, static=True)
 
     needs_fusion_emitters: ClassVar[bool] = True
+    parts: ClassVar[frozenset[str]] = frozenset(PARTS)
 
-    def objection(self, example: "Deal") -> InputError | None:
+    def objection(self, example: Models) -> InputError | None:
         if isinstance(example.credit, SplitSpreadModel):
             return InputError("credit.model", "lsm cannot value a spread that discounts only part of the bond")
         if not example.credit.state_is_stock:
             return InputError("credit.model", "lsm cannot value a model whose state is not the stock")
         return None
 
-    def notes(self, contract: ContractDates, example: "Deal") -> dict[str, Bool[np.ndarray, " bonds"]]:
+    def notes(self, contract: ContractDates, example: Models) -> dict[str, Bool[np.ndarray, " bonds"]]:
         is_continuous, resets = contract.decisions_per_year == 0, contract.resets
         is_triggered = resets.is_live & resets.is_triggered
-        bare = (is_triggered & ~resets.is_dated & (resets.days == 0)).any(axis=1)
+        bare = (is_triggered & ~resets.is_dated & (resets.window == 1)).any(axis=1)
         grid = f"continuous decisions are made at each event and close, and {DECISIONS_A_YEAR} or more times a year"
         notes = {
             grid: is_continuous & (contract.maturity * DECISIONS_A_YEAR <= MOST_ADDED),
@@ -56,6 +55,8 @@ class LeastSquaresMonteCarlo(Engine):
                 resets._replace(start=np.where(is_triggered, resets.start, np.inf)).most_at_once() > 1
             ),
         }
+        if contract.conversion_tests is not None:
+            notes["derivatives miss the effect of crossing the conversion trigger"] = contract.maturity > 0
         if not example.exercise.is_sharp:
             notes["continuous decisions are sharp; give exercise.per_year for the policy to mix them"] = is_continuous
         if self.smoothing == 0:
@@ -63,12 +64,15 @@ class LeastSquaresMonteCarlo(Engine):
             notes["without smoothing, derivatives miss the effect of crossing a trigger"] = np.any(has_trigger, axis=0)
         return notes
 
-    def shapes(self, contract: ContractDates, example: "Deal") -> list[Shape | InputError]:
+    def shapes(self, contract: ContractDates, example: Models) -> list[Shape | InputError]:
         has_factor = second_factor(example) is not None
-        return [
-            floor if isinstance(floor, InputError) else shape_of(contract.take([row]), 1 + has_factor, floor)
-            for row, floor in enumerate(_FLOOR.shapes(contract.straight(), example))
-        ]
+
+        def shape(row: int, floor: Any) -> Shape | InputError:
+            if "wipe_out" in example.parts and contract.resets.is_live[row].any():
+                return InputError("market.stock_hazard", "lsm cannot value it beside a reset")
+            return floor if isinstance(floor, InputError) else shape_of(contract.take([row]), 1 + has_factor, floor)
+
+        return [shape(row, floor) for row, floor in enumerate(_FLOOR.shapes(contract.straight(), example))]
 
     def plan(self, contract: ContractDates, shape: Shape) -> tuple[Plan, Any]:
         plans = [plan_of(contract.take([row]), shape, self.paths, self.seed) for row in range(len(contract.maturity))]

@@ -14,12 +14,11 @@ from diffcb.engines.lsm.choice import Choice, choose
 from diffcb.engines.lsm.draws import Draws
 from diffcb.engines.lsm.memory import Marks, Memories
 from diffcb.engines.lsm.motion import (
+    Move,
     Paths,
     PathState,
     Payout,
     advance,
-    after_dividend,
-    deviation_of,
     level_after,
     local_at,
     payout_of,
@@ -65,7 +64,7 @@ def value_of_holding(
     def visit(state: tuple[PathState, Memories, Account, Endings | None], inputs: Any) -> tuple[Any, None]:
         (point, memories, account, endings), (index, (shocks, uniforms)) = state, inputs
         node, shocks = simulation.node(index), list(shocks.astype(float))
-        point, memories, draw = clauses.observe(node, point, memories, uniforms)
+        point, memories, draw = clauses.observe(simulation, node, point, memories, uniforms)
         holding, marks = (
             ContinuationValue(jax.tree.map(lambda array: array[index], fits), point),
             clauses.marks_of(node, memories),
@@ -85,16 +84,16 @@ def value_of_holding(
         gain = holding.hedge(simulation, node, move, marks)
         payout = payout_of(simulation, node, move, (hold, hold + gain), clauses.on_shares(memories))
         account = account.then(payout.cash - gain, payout.weight)
-        endings = endings and _endings_after(endings, node, choice, payout)
-        return (after_dividend(simulation, node, move.end), memories, account, endings), None
+        endings = endings and _endings_after(endings, node, choice, move, payout)
+        return (move.landed, memories, account, endings), None
 
     def replicate(stream: Array) -> tuple[Array, Endings | None]:
-        draws, resets = Draws(simulation.plan.net, stream, 1), len(simulation.shape.resets)
+        draws, chances = Draws(simulation.plan.net, stream, 1), simulation.chances
         start, zero = start_of(simulation, draws.paths), jnp.zeros(draws.paths)
         endings = Endings(zero + 1, *[zero] * 6) if with_endings else None
         memories = clauses.memories_today(simulation, draws.paths)
         state = (start._replace(level=start.level + offset), memories, Account(zero, zero + 1), endings)
-        state = each_node(simulation, visit, state, lambda s: (draws.shocks(s), draws.uniforms(s, resets)))[0]
+        state = each_node(simulation, visit, state, lambda s: (draws.shocks(s), draws.uniforms(s, chances)))[0]
         return jax.tree.map(jnp.mean, (state[2].cash, state[3]))
 
     values, endings = lax.map(jax.checkpoint(replicate, prevent_cse=False), 1 + jnp.arange(replicates))
@@ -141,23 +140,32 @@ def _pinned(simulation: Simulation, node: Node, point: PathState, shock: Paths) 
         is_ahead, trigger = is_ahead | reset.is_ahead, jnp.where(reset.is_ahead, reset.next_trigger, trigger)
     mean_step = simulation.schedule.times[-1] / (simulation.shape.nodes - simulation.plan.today)
     is_scored = is_ahead & (node.span > _SHORTEST_SCORED_STEP * mean_step)
-    deviation = deviation_of(simulation, node)
+    local = local_at(simulation, node, point)
+    deviation = local.deviation
     per_deviation = lax.stop_gradient(is_scored / deviation)
-    level = level_after(simulation, node, point, local_at(simulation, node, point).growth, shock)
+    level = level_after(simulation, node, point, local, shock)
     change = -_change(level - trigger) * per_deviation
     return shock + change, -shock * change - _change(deviation) * per_deviation
 
 
-def _endings_after(endings: Endings, node: Node, choice: Choice, payout: Payout) -> Endings:
+def _endings_after(endings: Endings, node: Node, choice: Choice, move: Move, payout: Payout) -> Endings:
     alive = endings.alive
     held, redeemed = (alive * (1 - choice.ended) * flag for flag in (~node.is_last, node.is_last))
-    survived = held * payout.survival ** (payout.years / node.span)
+    defaults, (_, ends) = (move.before.intensity + move.after.intensity) / 2, move.before.payments or (0, [])
+    intensity = defaults + sum(end.intensity for end in ends)
+    survived = held * jnp.exp(-intensity * payout.years)
+    ended = (held - survived) / (intensity + 1e-30)
+    puts = ended * sum(end.intensity * end.in_cash for end in ends)
     return Endings(
         alive=survived * (1 - payout.forced - payout.knocked_out),
-        conversion=endings.conversion + alive * choice.converted + survived * payout.forced,
+        conversion=endings.conversion
+        + alive * choice.converted
+        + survived * payout.forced
+        + ended * (intensity - defaults)
+        - puts,
         call=endings.call + alive * choice.called,
-        put=endings.put + alive * choice.put,
-        default=endings.default + held - survived * (1 - payout.knocked_out),
+        put=endings.put + alive * choice.put + puts,
+        default=endings.default + ended * defaults + survived * payout.knocked_out,
         redemption=endings.redemption + redeemed,
         life=endings.life + (held + survived) / 2 * payout.years,
     )

@@ -6,9 +6,11 @@ the band is exercised once in part, not a little more on every date. A reset mov
 sharp.
 """
 
+import functools
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
@@ -17,9 +19,13 @@ from diffcb.engines.lsm.motion import Paths, PathState
 from diffcb.engines.lsm.simulation import Level, Node, Resetting, Right, Simulation
 from diffcb.engines.lsm.slots import Kind, Past, Watch
 from diffcb.problem.decision import positive_share
+from diffcb.problem.events import reset_rise
 
 _ROUNDING = 1e-12
 """A stock that stands at a trigger meets it."""
+
+_WIPED_OUT = -8.0
+"""The level of a stock that has fallen to nothing."""
 
 
 class Count(NamedTuple):
@@ -29,7 +35,7 @@ class Count(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """Of a lane of calls or puts. Shares are of the whole bundle, from the end that meets the trigger first."""
+    """Of a slot of calls or puts. Shares are of the whole bundle, from the end that meets the trigger first."""
 
     closes: Count | None
     on: Paths | None
@@ -48,9 +54,10 @@ class Memories(NamedTuple):
 
 
 class Draw(NamedTuple):
-    """The outcome of a reset that is left to chance."""
+    """The outcome of a reset, or of the stock's failure, that is left to chance."""
 
-    other_lift: Paths  # had it gone the other way
+    other_level: Paths  # had it gone the other way
+    other_adjustment: Paths | None
     other_chance: Paths  # of that
 
 
@@ -79,30 +86,40 @@ def memories_today(simulation: Simulation, paths: int) -> Memories:
 
 
 def observe(
-    node: Node, point: PathState, memories: Memories, uniforms: Iterable[Paths], is_sharp: bool = False
+    simulation: Simulation,
+    node: Node,
+    point: PathState,
+    memories: Memories,
+    uniforms: Iterable[Paths],
+    is_sharp: bool = False,
 ) -> tuple[PathState, Memories, Draw | None]:
-    """Count the close, and then make any reset."""
+    """Count the close, test the right to convert, and then make any reset."""
     calls, puts = (
         tuple(_watched(right, memory, point.level, direction, is_sharp) for right, memory in zip(*pair, strict=True))
         for pair, direction in (((node.calls, memories.calls), 1), ((node.puts, memories.puts), -1))
     )
-    resets, draw, close = [], None, point.level
-    for reset, memory, uniform in zip(node.resets, memories.resets, uniforms, strict=True):
+    resets, draw, close, uniforms = [], None, point.level, iter(uniforms)
+    if node.conversion_trigger is not None and node.is_test is not None and point.is_open is not None:
+        is_met = jnp.exp(close + _ROUNDING) >= node.conversion_trigger
+        point = point._replace(is_open=jnp.where(node.is_test | (node.conversion_trigger < 0), is_met, point.is_open))
+    for reset, memory in zip(node.resets, memories.resets, strict=True):
         memory, is_due = _reset_due(reset, memory, close)
         resets.append(memory)
-        assert point.lift is not None
-        lift = jnp.maximum(point.lift, jnp.minimum(point.lift + reset.target - point.level, reset.most_lift))
-        happens = is_due & (uniform < reset.probability)
-        this = Draw(jnp.where(happens, point.lift, lift), jnp.where(happens, 1 - reset.probability, reset.probability))
-        draw = draw or Draw(point.lift, jnp.zeros_like(lift))
-        draw = Draw(*(jnp.where(is_due, new, old) for new, old in zip(this, draw, strict=True)))
-        point = with_lift(point, jnp.where(happens, lift, point.lift))
+        assert point.adjustment is not None
+        rise = reset_rise(simulation.problem, reset.watch.clause, point.level, point.adjustment, None)
+        moved = point._replace(level=point.level + rise, adjustment=point.adjustment + rise)
+        point, this = _drawn(point, moved, is_due * reset.probability, next(uniforms))
+        draw = this if draw is None else jax.tree.map(functools.partial(jnp.where, is_due), this, draw)
+    for uniform in uniforms:  # The stock may have failed since the last node.
+        chance = -jnp.expm1(-simulation.problem.amended("wipe_out", None) * node.previous_span)
+        point, draw = _drawn(point, point._replace(level=jnp.minimum(point.level, _WIPED_OUT)), chance, uniform)
     return point, Memories(calls, puts, tuple(resets)), draw
 
 
-def with_lift(point: PathState, lift: Paths) -> PathState:
-    assert point.lift is not None
-    return PathState(point.level + (lift - point.lift), lift, point.factor)
+def _drawn(point: PathState, moved: PathState, chance: Array, uniform: Paths) -> tuple[PathState, Draw]:
+    happens = uniform < chance
+    this, other = (jax.tree.map(functools.partial(jnp.where, flag), moved, point) for flag in (happens, ~happens))
+    return this, Draw(other.level, other.adjustment, jnp.where(happens, 1 - chance, chance))
 
 
 def _passed(level: Level, at: Paths, direction: int, is_sharp: bool) -> Paths:
@@ -154,7 +171,7 @@ def open_shares(
 
 
 def on_shares(memories: Memories) -> tuple[list[ArrayLike], list[ArrayLike]]:
-    """The same, for the lanes' states alone."""
+    """The same, for the slots' states alone."""
     calls, puts = (
         [1.0 if memory.on is None else _of_rest(memory.on, memory.used) for memory in kind] for kind in memories[:2]
     )
@@ -184,7 +201,7 @@ def used_up(node: Node, memories: Memories, shares: tuple[list[Paths], list[Path
 
 
 def marks_of(node: Node, memories: Memories) -> Marks:
-    """Of several lanes of one kind, the furthest advanced stands for all."""
+    """Of several slots of one kind, the furthest advanced stands for all."""
     marks: Marks = {}
 
     def mark(name: str, value: Paths) -> None:

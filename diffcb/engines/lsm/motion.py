@@ -10,8 +10,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from diffcb.credit.base import MarketState
 from diffcb.engines.lsm.simulation import Node, Simulation
+from diffcb.problem.dynamics import Payments, default_value, dynamics_at, payments_at
+from diffcb.problem.events import JUST_BEFORE, jump_at
 from diffcb.problem.pricing import depends_on
-from diffcb.problem.schedule import ex_dividend
 from diffcb.rates.base import decayed
 
 Paths = Float[Array, " paths"]
@@ -24,8 +25,9 @@ _MOST_DEFAULTS_A_STEP = 4.0
 
 class PathState(NamedTuple):
     level: Paths  # the log of parity
-    lift: Paths | None  # how much of that is due to resets
+    adjustment: Paths | None  # the log of what resets and dividends have multiplied the ratio by
     factor: Paths | None
+    is_open: Paths | None = None  # whether the last test lets the holder convert
 
 
 class Local(NamedTuple):
@@ -34,12 +36,20 @@ class Local(NamedTuple):
     now: MarketState
     intensity: Array
     growth: Array  # of the stock
-    discounting: Array  # with default
+    discounting: Array  # with default, and any other sudden end
+    deviation: Array  # over the step
+    payments: Payments | None
+
+    @property
+    def inflow(self) -> Array | float:
+        return 0.0 if self.payments is None else self.payments.inflow
 
 
 class Move(NamedTuple):
     start: PathState
     end: PathState  # before any dividend
+    landed: PathState  # after it
+    paid: Array | float  # with it
     before: Local
     after: Local
     shocks: tuple[Paths, Paths | None]  # the stock's and the factor's
@@ -50,22 +60,15 @@ class Payout(NamedTuple):
 
     cash: Paths
     weight: Paths
-    survival: Array  # the chance of no default by hazard
     knocked_out: ArrayLike  # the chance of reaching the default barrier
     forced: ArrayLike  # or a level that forces conversion
     years: Array  # until either, or the step's end
 
 
 def state_at(simulation: Simulation, node: Node, point: PathState, in_step: bool = False) -> MarketState:
-    problem, lift = simulation.problem, 0.0 if point.lift is None else point.lift
-    stock = jnp.exp(point.level - lift) / problem.today().parity(1.0)
-    now = (
-        problem.market_state(node.t + node.span / 2, stock, span=node.span)
-        if in_step
-        else problem.market_state(node.t, stock)
-    )
-    if point.lift is not None:
-        now = now._replace(conversion_ratio=now.conversion_ratio * jnp.exp(lift))
+    problem, span = simulation.problem, node.span if in_step else 0.0
+    t, state = node.t + span / 2, jnp.exp(point.level) / problem.today().parity(1.0)
+    now = problem.market_state(t, state, span=span, adjustment=problem.adjustment(t, point.adjustment))
     if problem.factor_drives_stock:
         now = now._replace(short_rate=_short_rate(simulation, node, point), discount=_discount(simulation, node, point))
     return now
@@ -84,19 +87,15 @@ def _discount(simulation: Simulation, node: Node, point: PathState) -> Paths:
 
 def local_at(simulation: Simulation, node: Node, point: PathState) -> Local:
     problem, now = simulation.problem, state_at(simulation, node, point, in_step=True)
-    intensity = jnp.minimum(problem.credit.intensity(now), _MOST_DEFAULTS_A_STEP / node.span)
-    growth = now.short_rate - problem.carry + problem.credit.growth(now, intensity)
+    growth, volatility, intensity, spread = dynamics_at(problem, now, _MOST_DEFAULTS_A_STEP / node.span)
     rate = now.short_rate if point.factor is None else _short_rate(simulation, node, point)
-    return Local(now, intensity, growth, rate + intensity + problem.credit.extra_discount(now))
+    payments = payments_at(problem, now, node.accrued)
+    rate += intensity + spread + (payments.intensity if payments else 0)
+    return Local(now, intensity, growth, rate, volatility * jnp.sqrt(node.span), payments)
 
 
-def deviation_of(simulation: Simulation, node: Node) -> Float[Array, ""]:
-    return simulation.problem.market.volatility * jnp.sqrt(node.span)
-
-
-def level_after(simulation: Simulation, node: Node, start: PathState, growth: Array, shock: Paths) -> Paths:
-    deviation = deviation_of(simulation, node)
-    level = start.level + (growth * node.span - deviation**2 / 2) + deviation * shock
+def level_after(simulation: Simulation, node: Node, start: PathState, local: Local, shock: Paths) -> Paths:
+    level = start.level + (local.growth * node.span - local.deviation**2 / 2) + local.deviation * shock
     return jnp.clip(level, simulation.spot - _REACH, simulation.spot + _REACH)
 
 
@@ -110,18 +109,22 @@ def advance(simulation: Simulation, node: Node, start: PathState, shocks: Sequen
         factor = start.factor + model.drift(start.factor) * decayed(speed, node.span)
         diffusion = model.diffusion((start.factor + factor) / 2)
         factor += diffusion * jnp.sqrt(decayed(2 * speed, node.span)) * factor_shock
-    guess = PathState(level_after(simulation, node, start, before.growth, shocks[0]), start.lift, factor)
+    guess = start._replace(level=level_after(simulation, node, start, before, shocks[0]), factor=factor)
     after = local_at(simulation, node, guess)
-    end = guess._replace(level=level_after(simulation, node, start, (before.growth + after.growth) / 2, shocks[0]))
-    return Move(start, end, before, after, (shocks[0], factor_shock))
+    mean = before._replace(growth=(before.growth + after.growth) / 2)
+    end = guess._replace(level=level_after(simulation, node, start, mean, shocks[0]))
+    return Move(start, end, *_after_jump(simulation, node, end), before, after, (shocks[0], factor_shock))
 
 
-def after_dividend(simulation: Simulation, node: Node, point: PathState) -> PathState:
+def _after_jump(simulation: Simulation, node: Node, point: PathState) -> tuple[PathState, Array | float]:
     if not simulation.shape.has_dividends:
-        return point
-    now = state_at(simulation, node, point)
-    stock = ex_dividend(now.state, node.kept_fraction, node.cash_dividend)
-    return point._replace(level=jnp.log(jnp.maximum(now.parity(stock), jnp.exp(simulation.spot - _REACH))))
+        return point, 0.0
+    problem, t, per_share = simulation.problem, node.t + node.span, simulation.problem.today().parity(1.0)
+    times = (t - jnp.minimum(JUST_BEFORE, node.span), t)
+    jump = jump_at(problem, times, node.dividends, jnp.exp(point.level) / per_share, point.adjustment)
+    level = jnp.log(jnp.maximum(per_share * jump.state, jnp.exp(simulation.spot - _REACH)))
+    adjustment = None if jump.adjustment is None else jnp.minimum(jump.adjustment, _REACH)
+    return point._replace(level=level, adjustment=adjustment), 0.0 if jump.paid is None else jump.paid
 
 
 def barrier_of(simulation: Simulation) -> Float[Array, ""] | None:
@@ -141,9 +144,10 @@ def payout_of(
     )
     rate = (start_rate + end_rate) / 2
     weight = jnp.exp(-rate * span)
-    cash = decayed(rate, span) * (start_inflow + weight * end_inflow) / (1 + weight) + weight * node.coupon
-    survival = jnp.exp(-(move.before.intensity + move.after.intensity) / 2 * span)
-    payout = Payout(cash, weight, survival, 0.0, 0.0, span)
+    cash = decayed(rate, span) * (start_inflow + weight * end_inflow) / (1 + weight) + weight * (
+        node.coupon + move.paid
+    )
+    payout = Payout(cash, weight, 0.0, 0.0, span)
 
     def stopped(chance: Paths, share_of_step: Paths, amount: Array) -> Payout:
         years = share_of_step * span
@@ -154,7 +158,7 @@ def payout_of(
             years=payout.years + chance * (years - payout.years),
         )
 
-    deviation, start, end = deviation_of(simulation, node), move.start.level, move.end.level
+    deviation, start, end = move.before.deviation, move.start.level, move.end.level
     for call, state in zip(node.calls, states[0], strict=True):
         for touch, share in zip(call.touches, (state, 1.0), strict=False):
             chance, share_of_step = _crossing(touch.start - start, touch.end - end, deviation)
@@ -163,7 +167,8 @@ def payout_of(
             payout = stopped(chance, share_of_step, amount)._replace(forced=1 - (1 - payout.forced) * (1 - chance))
 
     if (barrier := barrier_of(simulation)) is not None:
-        barrier = barrier if move.start.lift is None else barrier + move.start.lift
+        adjustment = simulation.problem.adjustment(node.t, move.start.adjustment)
+        barrier = barrier if adjustment is None else barrier + adjustment
         chance, share_of_step = _crossing(start - barrier, end - barrier, deviation)
         now = state_at(simulation, node, move.start._replace(level=jnp.minimum(start, barrier)), in_step=True)
         amount = _default_value(simulation, node, now, values[0])
@@ -176,8 +181,8 @@ def payout_of(
 
 
 def _default_value(simulation: Simulation, node: Node, now: MarketState, value: Paths) -> Array:
-    credit = simulation.problem.credit
-    return credit.default_value(now, value, jnp.where(node.convertible_in_step, credit.conversion_value(now), 0))
+    conversion = jnp.where(node.convertible_in_step, simulation.problem.credit.conversion_value(now), 0)
+    return default_value(simulation.problem, now, value, conversion)
 
 
 def _inflow(simulation: Simulation, node: Node, local: Local, value: Paths) -> tuple[Array, Array]:
@@ -190,10 +195,12 @@ def _inflow(simulation: Simulation, node: Node, local: Local, value: Paths) -> t
         return _default_value(simulation, node, local.now, value)
 
     if not depends_on(recovered, value):
-        return node.flow + local.intensity * recovered(value), local.discounting
+        return node.flow + local.inflow + local.intensity * recovered(value), local.discounting
     value = lax.stop_gradient(value)
     paid, share = jax.jvp(recovered, (value,), (jnp.ones_like(value),))
-    return node.flow + local.intensity * (paid - share * value), local.discounting - local.intensity * share
+    return node.flow + local.inflow + local.intensity * (
+        paid - share * value
+    ), local.discounting - local.intensity * share
 
 
 def _crossing(start: Paths, end: Paths, deviation: Array) -> tuple[Paths, Paths]:

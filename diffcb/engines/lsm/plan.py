@@ -1,4 +1,4 @@
-"""The host's half of the engine: a bond's shape, and its arrays. The calendar has one row."""
+"""The host's half of the engine: a bond's shape, and its arrays. The dates are of one bond."""
 
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -7,11 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from diffcb.contract.coupons.schedule import SAME_TIME
 from diffcb.contract.dates import ContractDates
 from diffcb.engines.lsm.draws import Net, net_of
 from diffcb.engines.lsm.slots import Kind, Past, Watch, next_clause, slots_of, watch_of
 from diffcb.engines.lsm.times import kinds_of, least_steps, padded, times_of
-from diffcb.problem.notice import NoticeTimes, notice_times
+from diffcb.problem.calls import NoticeTimes, notice_times
 from diffcb.problem.time_grid import Slots, TimeGrid, time_grid_of
 from diffcb.schema.errors import InputError
 
@@ -29,7 +30,7 @@ class Shape(NamedTuple):
     resets: tuple[Kind, ...]
     is_continuous: bool  # whether decisions are
     has_notice: bool
-    has_dividends: bool
+    has_dividends: bool  # or changes of the ratio
     has_reset_trigger: bool
     floor: Hashable  # the lattice's shape for the straight bond
 
@@ -37,12 +38,12 @@ class Shape(NamedTuple):
 class Slot(NamedTuple):
     watch: Watch
     past: Past
-    next_node: Int[np.ndarray, " nodes"]  # the next at which the lane is live
+    next_node: Int[np.ndarray, " nodes"]  # the next at which the slot is live
     wait: Float[np.ndarray, " nodes"]  # the years until then
 
 
 class Plan(NamedTuple):
-    time_grid: TimeGrid  # its slots are the lanes
+    time_grid: TimeGrid  # its slots are the slots
     today: Int[np.ndarray, ""]  # the first node after the padding
     can_wait: Bool[np.ndarray, " nodes"]  # to convert at the next decision, with no dividend lost
     calls: tuple[Slot, ...]
@@ -50,6 +51,8 @@ class Plan(NamedTuple):
     resets: tuple[Slot, ...]
     notice: NoticeTimes | None
     net: Net
+    is_test: Bool[np.ndarray, " nodes"] | None  # of the right to convert
+    is_open: Bool[np.ndarray, ""] | None  # the last test's answer
 
 
 def shape_of(contract: ContractDates, factors: int, floor: Hashable) -> Shape | InputError:
@@ -68,7 +71,7 @@ def shape_of(contract: ContractDates, factors: int, floor: Hashable) -> Shape | 
         resets=resets,
         is_continuous=bool(contract.decisions_per_year[0] == 0),
         has_notice=bool((contract.calls.is_live & (contract.calls.notice > 0)).any()),
-        has_dividends=bool(np.isfinite(contract.dividends).any()),
+        has_dividends=bool(np.isfinite(contract.jumps).any()),
         has_reset_trigger=bool((contract.resets.is_live & contract.resets.is_triggered).any()),
         floor=floor,
     )
@@ -76,7 +79,7 @@ def shape_of(contract: ContractDates, factors: int, floor: Hashable) -> Shape | 
 
 def _slots(contract: ContractDates) -> list[list[tuple[Kind, list[int]]]]:
     calls, puts, resets = map(slots_of, kinds_of(contract))
-    # An empty lane is cheap, and lets bonds with a call, a put or both share their compiled code.
+    # An empty slot is cheap, and lets bonds with a call, a put or both share their compiled code.
     empty: list[tuple[Kind, list[int]]] = [(Kind(), [])] if calls or puts else []
     return [calls or empty, puts or empty, resets]
 
@@ -99,11 +102,15 @@ def plan_of(contract: ContractDates, shape: Shape, paths: int, seed: int) -> Pla
     notice = notice_times(contract, times[None], at_nodes.calls) if shape.has_notice else None
     time_grid, notice = jax.tree.map(lambda array: array[0], (time_grid._replace(at_nodes=at_nodes), notice))
     net = net_of(times, today, shape.factors, paths, seed)
-    return Plan(time_grid, np.array(today), _can_wait(time_grid), calls, puts, resets, notice, net)
+    is_test = is_open = None
+    if (tests := contract.conversion_tests) is not None:
+        is_test = (np.abs(tests.times().T - times) <= SAME_TIME).any(axis=0) | (tests.per_year[0] == 0)
+        is_open = tests.is_open[0]
+    return Plan(time_grid, np.array(today), _can_wait(time_grid), calls, puts, resets, notice, net, is_test, is_open)
 
 
 def _live_in(given: Slots, slots: tuple[Slot, ...], kinds: tuple[Kind, ...]) -> Slots:
-    """A slot for each lane. A lane with a state keeps its own trigger, so its slot has none."""
+    """A slot for each slot. A slot with a state keeps its own trigger, so its slot has none."""
     clause, is_triggered = np.empty((*given.clause.shape[:2], len(slots)), dtype=np.int32), given.is_triggered.copy()
     for place, (slot, kind) in enumerate(zip(slots, kinds, strict=True)):
         clause[0, :, place] = np.where(slot.watch.is_live, slot.watch.clause, -1)
@@ -114,6 +121,11 @@ def _live_in(given: Slots, slots: tuple[Slot, ...], kinds: tuple[Kind, ...]) -> 
 def _can_wait(time_grid: TimeGrid) -> Bool[np.ndarray, " nodes"]:
     decisions, index = np.flatnonzero(time_grid.is_decision), np.arange(len(time_grid.times))
     following = decisions[np.minimum(np.searchsorted(decisions, index, side="right"), len(decisions) - 1)]
-    steps = time_grid.dividend_step[:, None]
+    steps = time_grid.jump_step[:, None]
     has_dividend = ((index <= steps) & (steps < following)).any(axis=0)
-    return (following > index) & time_grid.at_nodes.convertible[following] & ~has_dividend
+    return (
+        (following > index)
+        & time_grid.at_nodes.convertible[following]
+        & ~has_dividend
+        & (time_grid.at_nodes.tests is None)
+    )

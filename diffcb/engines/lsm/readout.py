@@ -18,6 +18,7 @@ from diffcb.engines.lsm.motion import barrier_of, local_at
 from diffcb.engines.lsm.regression import ContinuationValue, Regression
 from diffcb.engines.lsm.simulation import Simulation
 from diffcb.problem.decision import Decision
+from diffcb.problem.dynamics import default_value
 
 _FIT_PATHS = (2**11, 2**15)
 _FIT_RECORDS = 2**23
@@ -60,7 +61,9 @@ def _today(simulation: Simulation, hold: Array, offset: ArrayLike = 0.0, years: 
     """Today's decision, at the stock moved by `offset` and with `years` more of accrued interest."""
     schedule, index = simulation.schedule, simulation.plan.today
     node, start = simulation.node(index)._replace(decides=jnp.ones((), bool)), start_of(simulation, 1)
-    _, memories, _ = clauses.observe(node._replace(resets=()), start, _memories(simulation)._replace(resets=()), [])
+    start, memories, _ = clauses.observe(
+        simulation, node._replace(resets=()), start, _memories(simulation)._replace(resets=()), []
+    )
     accrued = (schedule.accrued_end[index] - schedule.accrued_start[index]) / node.span * years
     calls, puts = (tuple(r._replace(price=r.price + accrued) for r in rights) for rights in (node.calls, node.puts))
     shares = clauses.open_shares(node, memories, start.level)
@@ -75,8 +78,8 @@ def _memories(simulation: Simulation) -> clauses.Memories:
 
 
 def _backward_price(simulation: Simulation, fits: Regression) -> Array:
-    node, uniforms = simulation.node(simulation.plan.today), jnp.zeros((len(simulation.shape.resets), 1))
-    point, memories, draw = clauses.observe(node, start_of(simulation, 1), _memories(simulation), uniforms)
+    node, uniforms = simulation.node(simulation.plan.today), jnp.zeros((simulation.chances, 1))
+    point, memories, draw = clauses.observe(simulation, node, start_of(simulation, 1), _memories(simulation), uniforms)
     holding = ContinuationValue(jax.tree.map(lambda array: array[simulation.plan.today], fits), point)
     marks = clauses.marks_of(node, memories)
     hold = holding.estimate(marks).value - (0 if draw is None else holding.luck(draw, marks))
@@ -144,7 +147,7 @@ def _greeks(
 
 def _offsets(simulation: Simulation) -> Float[Array, "2"]:
     """Either side of the spot, or both on one side if a barrier or a forced conversion is near on the other."""
-    deviation = simulation.problem.market.volatility * jnp.sqrt(simulation.schedule.times[-1])
+    deviation = simulation.volatility * jnp.sqrt(simulation.schedule.times[-1])
     # Noise falls with the square of the step, so it is as long as the value's smoothness allows.
     longest = jnp.clip(_BUMP_IN_BLURS * blur_today(simulation), _SHORT_BUMP, _LONG_BUMP)
     bump, barrier = jnp.minimum(_BUMP * deviation, longest), barrier_of(simulation)
@@ -162,17 +165,22 @@ def _offsets(simulation: Simulation) -> Float[Array, "2"]:
 def _drift_in_time(simulation: Simulation, fits: Regression, hold: Array, slope: Array, bend: Array) -> Array:
     """The change a year in the value of holding on, with coupons, from the pricing equation."""
     problem, node, start = simulation.problem, simulation.node(simulation.plan.today), start_of(simulation, 1)
-    local, volatility = local_at(simulation, node, start), problem.market.volatility
+    local = local_at(simulation, node, start)
+    volatility = local.deviation / jnp.sqrt(node.span)
     conversion = node.convertible_in_step * problem.credit.conversion_value(local.now)
-    recovered = local.intensity * problem.credit.default_value(local.now, hold, conversion)
+    recovered = local.intensity * default_value(problem, local.now, hold, conversion) + local.inflow
     drift = local.discounting * hold - recovered - local.growth * slope - volatility**2 / 2 * bend
+    holding = functools.partial(ContinuationValue, jax.tree.map(lambda array: array[simulation.plan.today], fits))
+    if simulation.chances:  # What a draw at the next node is expected to bring, as a rate.
+        later, never = simulation.node(simulation.plan.today + 1), jnp.ones((simulation.chances, 1))
+        point, memories, draw = clauses.observe(simulation, later, start, _memories(simulation), never)
+        is_random = not later.resets or jnp.stack([reset.watch.is_random for reset in later.resets]).any()
+        drift += is_random * holding(point).luck(draw, clauses.marks_of(later, memories)) / node.span  # type: ignore[arg-type]
     if (model := problem.factor_model) is not None and start.factor is not None:
 
         def factor_slope(level: Array, factor: Array) -> Array:
             point = start._replace(level=level[None], factor=factor[None])
-            return ContinuationValue(
-                jax.tree.map(lambda array: array[simulation.plan.today], fits), point
-            ).factor_slope()[0]
+            return holding(point).factor_slope()[0]
 
         first, diffusion = factor_slope(simulation.spot, start.factor[0]), model.diffusion(start.factor)
         cross, second = jax.grad(factor_slope, (0, 1))(simulation.spot, start.factor[0])

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from diffcb.engines.lsm.memory import Draw, Marks, with_lift
-from diffcb.engines.lsm.motion import Move, Paths, PathState, deviation_of
+from diffcb.engines.lsm.memory import Draw, Marks
+from diffcb.engines.lsm.motion import Move, Paths, PathState
 from diffcb.engines.lsm.simulation import Node, Simulation
 from diffcb.engines.lsm.spline import Estimate, Spline, SplineAt
 
@@ -28,8 +28,10 @@ class Regression(NamedTuple):
 
 def regressors_of(point: PathState, marks: Marks, scale: Scale | None) -> list[ArrayLike]:
     regressors: list[ArrayLike] = [1.0, *(marks[name] for name in sorted(marks))]
-    if point.lift is not None:
-        regressors.append(1 - jnp.exp(-point.lift))
+    if point.adjustment is not None:
+        regressors.append(1 - jnp.exp(-point.adjustment))
+    if point.is_open is not None:
+        regressors.append(point.is_open)
     if scale is not None and point.factor is not None:
         factor = scale.standard(point.factor)
         regressors += [factor, (factor**2 - 1) / 2]
@@ -53,7 +55,7 @@ class ContinuationValue:
 
     def hedge(self, simulation: Simulation, node: Node, move: Move, marks: Marks) -> Paths:
         """The gain over a step that the fit foresees from its shocks. Its mean is zero, however poor the fit is."""
-        estimate, deviation, (shock, factor_shock) = self.estimate(marks), deviation_of(simulation, node), move.shocks
+        estimate, deviation, (shock, factor_shock) = self.estimate(marks), move.before.deviation, move.shocks
         gain = estimate.slope * (jnp.exp(deviation * shock - deviation**2 / 2) - 1)
         gain += estimate.bend * deviation**2 / 2 * (shock**2 - 1)
         model = simulation.problem.factor_model
@@ -62,6 +64,8 @@ class ContinuationValue:
         return gain
 
     def luck(self, draw: Draw, marks: Marks) -> Paths:
-        """What the outcome of a reset's draw is worth over its mean."""
-        other = ContinuationValue(self._fit, with_lift(self._point, draw.other_lift))
+        """What the outcome of a draw is worth over its mean."""
+        other = ContinuationValue(
+            self._fit, self._point._replace(level=draw.other_level, adjustment=draw.other_adjustment)
+        )
         return draw.other_chance * (self.estimate(marks).value - other.estimate(marks).value)

@@ -11,14 +11,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from diffcb.contract.amounts import Redemptions
 from diffcb.credit.base import MarketState
 from diffcb.engines.factor import fit_factor
 from diffcb.engines.lsm.plan import Plan, Shape, Slot
 from diffcb.engines.lsm.slots import Kind, Watch
-from diffcb.problem.notice import Notice, notice_of
+from diffcb.problem.calls import Calls, calls_of, forces_conversion
+from diffcb.problem.decision import FAR
+from diffcb.problem.events import Dividends, reset_target
 from diffcb.problem.pricing import PricingProblem
-from diffcb.problem.schedule import FAR, Offers, Schedule
+from diffcb.problem.schedule import Offers, Schedule, redemption_of, schedule_of
 
 _FACTOR_NODES = 49
 _OVERSHOOT = 0.5826
@@ -42,13 +43,13 @@ class Touch(NamedTuple):
 
 
 class Right(NamedTuple):
-    """A lane of calls or puts."""
+    """A slot of calls or puts."""
 
     watch: Watch
     price: Float[Array, ""]
     is_conditional: Bool[Array, ""]
     gate: Level  # must be passed at the moment of exercise: a plain trigger, or what the issuer waits for
-    trigger: Level  # this and `release` drive the lane's state, if it has one
+    trigger: Level  # this and `release` drive the slot's state, if it has one
     release: Level
     touches: tuple[Touch, ...]  # the first needs the state to be on
 
@@ -57,7 +58,6 @@ class Resetting(NamedTuple):
     watch: Watch
     trigger: Float[Array, ""]
     target: Float[Array, ""]  # the level just after a reset
-    most_lift: Float[Array, ""]
     probability: Float[Array, ""]
     is_ahead: Bool[Array, ""]  # whether a later node looks at a trigger
     next_trigger: Float[Array, ""]
@@ -66,6 +66,7 @@ class Resetting(NamedTuple):
 class Node(NamedTuple):
     t: Float[Array, ""]
     span: Float[Array, ""]  # of the step that follows
+    previous_span: Float[Array, ""]
     is_last: Bool[Array, ""]
     decides: Bool[Array, ""]  # today's decision is made apart, on the mean over all paths
     convertible: Bool[Array, ""]
@@ -73,12 +74,15 @@ class Node(NamedTuple):
     can_wait: Bool[Array, ""]
     coupon: Float[Array, ""]
     flow: Float[Array, ""]
-    cash_dividend: Float[Array, ""]
-    kept_fraction: Float[Array, ""]
+    accrued: Float[Array, ""]  # in the middle of the step
+    dividends: Dividends
+    conversion_trigger: Float[Array, ""] | None  # as a parity
+    conversion_cash: Float[Array, ""] | None
+    is_test: Bool[Array, ""] | None
     calls: tuple[Right, ...]
     puts: tuple[Right, ...]
     resets: tuple[Resetting, ...]
-    notice: Notice | None
+    called: Calls | None
     shift: Float[Array, ""] | None  # of the short rate
     discounts: Float[Array, " grid"] | None  # to maturity, from each value of the factor
 
@@ -94,6 +98,12 @@ class Simulation(eqx.Module):
     nodes: Node
     grid: Float[Array, " grid"] | None
     spot: Float[Array, ""]  # the level today
+    volatility: Float[Array, ""]  # a typical one, for scales
+
+    @property
+    def chances(self) -> int:
+        """How many uniforms each node draws."""
+        return len(self.shape.resets) + ("wipe_out" in self.problem.parts)
 
     def node(self, index: Any) -> Node:
         return jax.tree.map(lambda array: array[index], self.nodes)
@@ -102,43 +112,56 @@ class Simulation(eqx.Module):
 def simulation_of(problem: PricingProblem, plan: Plan, shape: Shape, smoothing: float) -> Simulation:
     times = jnp.asarray(plan.time_grid.times)
     problem = problem.fitted(times)
-    schedule, index = problem.schedule(plan.time_grid), jnp.arange(shape.nodes)
+    schedule, index = schedule_of(problem, plan.time_grid), jnp.arange(shape.nodes)
     factor = fit_factor(problem, times, _FACTOR_NODES) if shape.factors > 1 else None
-    notice = None if plan.notice is None else notice_of(problem, plan.notice, plan.time_grid.at_nodes.calls)
+    accrued = jnp.append(schedule.accrued_start, schedule.accrued_end[-1])
+    called = calls_of(problem, schedule.at_nodes, plan.time_grid.at_nodes.calls, times, accrued, plan.notice)
 
-    def rights(amounts: Redemptions, offers: Offers, direction: int) -> tuple[Right, ...]:
+    def rights(offers: Offers, direction: int) -> tuple[Right, ...]:
         slots, kinds = (plan.calls, shape.calls) if direction > 0 else (plan.puts, shape.puts)
         found = []
         for place, (slot, kind) in enumerate(zip(slots, kinds, strict=True)):
             offer = Offers(*(array[:, place] for array in offers))
-            right = _right(problem, plan, shape, smoothing, amounts, offer, slot, kind, direction)
+            right = _right(problem, plan, shape, smoothing, offer, slot, kind, direction)
             if direction > 0 and shape.is_continuous:
-                has_notice = False if notice is None else notice.years[:, place] > 0
-                right = _with_touches(problem, schedule, right, kind, offer, amounts, has_notice)
+                forces = called is None or forces_conversion(called)[:, place]
+                right = _with_touches(problem, plan, schedule, right, kind, offer, forces)
             found.append(right)
         return tuple(found)
 
     nodes = Node(
         t=times,
         span=_each_node(jnp.diff(times), 1e-13),
+        previous_span=jnp.diff(times, prepend=0),
         is_last=index == shape.nodes - 1,
         decides=schedule.is_decision & (index > plan.today),
         convertible=schedule.at_nodes.convertible,
-        convertible_in_step=_each_node(schedule.in_steps.convertible, False),
+        convertible_in_step=_each_node(schedule.at_starts.convertible, False),
         can_wait=jnp.asarray(plan.can_wait),
         coupon=_each_node(schedule.coupon, 0),
         flow=_each_node(schedule.flow, 0),
-        cash_dividend=_each_node(schedule.cash_dividend, 0),
-        kept_fraction=_each_node(schedule.kept_fraction, 1),
-        calls=rights(problem.bond.calls, schedule.at_nodes.calls, 1),
-        puts=rights(problem.bond.puts, schedule.at_nodes.puts, -1),
+        accrued=_each_node((schedule.accrued_start + schedule.accrued_end) / 2, 0),
+        dividends=Dividends(*map(_each_node, schedule.dividends, (0, 1))),
+        conversion_trigger=schedule.at_nodes.conversion_trigger,
+        conversion_cash=schedule.at_nodes.conversion_cash,
+        is_test=None if plan.is_test is None else jnp.asarray(plan.is_test),
+        calls=rights(schedule.at_nodes.calls, 1),
+        puts=rights(schedule.at_nodes.puts, -1),
         resets=tuple(_resetting(problem, slot) for slot in plan.resets),
-        notice=notice,
+        called=called,
         shift=None if factor is None else _each_node(factor.shifts, factor.shifts[-1]),
         discounts=None if factor is None else factor.discounts,
     )
     spot = jnp.log(problem.today().parity(problem.market.spot))
-    return Simulation(problem, plan, shape, smoothing, schedule, nodes, None if factor is None else factor.grid, spot)
+    grid = None if factor is None else factor.grid
+    return Simulation(problem, plan, shape, smoothing, schedule, nodes, grid, spot, problem.state_today()[1])
+
+
+def _trigger(problem: PricingProblem, plan: Plan, watch: Watch, direction: int) -> Array:
+    """The level of the clause that is watched at each node."""
+    slots = plan.time_grid.at_nodes.calls if direction > 0 else plan.time_grid.at_nodes.puts
+    slots = slots._replace(is_triggered=slots.is_triggered | True)
+    return log_of(redemption_of(problem, slots, watch.clause, direction, plan.time_grid.times, jnp.zeros(())).trigger)
 
 
 def log_of(parity: Array) -> Array:
@@ -154,18 +177,21 @@ def _right(
     plan: Plan,
     shape: Shape,
     smoothing: float,
-    amounts: Redemptions,
     offer: Offers,
     slot: Slot,
     kind: Kind,
     direction: int,
 ) -> Right:
-    watch, volatility, times = slot.watch, problem.market.volatility, plan.time_grid.times
+    watch, volatility, times = slot.watch, problem.state_today()[1], plan.time_grid.times
     is_later = jnp.arange(shape.nodes) > plan.today
     typical_step = times[-1] / (shape.nodes - 1 - plan.today)
     width = is_later * smoothing * volatility * jnp.sqrt(watch.spacing if kind.ring else typical_step)
     unseen = _OVERSHOOT * direction * volatility * jnp.sqrt(watch.unseen)
-    trigger, release = (log_of(100 * multiples[watch.clause]) for multiples in (amounts.trigger, amounts.release))
+    amounts, trigger = (
+        problem.bond.calls if direction > 0 else problem.bond.puts,
+        _trigger(problem, plan, watch, direction),
+    )
+    release = trigger + jnp.log(amounts.release / amounts.trigger)[watch.clause]
     inwards = 0 if kind.ring else unseen
     has_gate = offer.trigger > 0 if direction > 0 else offer.trigger < FAR
     return Right(
@@ -181,28 +207,32 @@ def _right(
 
 def _with_touches(
     problem: PricingProblem,
+    plan: Plan,
     schedule: Schedule,
     right: Right,
     kind: Kind,
     offer: Offers,
-    amounts: Redemptions,
-    has_notice: Any,
+    forces: Any,
 ) -> Right:
-    """A live call without notice ends the bond wherever parity reaches both the call price and the trigger.
+    """A live call that `forces` ends the bond wherever parity reaches both the call price and the trigger.
 
     A Brownian bridge catches that within a step, so such a level needs neither moving nor smoothing at the nodes.
     """
     watch = right.watch
     goes_on = watch.is_live & _each_node(watch.clause[1:] == watch.clause[:-1], False)
-    is_live = goes_on & _each_node(schedule.in_steps.convertible, False) & jnp.logical_not(has_notice)
+    is_live = goes_on & _each_node(schedule.at_starts.convertible, False) & forces
     is_caught = jnp.append(False, is_live[:-1])
     start = jnp.where(watch.is_live, right.price, 100)
     end = start + _each_node(schedule.accrued_end - schedule.accrued_start, 0)
-    levels = _level_worth(problem, schedule.times, start), _level_worth(problem, schedule.times, end)
+    first, last = (
+        0 if rights.conversion_cash is None else _each_node(rights.conversion_cash, 0)
+        for rights in (schedule.at_starts, schedule.at_ends)
+    )
+    levels = _level_worth(problem, schedule.times, start - first), _level_worth(problem, schedule.times, end - last)
 
     def touch(least: Array) -> Touch:
         least = jnp.where(is_live, least, 0)
-        amount = jnp.maximum((start + end) / 2, _conversion_at(problem, schedule.times, least))
+        amount = jnp.maximum((start + end) / 2, _conversion_at(problem, schedule.times, least) + (first + last) / 2)
         return Touch(is_live, jnp.maximum(levels[0], least), jnp.maximum(levels[1], least), amount)
 
     def sharpened(level: Level, exact: Array) -> Level:
@@ -212,7 +242,7 @@ def _with_touches(
     gate = log_of(offer.trigger)
     right = right._replace(gate=sharpened(right.gate, gate), touches=(touch(gate),))
     if kind.remembers and not kind.ring:
-        trigger = log_of(100 * amounts.trigger[watch.clause])
+        trigger = _trigger(problem, plan, watch, 1)
         touches = (*right.touches, touch(jnp.maximum(gate, trigger)))
         right = right._replace(trigger=sharpened(right.trigger, trigger), touches=touches)
     return right
@@ -241,13 +271,12 @@ def _resetting(problem: PricingProblem, slot: Slot) -> Resetting:
     amounts, watch = problem.bond.resets, slot.watch
     trigger = jnp.where(watch.is_triggered, log_of(100 * amounts.trigger[watch.clause]), FAR)
     following = jnp.where(_each_node(watch.clause[1:] >= 0, False), jnp.arange(len(trigger)) + 1, slot.next_node)
-    looks = jnp.asarray(watch.is_triggered)
+    looks, by_intensity = jnp.asarray(watch.is_triggered), -jnp.expm1(-amounts.intensity[watch.clause] * watch.unseen)
     return Resetting(
         watch=watch,
         trigger=trigger,
-        target=jnp.log(100 / amounts.premium[watch.clause]),
-        most_lift=-log_of(amounts.floor[watch.clause]),
-        probability=amounts.probability[watch.clause],
+        target=reset_target(problem, watch.clause),
+        probability=jnp.where(watch.is_random, by_intensity, amounts.probability[watch.clause]),
         is_ahead=lax.cummax(_each_node(looks[1:], False).astype(int), reverse=True) > 0,
         next_trigger=jnp.where(looks[following], trigger[following], 0),
     )

@@ -1,4 +1,4 @@
-"""One bond's clauses in lanes. A lane's clauses follow one another, so a path needs one state for each lane."""
+"""One bond's clauses in slots. A slot's clauses follow one another, so a path needs one state for each slot."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,7 +15,7 @@ BLANK, SPARE = -1, -2
 
 
 class Kind(NamedTuple):
-    """What a lane's paths must carry."""
+    """What a slot's paths must carry."""
 
     ring: int = 0  # the room for past closes
     remembers: bool = False  # whether a right can outlast its condition
@@ -26,12 +26,13 @@ class Kind(NamedTuple):
 
 
 class Watch(NamedTuple):
-    """A lane at each node."""
+    """A slot at each node."""
 
     clause: Int[np.ndarray, " nodes"]  # the one being watched, or -1
     is_live: Bool[np.ndarray, " nodes"]
     is_new: Bool[np.ndarray, " nodes"]  # the state of the clause before is dropped
     is_triggered: Bool[np.ndarray, " nodes"]
+    is_random: Bool[np.ndarray, " nodes"]  # whether a reset has an intensity: it has neither a date nor a count
     looks: Bool[np.ndarray, " nodes"]  # at a close, or always if no closes are counted
     write: Int[np.ndarray, " nodes"]  # the ring's row for this close
     read: Int[np.ndarray, " nodes"]  # its row that leaves the window at the next node
@@ -44,14 +45,14 @@ class Watch(NamedTuple):
 
 
 class Past(NamedTuple):
-    """A lane's state today."""
+    """A slot's state today."""
 
     ring: Float[np.ndarray, " rows"]
     is_on: Bool[np.ndarray, ""]
 
 
 def slots_of(clauses: ClauseTimes) -> list[tuple[Kind, list[int]]]:
-    """The fewest lanes, each with its clauses."""
+    """The fewest slots, each with its clauses."""
     slots: list[tuple[Kind, list[int]]] = []
     starts = watch_starts(clauses)
     for column in sorted(np.flatnonzero(clauses.is_live).tolist(), key=lambda column: starts[column]):
@@ -100,6 +101,7 @@ def watch_of(
         is_live=(clause >= 0) & (clauses.start[clause] - SAME_TIME <= times),
         is_new=(clause != before) & (index > today),
         is_triggered=each(clauses.is_triggered),
+        is_random=each(~clauses.is_dated & (clauses.days == 0)),
         looks=write != SPARE if kind.ring else clause >= 0,
         write=write % len(ring),
         read=np.append(leaving[1:], BLANK) % len(ring),
@@ -114,7 +116,7 @@ def watch_of(
 
 
 def next_clause(watch: Watch, times: Float[np.ndarray, " nodes"]) -> tuple[np.ndarray, np.ndarray]:
-    """For each node, the first later node at which the lane is live, and the years until then: infinity if none."""
+    """For each node, the first later node at which the slot is live, and the years until then: infinity if none."""
     live = np.flatnonzero(watch.is_live)
     place = np.searchsorted(live, np.arange(len(times)), side="right")
     return np.append(live, 0)[place], np.append(times[live], np.inf)[place] - times

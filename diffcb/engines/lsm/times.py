@@ -1,4 +1,4 @@
-"""The times at which one bond's paths are observed. The calendar has one row."""
+"""The times at which one bond's paths are observed. The dates are of one bond."""
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -19,9 +19,7 @@ def kinds_of(contract: ContractDates) -> tuple[ClauseTimes, ClauseTimes, ClauseT
     calls, puts, resets = (
         ClauseTimes(*(array[0] for array in kind)) for kind in (contract.calls, contract.puts, contract.resets)
     )
-    # A chance at every instant would be a certainty, so a reset's bare trigger is read at each close.
-    least = resets.is_triggered & ~resets.is_dated
-    return calls, puts, resets._replace(days=np.maximum(resets.days, least), window=np.maximum(resets.window, least))
+    return calls, puts, resets
 
 
 def remembers(clauses: ClauseTimes) -> Bool[np.ndarray, " clauses"]:
@@ -52,13 +50,15 @@ def times_of(contract: ContractDates) -> Float[np.ndarray, " nodes"]:
             first, last = np.array([watch_starts(kind)[column], kind.end[column]]) * kind.closes_per_year[column]
             others.append(np.arange(np.ceil(first - 1e-6), last + 1e-6) / kind.closes_per_year[column])
     if is_continuous:
-        # The last chances to convert cum dividend, and to give a notice that ends before a coupon.
-        others.append(contract.dividends[0] - _JUST_BEFORE)
+        # The last chances to convert cum dividend or before a test, and to give a notice that ends before a coupon.
+        others.append(contract.jumps[0] - _JUST_BEFORE)
+        others += [] if contract.conversion_tests is None else [contract.conversion_tests.times()[0] - _JUST_BEFORE]
         notices = np.unique(kinds[0].notice[kinds[0].is_live & (kinds[0].notice > 0)])
         others += [contract.coupons.end[0] - notice - _JUST_BEFORE for notice in notices]
     events = contract.events(np.unique(np.concatenate(others))[None])[0]
 
     is_fine = is_continuous or any((kind.is_live & remembers(kind) & (kind.days == 0)).any() for kind in kinds)
+    is_fine |= (kinds[2].is_live & ~kinds[2].is_dated).any()
     wanted = max(DECISIONS_A_YEAR * maturity, _LEAST_STEPS) if is_fine else _STEPS_A_YEAR * maturity
     gaps = np.diff(events)
     parts = np.maximum(np.ceil(gaps * min(wanted, MOST_ADDED) / maturity - 1e-6), 1).astype(int)

@@ -14,8 +14,9 @@ from diffcb.engines.tree import layers
 from diffcb.engines.tree.plan import Plan
 from diffcb.engines.tree.schemes import Branches, Scheme, scheme_of
 from diffcb.engines.tree.short_rates import LARGEST_EXPONENT, RateTree, rate_tree
+from diffcb.problem.dynamics import dynamics_at
 from diffcb.problem.pricing import PricingProblem, depends_on
-from diffcb.problem.schedule import Schedule
+from diffcb.problem.schedule import Schedule, schedule_of
 
 
 class Odds(NamedTuple):
@@ -70,12 +71,10 @@ class Branching(eqx.Module):
         )
 
     def odds_in(self, now: MarketState) -> Odds:
-        credit, span = self.problem.credit, self.span
-        intensity = jnp.minimum(credit.intensity(now), LARGEST_EXPONENT / span)
-        riskless = (now.short_rate - self.problem.carry) * span
-        growth = riskless - self.scheme.slide(riskless) + credit.growth(now, intensity) * span
-        discount = jnp.exp(-(now.short_rate + credit.extra_discount(now)) * span)
-        return Odds(self.scheme.branches(growth), jnp.exp(-intensity * span), discount)
+        span, dynamics = self.span, dynamics_at(self.problem, now, LARGEST_EXPONENT / self.span)
+        growth = dynamics.growth * span - self.scheme.slide((now.short_rate - self.problem.carry) * span)
+        discount = jnp.exp(-(now.short_rate + dynamics.spread) * span)
+        return Odds(self.scheme.branches(growth), jnp.exp(-dynamics.intensity * span), discount)
 
     def odds(self, step: Array) -> Odds:
         if self.shared_odds is None:
@@ -106,7 +105,7 @@ class Branching(eqx.Module):
     def before_dividend(self, step: Array, values: Float[Array, "rows nodes"]) -> Array:
         """The next layer's values as they are just before the stock drops."""
         middle = self.middles[step + 1]
-        after = self.schedule.ex_dividend(step, middle * self.ratios / self.rescales[step])
+        after = self.schedule.dividends_in(step).after(middle * self.ratios / self.rescales[step])
         return layers.interpolated(values, after / middle, self.spacing)
 
     def flaws(self, step: Array, branches: Branches) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
@@ -138,7 +137,7 @@ def branching_of(
     half = (width or layers.width(steps, scheme.stride)) // 2
     tree = Branching(
         problem=problem,
-        schedule=problem.schedule(plan.time_grid),
+        schedule=schedule_of(problem, plan.time_grid),
         scheme=scheme,
         rate_tree=rates,
         span=span,
@@ -174,7 +173,7 @@ def branching_of(
 
     slides = scheme.slide((tree.forwards - problem.carry) * span)
     headings = None if shared is None else shared.branches.heading
-    dividends = tree.schedule.kept_fraction[:-1], tree.schedule.cash_dividend[:-1]
+    dividends = tree.schedule.dividends.kept[:-1], tree.schedule.dividends.cash[:-1]
     _, (middles, moves, rescales) = lax.scan(
         follow, (start, 0 * start), (jnp.arange(steps), slides, headings, *dividends)
     )

@@ -1,26 +1,25 @@
 """The `tree` engine."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from diffcb.contract.clauses.base import PARTS
 from diffcb.contract.dates import ONE_DAY, ContractDates
-from diffcb.credit.base import CreditModel, SplitSpreadModel
+from diffcb.credit.base import SplitSpreadModel
 from diffcb.engines.base import Engine, Valuation, Wanted
 from diffcb.engines.tree.plan import Plan, Shape, nearest_node, on_nodes, plan_of
 from diffcb.engines.tree.rollback import BONDS
 from diffcb.engines.tree.valuation import floor_of, valuation_of
-from diffcb.problem.pricing import PricingProblem, second_factor
+from diffcb.equity.base import Lognormal
+from diffcb.problem.pricing import Models, PricingProblem, second_factor
 from diffcb.schema import limits
 from diffcb.schema.errors import InputError
 from diffcb.schema.fields import field
-
-if TYPE_CHECKING:
-    from diffcb.deal import Deal
 
 _DEFAULT_STEPS = {1: 1000, 2: 250}
 _MOST_STEPS_IN_TWO_FACTORS = 2000
@@ -28,6 +27,12 @@ _MOST_CLAUSES_AT_A_NODE = 16
 _MOST_COUPONS_BY_STEPS = 20_000_000
 # The longest trees that are plain by default. A split spread's derivatives are biased on a plain tree of any length.
 _MOST_PLAIN_STEPS, _MOST_PLAIN_SPLIT_STEPS = 200, 20
+
+
+_LEFT_OUT = {
+    *("growth", "wipe_out", "sudden_ends", "scheduled_ratio", "ratio_growth"),
+    *("conversion_trigger", "dividend", "paid_yield"),
+}
 
 
 class Tree(Engine):
@@ -40,9 +45,13 @@ class Tree(Engine):
     scheme: Literal["crr", "takahashi", "ritchken"] = field("crr", static=True)
     smooth: bool | None = field(None, static=True)
 
-    def objection(self, example: "Deal") -> InputError | None:
+    parts: ClassVar[frozenset[str]] = frozenset(PARTS - _LEFT_OUT)
+
+    def objection(self, example: Models) -> InputError | None:
         credit, factor = example.credit, second_factor(example)
-        has_barrier = type(credit).barrier_level is not CreditModel.barrier_level
+        has_barrier = credit.has_barrier()
+        if type(example.equity) is not Lognormal:
+            return InputError("equity.model", "the tree's nodes are laid out for one volatility, so it needs lognormal")
         if not credit.state_is_stock:
             return InputError("engine.model", "the tree branches on the stock, and this credit model has another state")
         if factor is not None and not factor.is_gaussian:
@@ -55,7 +64,7 @@ class Tree(Engine):
             return InputError("engine.scheme", "takahashi's nodes drift past a barrier: use ritchken or crr")
         return None
 
-    def notes(self, contract: ContractDates, example: "Deal") -> dict[str, Bool[np.ndarray, " bonds"]]:
+    def notes(self, contract: ContractDates, example: Models) -> dict[str, Bool[np.ndarray, " bonds"]]:
         calls, puts = contract.calls, contract.puts
 
         def some(applies_to_calls: np.ndarray, applies_to_puts: np.ndarray) -> np.ndarray:
@@ -80,7 +89,7 @@ class Tree(Engine):
             "a clause's date or a dividend was moved by over a week, to a node of the tree": is_far.any(axis=1),
         }
 
-    def shapes(self, contract: ContractDates, example: "Deal") -> Sequence[Shape | InputError]:
+    def shapes(self, contract: ContractDates, example: Models) -> Sequence[Shape | InputError]:
         steps, factors = self._steps(example), _factors(example)
         if factors == 2 and steps > _MOST_STEPS_IN_TWO_FACTORS:
             cause = f"must be at most {_MOST_STEPS_IN_TWO_FACTORS} in two factors, got {steps}"
@@ -128,9 +137,9 @@ class Tree(Engine):
             problem, plan
         )
 
-    def _steps(self, example: "Deal") -> int:
+    def _steps(self, example: Models) -> int:
         return self.steps or _DEFAULT_STEPS[_factors(example)]
 
 
-def _factors(deal: "Deal") -> int:
+def _factors(deal: Models) -> int:
     return 1 if second_factor(deal) is None else 2

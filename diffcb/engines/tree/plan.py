@@ -1,4 +1,4 @@
-"""Lays a calendar over equal steps, on the host."""
+"""Lays a contract's dates over equal steps, on the host."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from diffcb.contract.counts import with_equivalent_triggers
 from diffcb.contract.coupons.schedule import SAME_TIME, pick
 from diffcb.contract.dates import ONE_DAY, ClauseTimes, ContractDates, multiples
-from diffcb.problem.notice import NoticeTimes, notice_times
+from diffcb.problem.calls import NoticeTimes, notice_times
 from diffcb.problem.time_grid import Slots, TimeGrid, time_grid_of
 
 
@@ -28,13 +28,14 @@ class Payments(NamedTuple):
     """Coupons, as fractions of a year's. One that falls inside a step is shared between the step's two ends."""
 
     step: Int[np.ndarray, " periods"]
+    due: Float[np.ndarray, " periods"]
     coupon_step: Int[np.ndarray, " periods"]
     at_start: Float[np.ndarray, " periods"]
     at_end: Float[np.ndarray, " periods"]
 
 
 class Plan(NamedTuple):
-    """The timeline ends with an extra step of no length, which holds the last coupon however long the others are."""
+    """The time grid ends with an extra step of no length, which holds the last coupon however long the others are."""
 
     time_grid: TimeGrid
     payments: Payments
@@ -73,7 +74,7 @@ def plan_of(contract: ContractDates, shape: Shape) -> Plan:
 
 
 def on_nodes(contract: ContractDates, steps: int, smooth: bool) -> ContractDates:
-    """The calendar with equivalent triggers, and with each right moved so that it covers at least one node.
+    """The dates with equivalent triggers, and with each right moved so that it covers at least one node.
 
     On a plain tree a window that holds a node stays as it is, as in the papers.
     """
@@ -134,4 +135,6 @@ def _payments(contract: ContractDates, shape: Shape) -> Payments:
     due = pick(coupons.end, period)
     step = np.clip(np.ceil((due - SAME_TIME) / length) - 1, 0, shape.steps - 1)
     lateness = np.clip(due / length - step, 0, 1)
-    return Payments(step.astype(np.int64), pick(coupons.step, period), fraction * (1 - lateness), fraction * lateness)
+    return Payments(
+        step.astype(np.int64), due, pick(coupons.step, period), fraction * (1 - lateness), fraction * lateness
+    )

@@ -12,8 +12,9 @@ from diffcb.credit.base import MarketState, SplitSpreadModel
 from diffcb.engines.tree.branching import Branching
 from diffcb.engines.tree.plan import Plan, Shape
 from diffcb.exercise.base import ExercisePolicy
+from diffcb.problem.calls import Calls, called_value, forces_conversion, strikes_of
 from diffcb.problem.decision import Chance, Offer, decide
-from diffcb.problem.notice import Notice, called_value
+from diffcb.problem.dynamics import default_value
 
 _ROUNDING = 1e-12
 _PART_OF_CELL = 0.25
@@ -52,7 +53,7 @@ def decided(
     tree: Branching,
     plan: Plan,
     shape: Shape,
-    notice: Notice | None,
+    called: Calls | None,
     node: Array,
     held: Values,
     *,
@@ -66,7 +67,8 @@ def decided(
     )
     holder_chance, issuer_chance = _chances(problem.exercise, plan.is_single_date[node])
     parity = now.parity(credit.stock(now))
-    conversion = Offer(credit.conversion_value(now), (rights.convertible & is_decision).astype(float))
+    cash = 0 if rights.conversion_cash is None else rights.conversion_cash
+    conversion = Offer(credit.conversion_value(now) + cash, (rights.convertible & is_decision).astype(float))
 
     def share(beyond: Array, is_watched: Array) -> Array:
         """Where a right is live, given how far parity is beyond its trigger."""
@@ -86,14 +88,16 @@ def decided(
             rights.calls.trigger[slot],
             plan.watched_calls[node, slot],
         )
-        forces = is_watched & rights.convertible & (trigger <= amount)
+        forces = is_watched & rights.convertible & (trigger <= amount - cash)
         if shape.smooth:
             # A call that forces conversion is a boundary too, where the shares are worth the call price.
-            forces &= notice is None or notice.years[node, slot] <= 0
+            forces &= called is None or forces_conversion(called)[node, slot]
             forced = jnp.maximum(forced, forces * boundary_share(tree, amount - conversion.amount, conversion.amount))
-        if notice is not None:
-            amount = called_value(problem, now, jax.tree.map(lambda array, slot=slot: array[node, slot], notice))
-        calls.append(Offer(amount, share(parity - trigger, is_watched)))
+        if called is not None:
+            amount = called_value(problem, now, jax.tree.map(lambda array, slot=slot: array[node, slot], called))
+        strikes = strikes_of(called)
+        in_shares = 0.0 if strikes is None else rights.convertible & (conversion.amount >= strikes[node, slot])
+        calls.append(Offer(amount, share(parity - trigger, is_watched), in_shares=in_shares))
     for slot in range(shape.puts):
         met = share(rights.puts.trigger[slot] - parity, plan.watched_puts[node, slot])
         puts.append(Offer(rights.puts.price[slot], met if shape.has_put_triggers else is_decision.astype(float)))
@@ -148,6 +152,6 @@ def at_barrier(tree: Branching, now: MarketState, value: Array, is_convertible: 
     if level is None:
         return value, jnp.zeros_like(value)
     on_it = now._replace(state=jnp.asarray(level))
-    paid = credit.default_value(on_it, value, jnp.where(is_convertible, credit.conversion_value(on_it), 0))
+    paid = default_value(tree.problem, on_it, value, jnp.where(is_convertible, credit.conversion_value(on_it), 0))
     defaulted = boundary_share(tree, now.state - level, on_it.state)
     return value + defaulted * (paid - value), jnp.broadcast_to(defaulted, value.shape)

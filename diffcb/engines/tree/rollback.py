@@ -12,7 +12,9 @@ from diffcb.credit.base import SplitSpreadModel
 from diffcb.engines.tree.branching import Branching, Odds
 from diffcb.engines.tree.plan import Plan, Shape
 from diffcb.engines.tree.rights import Endings, Values, at_barrier, decided
-from diffcb.problem.notice import notice_of
+from diffcb.problem.calls import calls_of
+from diffcb.problem.dynamics import default_value
+from diffcb.problem.events import final_payment
 
 BONDS = "bonds"
 
@@ -33,8 +35,11 @@ class Rollback:
     def __init__(self, tree: Branching, plan: Plan, shape: Shape, *, straight: bool = False) -> None:
         self.tree, self.plan, self.shape, self.straight = tree, plan, shape, straight
         problem, payments = tree.problem, plan.payments
-        self.notice = None if plan.notice is None else notice_of(problem, plan.notice, plan.time_grid.at_nodes.calls)
-        yearly, flow = 100 * problem.bond.coupon[payments.coupon_step], tree.schedule.flow[:-1] * tree.span / 2
+        schedule, slots = tree.schedule, plan.time_grid.at_nodes.calls
+        accrued = jnp.append(schedule.accrued_start, schedule.accrued_end[-1])
+        self.calls = calls_of(problem, schedule.at_nodes, slots, schedule.times, accrued, plan.notice)
+        yearly, flow = 100 * problem.coupon_rates[payments.coupon_step], schedule.flow[:-1] * tree.span / 2
+        yearly = problem.amended("payment", yearly, payments.due, problem.log_discount)
         self.paid_at_start = flow.at[payments.step].add(yearly * payments.at_start)
         self.paid_at_end = flow.at[payments.step].add(yearly * payments.at_end)
 
@@ -54,11 +59,10 @@ class Rollback:
 
     def at_maturity(self) -> Layer:
         tree, credit, node = self.tree, self.tree.problem.credit, jnp.asarray(self.tree.steps)
-        paid = jnp.broadcast_to(
-            credit.final_payment(tree.market_state(node), tree.schedule.final_payment), tree.layer_shape
-        )
-        tracked = credit.tracked_at("redemption", paid) if isinstance(credit, SplitSpreadModel) else None
-        return self._layer(node, Values(paid, tracked), is_last=True)
+        paid = final_payment(tree.problem, tree.market_state(node), tree.schedule.final_payment)
+        paid = paid._replace(cash=jnp.broadcast_to(paid.cash, tree.layer_shape))
+        tracked = paid.tracked(credit) if isinstance(credit, SplitSpreadModel) else None
+        return self._layer(node, Values(paid.total, tracked), is_last=True)
 
     def survivors_mean(self, step: Array, odds: Odds, later: Float[Array, "rows nodes"]) -> Array:
         tree = self.tree
@@ -81,7 +85,7 @@ class Rollback:
             convertible = tree.schedule.at_nodes.convertible
             is_convertible = convertible[step] & convertible[step + 1] & (not self.straight)
             growth = jnp.where(is_convertible, tree.riskless_growths[step], 0)
-            recovered = credit.default_value(now, value, growth * credit.conversion_value(now))
+            recovered = default_value(tree.problem, now, value, growth * credit.conversion_value(now))
             value = odds.survival * value + (1 - odds.survival) * recovered
         value *= odds.discount
         if not isinstance(credit, SplitSpreadModel):
@@ -93,7 +97,7 @@ class Rollback:
 
     def _layer(self, node: Array, held: Values, *, is_last: bool = False) -> Layer:
         if not self.straight:
-            values, endings = decided(self.tree, self.plan, self.shape, self.notice, node, held, is_last=is_last)
+            values, endings = decided(self.tree, self.plan, self.shape, self.calls, node, held, is_last=is_last)
             return Layer(values, held.value, endings)
         value, defaulted = at_barrier(self.tree, self.tree.market_state(node), held.value, False)
         none = jnp.zeros_like(value)

@@ -56,7 +56,7 @@ def _valuation_of(problem: PricingProblem, plan: Plan, shape: Shape, scheme: str
 
     spot = ex_dividend = problem.state_today()[0]
     for step in range(soon):
-        ex_dividend = tree.schedule.ex_dividend(step, ex_dividend)
+        ex_dividend = tree.schedule.dividends_in(step).after(ex_dividend)
     ratios = jnp.stack([spot, ex_dividend]) / tree.middles[soon]
     at_spot, at_ex_dividend = layers.interpolated(later[None], ratios, tree.spacing)[0]
     coupons = (rollback.paid_at_start + rollback.paid_at_end)[:soon].sum() * (ended[len(ended) // 2] < 1 - 1e-9)
@@ -66,6 +66,7 @@ def _valuation_of(problem: PricingProblem, plan: Plan, shape: Shape, scheme: str
 
 
 def floor_of(problem: PricingProblem, plan: Plan, shape: Shape, scheme: str) -> Float[Array, ""]:
+    problem = problem.straight()
     credit, today = problem.credit, problem.today()
 
     def terms(state: Array) -> Any:

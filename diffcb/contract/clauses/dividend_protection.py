@@ -1,0 +1,33 @@
+from dataclasses import KW_ONLY
+from typing import Literal
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from diffcb.contract.clauses.base import Clause, Drop
+from diffcb.schema.fields import DECIMAL, field
+
+
+class DividendProtection(Clause):
+    """Makes good each dividend above `threshold`, and the yield above `threshold_yield`, by a higher ratio or cash."""
+
+    _: KW_ONLY
+    by: Literal["ratio", "cash"] = field("ratio", static=True)
+    threshold: float | None = field(None, at_least=0)
+    threshold_yield: float = field(0, at_least=0, below=1, hint=DECIMAL)
+
+    key = "bond.dividend_protection"
+
+    def parts(self) -> set[str]:
+        return {"dividend", "ratio_growth" if self.by == "ratio" else "paid_yield"}
+
+    def dividend(self, drop: Drop) -> Drop:
+        covered = drop.amount if self.threshold is None else jnp.maximum(drop.amount - self.threshold, 0)
+        return drop._replace(in_shares=covered) if self.by == "ratio" else drop._replace(in_cash=covered)
+
+    def ratio_growth(self, rate: Array | None) -> Array:
+        excess = self.market.dividend_yield - self.threshold_yield
+        return jnp.where(excess >= 0, excess, 0)
+
+    def paid_yield(self, rate: Array | None) -> Array:
+        return self.ratio_growth(None)

@@ -1,0 +1,35 @@
+"""Compares past closes with the triggers that count them."""
+
+import datetime
+
+from diffcb.contract.bond import Bond
+from diffcb.contract.clauses.accretion import Accretion
+from diffcb.contract.clauses.window import Window
+from diffcb.contract.market import Market
+from diffcb.schema import values
+from diffcb.schema.errors import InputError
+
+
+def history_of(bond: Bond, market: Market, today: datetime.date | None) -> tuple:
+    """Pairs of a clause's kind and place, and whether each close that counts met its trigger."""
+
+    def met(clause: Window, trigger: float) -> tuple[bool, ...]:
+        level = trigger * bond.price_at_par(market.fx, today)
+        if getattr(clause, "is_accreted", False):
+            level *= Accretion.roughly_today(bond, today) / 100
+        if values.is_traced(level):
+            raise InputError("market.closes", "cannot be counted against a traced trigger; build the deal outside jit")
+        start, closes = clause.times(today, bond.life(today))[2], market.closes
+        counted = [close for age, close in enumerate(closes[::-1]) if -age / clause.closes_per_year >= start - 1e-9]
+        release = getattr(clause, "release", None)
+        if release is not None:  # Whatever was met before the last release's own window is forgotten.
+            is_released = [clause.direction * (close / level - release / trigger) <= 0 for close in counted]
+            counted = counted[: [*is_released, True].index(True) + (clause.window or clause.days or 1)]
+        return tuple(bool(clause.direction * (close / level - 1) >= -1e-12) for close in counted[::-1])
+
+    return tuple(
+        ((kind, index), met(clause, clause.trigger))
+        for kind in ("calls", "puts", "resets")
+        for index, clause in enumerate(getattr(bond, kind))
+        if clause.trigger is not None
+    )

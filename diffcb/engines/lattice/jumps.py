@@ -1,0 +1,99 @@
+"""Reads values where the state jumps to, between nodes and between layers of the conversion ratio."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from diffcb.engines.lattice.plan import Plan, Shape
+from diffcb.numerics.interpolation import lagrange_weights
+from diffcb.problem.dynamics import default_value, dynamics_at
+from diffcb.problem.events import Dividends, jump_at, most_adjustment
+from diffcb.problem.pricing import PricingProblem, depends_on
+
+_HALF_WAY = 0.7
+"""The value is near a polynomial in adjustment / (adjustment + this), and levels off as the stock vanishes."""
+
+_MOST_ADJUSTMENT = {3: 1.5, 5: 3.0}
+
+
+def ratio_layers(problem: PricingProblem, shape: Shape) -> int:
+    """One, unless the ratio depends on the path and something besides parity tells the stock from it."""
+    if not (shape.has_resets or (shape.has_dividends and "ratio_growth" in problem.parts)):
+        return 1
+
+    def models(one: PricingProblem, adjustment: Array) -> tuple:
+        now = one.market_state(0.0, one.market.spot, adjustment=adjustment)
+        return dynamics_at(one, now), default_value(one, now, jnp.ones(()), jnp.ones(()))
+
+    def dividend(one: PricingProblem, adjustment: Array) -> tuple:
+        unit = jnp.ones(())
+        jump = jump_at(one, (unit, unit), Dividends(unit, unit), unit, adjustment)
+        return jump.state, jump.paid
+
+    if shape.has_reset_floor or depends_on(lambda moved: jax.vmap(models, (0, None))(problem, moved), 0.0):
+        return 5
+    if shape.has_dividends and depends_on(lambda moved: jax.vmap(dividend, (0, None))(problem, moved), 0.0):
+        return 5 if shape.has_resets else 3
+    return 1
+
+
+def adjustments_of(problem: PricingProblem, plan: Plan, shape: Shape, layers: int) -> Float[Array, " layers"]:
+    """One bond's layers, at Chebyshev's points."""
+    most = jnp.asarray(_MOST_ADJUSTMENT[layers])
+    if not (shape.has_dividends and "ratio_growth" in problem.parts):
+        resets = jax.tree.map(jnp.append, plan.dated_resets, plan.reset_windows)
+        allowed = jnp.where(resets.start <= resets.end, most_adjustment(problem, resets.index), 0)
+        most = jnp.clip(allowed.max(), 0.01, most)
+    points = _squeezed(most) * (1 - np.cos(np.linspace(0, np.pi, layers))) / 2
+    return _HALF_WAY * points / (1 - points)
+
+
+def _squeezed(adjustment: Array) -> Array:
+    return adjustment / (adjustment + _HALF_WAY)
+
+
+class Destination(NamedTuple):
+    """For each node and layer of the ratio. Like all the lattice's arrays, these have bonds last."""
+
+    stencil: Int[Array, "4 #nodes #ratios bonds"]
+    weights: Float[Array, "4 #nodes #ratios bonds"]
+    layer_weights: Float[Array, "ratios #nodes #ratios bonds"] | None  # None if each layer stays in itself
+
+    def read(self, values: Float[Array, "nodes layers factor bonds"], ratios: int) -> Array:
+        _, layers, factor, bonds = values.shape
+        values = values.reshape(len(values), ratios, -1, bonds)
+
+        def between_nodes(values: Array) -> Array:
+            near = (jnp.take_along_axis(values, i[:, :, None], axis=0, mode="promise_in_bounds") for i in self.stencil)
+            return sum(weight[:, :, None] * value for weight, value in zip(self.weights, near, strict=True))  # type: ignore[return-value]
+
+        if self.layer_weights is None:
+            found = between_nodes(values)
+        else:
+            found = sum(w[:, :, None] * between_nodes(values[:, k, None]) for k, w in enumerate(self.layer_weights))  # type: ignore[assignment]
+        return found.reshape(-1, layers, factor, bonds)
+
+
+def destination_of(
+    states: Float[Array, " nodes"],
+    layers: Float[Array, " ratios"] | None,
+    state: Float[Array, "#nodes #ratios"],
+    adjustment: Float[Array, "#nodes ratios"] | None,
+) -> Destination:
+    """One bond's: by a cubic between the nodes, and by a line beyond them."""
+    cell = jnp.searchsorted(lax.stop_gradient(states), lax.stop_gradient(state), method="compare_all")
+    stencil = jnp.clip(cell - 2, 0, len(states) - 4) + np.arange(4)[:, None, None]
+    under, over = (state - states[0]) / (states[1] - states[0]), (state - states[-2]) / (states[-1] - states[-2])
+    lines: Any = (1 - under, under, 0, 0), (0, 0, 1 - over, over)
+    weights = [
+        jnp.where(state < states[0], low, jnp.where(state > states[-1], high, cubic))
+        for cubic, low, high in zip(lagrange_weights(state, states[stencil]), *lines, strict=True)
+    ]
+    if layers is None or adjustment is None:
+        return Destination(stencil, jnp.stack(weights), None)
+    within = jnp.where(adjustment > layers[-1] + 1e-9, layers[-1], adjustment)
+    return Destination(stencil, jnp.stack(weights), jnp.stack(lagrange_weights(_squeezed(within), _squeezed(layers))))

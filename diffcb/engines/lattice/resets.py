@@ -1,0 +1,72 @@
+"""Resets on dates, and those that come at random while the stock is low."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from diffcb.engines.lattice.jumps import Destination, destination_of
+from diffcb.engines.lattice.plan import Plan, ResetTimes
+from diffcb.problem.decision import FAR, positive_share
+from diffcb.problem.events import reset_rise, reset_target
+from diffcb.problem.pricing import PricingProblem
+from diffcb.problem.schedule import moved_outwards
+
+
+class RandomJump(NamedTuple):
+    """Shapes are for one bond."""
+
+    start: Float[Array, ""]
+    end: Float[Array, ""]
+    intensity: Float[Array, "#nodes 1 1"]
+    destination: Destination
+
+
+def random_jumps(problem: PricingProblem, plan: Plan, states: Array, layers: Array | None) -> list[RandomJump]:
+    jumps, amounts = [], problem.bond.resets
+    for reset in map(ResetTimes._make, zip(*plan.reset_windows, strict=True)):
+        rate = jnp.where(
+            reset.trials > 0, reset.trials * amounts.probability[reset.index], amounts.intensity[reset.index]
+        )
+        level, target = _levels(problem, states)[0], reset_target(problem, reset.index)
+        if layers is None:  # Every path that is reset lands on one point.
+            destination = destination_of(states, None, (states[0] * jnp.exp(target - level[0]))[None, None], None)
+        else:
+            destination = _destination(problem, reset, states, layers, None)
+        rate *= _share_below(problem, reset, states, target)
+        jumps.append(RandomJump(reset.start, reset.end, rate[:, None, None], destination))
+    if "wipe_out" in problem.parts:
+        rate = jnp.reshape(problem.amended("wipe_out", None), (1, 1, 1))
+        jumps.append(
+            RandomJump(jnp.zeros(()), jnp.asarray(FAR), rate, destination_of(states, None, jnp.zeros((1, 1)), None))
+        )
+    return jumps
+
+
+def dated_reset(
+    problem: PricingProblem, reset: ResetTimes, states: Array, layers: Array | None
+) -> tuple[Float[Array, "nodes 1 1"], Destination]:
+    """Its chance at each node, and where it leads."""
+    chance = problem.bond.resets.probability[reset.index] * _share_below(problem, reset, states, jnp.asarray(FAR))
+    return chance[:, None, None], _destination(problem, reset, states, layers, _levels(problem, states)[1][:, None])
+
+
+def _levels(problem: PricingProblem, states: Array) -> tuple[Array, Array]:
+    """The log of parity at each node, and across its cell."""
+    level = jnp.log(problem.today().parity(states))
+    return level, lax.stop_gradient(jnp.asarray(jnp.gradient(level)))
+
+
+def _share_below(problem: PricingProblem, reset: ResetTimes, states: Array, highest: Array) -> Array:
+    trigger = jnp.log(moved_outwards(problem, 100 * problem.bond.resets.trigger[reset.index], -reset.overshoot))
+    level, cell = _levels(problem, states)
+    return positive_share(jnp.minimum(jnp.where(reset.is_triggered, trigger, 1e3), highest) - level, cell)
+
+
+def _destination(
+    problem: PricingProblem, reset: ResetTimes, states: Array, layers: Array | None, cell: Array | None
+) -> Destination:
+    adjustment = jnp.zeros(1) if layers is None else layers
+    rise = reset_rise(problem, reset.index, _levels(problem, states)[0][:, None], adjustment, cell)
+    return destination_of(states, layers, states[:, None] * jnp.exp(rise), adjustment + rise)

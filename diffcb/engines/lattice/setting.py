@@ -1,0 +1,101 @@
+"""What is fixed for one bond over a whole pass, and what the problem says at its nodes."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from diffcb.credit.base import MarketState
+from diffcb.engines.factor import Factor, fit_factor
+from diffcb.engines.lattice.jumps import adjustments_of
+from diffcb.engines.lattice.layers import TESTS, layer_count
+from diffcb.engines.lattice.nodes import memory_levels, states_of
+from diffcb.engines.lattice.passes import Pass
+from diffcb.engines.lattice.plan import Plan, ResetTimes, Shape
+from diffcb.engines.lattice.resets import RandomJump, random_jumps
+from diffcb.problem.calls import Calls, calls_of
+from diffcb.problem.events import JUST_BEFORE
+from diffcb.problem.pricing import PricingProblem
+from diffcb.problem.schedule import Schedule, schedule_of
+from diffcb.problem.time_grid import Live
+
+Step = Int[Array, ""] | int
+
+
+class Setting(NamedTuple):
+    """Shapes are for one bond; in a `Grid`, bonds are a last axis."""
+
+    states: Float[Array, "nodes 1 1"]
+    kinks: list[Float[Array, ""]]
+    barrier: Float[Array, ""] | None
+    schedule: Schedule
+    factor: Factor | None
+    memory_levels: list[tuple[Array, Array]]
+    ratio_layers: Float[Array, " ratios"] | None  # the adjustment of the conversion ratio in each
+    adjustments: Float[Array, "1 layers 1"] | None  # the same, in every layer
+    random_jumps: list[RandomJump]
+    dated_resets: ResetTimes
+    calls_at_nodes: Calls | None
+    calls_at_ends: tuple[Calls | None, Calls | None]  # of each step
+    decides: Bool[Array, " nodes"]
+    watches: Bool[Array, "nodes memories"]
+
+
+def setting_of(problem: PricingProblem, plan: Plan, times: Pass, shape: Shape, refinement: int, ratios: int) -> Setting:
+    def untriggered(live: Live) -> Live:
+        for memory in filter(lambda memory: memory.kind != TESTS, shape.memories):
+            slots = getattr(live, memory.kind)
+            slots = slots._replace(is_triggered=slots.is_triggered.at[memory.column].set(False))
+            live = live._replace(**{memory.kind: slots})
+        return live
+
+    time_grid = times.time_grid
+    nodes, steps = untriggered(time_grid.at_nodes), untriggered(time_grid.in_steps)
+    schedule = schedule_of(problem, time_grid._replace(at_nodes=nodes, in_steps=steps))
+    t, first, last = schedule.times, schedule.accrued_start, schedule.accrued_end
+    at_nodes, (at_starts, at_ends) = times.notices or (None, (None, None))
+    calls = calls_of(problem, schedule.at_nodes, nodes.calls, t, jnp.append(first, last[-1]), at_nodes)
+    states, kinks = states_of(problem, plan, shape, refinement, forces=calls is None)
+    barrier = problem.credit.barrier_level(problem.today())
+    layers = adjustments_of(problem, plan, shape, ratios) if ratios > 1 else None
+    return Setting(
+        states=states[:, None, None],
+        kinks=kinks,
+        barrier=None if barrier is None else jnp.asarray(barrier),
+        schedule=schedule,
+        factor=fit_factor(problem, t, refinement * shape.factor_nodes + 1) if shape.factor_nodes else None,
+        memory_levels=[memory_levels(problem, time_grid, memory) for memory in shape.memories],
+        ratio_layers=layers,
+        adjustments=None if layers is None else jnp.repeat(layers, layer_count(shape.memories))[None, :, None],
+        random_jumps=random_jumps(problem, plan, states, layers),
+        dated_resets=plan.dated_resets,
+        calls_at_nodes=calls,
+        calls_at_ends=(
+            calls_of(problem, schedule.at_starts, steps.calls, t[:-1], first, at_starts),
+            calls_of(problem, schedule.at_ends, steps.calls, t[1:] - JUST_BEFORE, last, at_ends),
+        ),
+        decides=jnp.asarray(times.decides),
+        watches=jnp.asarray(times.watches),
+    )
+
+
+def state_in(
+    problem: PricingProblem, setting: Setting, step: Step, part: Any = None, *, adjusted: bool = True
+) -> MarketState:
+    """The market over a step, or at the instant that is `part` of the way through it.
+
+    Unless it is `adjusted`, the ratio is today's and the stock is scaled to match, which leaves parity as it is.
+    """
+    start, end = setting.schedule.times[step], setting.schedule.times[step + 1]
+    span, part = (end - start, 0.5) if part is None else (0.0, part)
+    t, short_rate, discount = start + part * (end - start), None, None
+    if setting.factor is not None and problem.factor_drives_stock:
+        before, after = setting.factor.discounts[step], setting.factor.discounts[step + 1]
+        # A straight bond's grid ends before the debt is due, and today's curve stands in for the rest.
+        rest = jnp.exp(problem.log_discount(problem.maturity) - problem.log_discount(setting.schedule.times[-1]))
+        short_rate = setting.factor.rates[step][None, None]
+        discount = (rest * before * (after / before) ** part)[None, None]
+    adjustment = problem.adjustment(t - part * JUST_BEFORE, setting.adjustments) if adjusted else None
+    return problem.market_state(
+        t, setting.states, span=span, short_rate=short_rate, discount=discount, adjustment=adjustment
+    )

@@ -1,0 +1,171 @@
+"""What a call is worth to the holder on the day that notice is given, where that is more than its price."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Bool, Float, Int
+
+from diffcb.contract.coupons.schedule import SAME_TIME, pick
+from diffcb.contract.dates import ContractDates
+from diffcb.credit.base import MarketState, SplitSpreadModel
+from diffcb.problem.decision import FAR
+from diffcb.problem.dynamics import default_value, dynamics_at, extra_shares, payments_at
+from diffcb.problem.events import Dividends, jump_at
+from diffcb.problem.pricing import PricingProblem
+from diffcb.problem.schedule import Rights, redemption_of
+from diffcb.problem.time_grid import Slots
+from diffcb.rates.base import decayed
+
+
+class NoticeTimes(NamedTuple):
+    """What lies between each time and the end of a notice given then. Built on the host."""
+
+    years: Float[np.ndarray, "times slots"]  # cut short at maturity
+    coupon_step: Int[np.ndarray, "times slots"]  # the rate that applies as the notice ends
+    accrual: Float[np.ndarray, "times slots"]  # as it ends
+    first_step: Int[np.ndarray, "times slots"]  # the rate that applies as it is given
+    paid: Float[np.ndarray, "times slots"]  # the fraction of a year's coupon paid meanwhile
+    paid_after: Float[np.ndarray, "times slots"]  # the years to the first payment
+    convertible: Bool[np.ndarray, "times slots"]  # as it ends
+    has_dividend: Bool[np.ndarray, "times slots dividends"]
+    pays_continuously: Bool[np.ndarray, "times slots"]
+
+
+class Notice(NamedTuple):
+    """The same with amounts, for one bond."""
+
+    years: Float[Array, "times slots"]
+    strike: Float[Array, "times slots"]  # the call price, with the interest accrued as the notice ends
+    cash: Float[Array, "times slots"] | None  # paid with the shares then
+    coupon: Float[Array, "times slots"]
+    coupon_after: Float[Array, "times slots"]
+    flow: Float[Array, "times slots"]
+    convertible: Bool[Array, "times slots"]
+    dividends: Dividends
+
+
+class Calls(NamedTuple):
+    price: Float[Array, "times slots"]  # with accrued interest
+    index: Int[Array, "times slots"]  # type: ignore[assignment]  # in the bond's list
+    # The rest of these are None if a called holder who converts gets what any other would.
+    convertible: Bool[Array, "times slots"] | None
+    cash: Float[Array, "times slots"] | None
+    notice: Notice | None
+
+
+def notice_times(contract: ContractDates, times: Float[np.ndarray, "bonds times"], calls: Slots) -> NoticeTimes:
+    coupons, shape = contract.coupons, calls.clause.shape
+    maturity = contract.maturity[:, None]
+    start = np.repeat(times, shape[2], axis=1)
+    end = np.minimum(start + pick(contract.calls.notice, np.maximum(calls.clause, 0).reshape(start.shape)), maturity)
+    first, last = coupons.period_after(start), coupons.period_after(end)
+    paid_before = np.cumsum(coupons.fraction, axis=1) - coupons.fraction
+    dividends = contract.dividends[:, None, :]
+    flat = NoticeTimes(
+        years=end - start,
+        coupon_step=pick(coupons.step, last),
+        accrual=coupons.accrual(end, last),
+        first_step=pick(coupons.step, first),
+        paid=pick(paid_before, last) - pick(paid_before, first),
+        paid_after=np.minimum(pick(coupons.end, first), end) - start,
+        convertible=(contract.conversion_start[:, None] <= end + SAME_TIME)
+        & (end <= contract.conversion_end[:, None] + SAME_TIME),
+        has_dividend=(start[..., None] + SAME_TIME < dividends) & (dividends <= end[..., None] + SAME_TIME),
+        pays_continuously=np.broadcast_to(coupons.is_continuous[:, None], start.shape),
+    )
+    return NoticeTimes(*(array.reshape(*shape, *array.shape[2:]) for array in flat))
+
+
+def calls_of(
+    problem: PricingProblem, rights: Rights, slots: Slots, t: Array, accrued: Array, times: NoticeTimes | None
+) -> Calls | None:
+    """None if every call is worth just its price, to a holder who keeps the usual right to convert."""
+    shape, t = slots.clause.shape, t[:, None]
+    terms = redemption_of(problem, slots, slots.clause, 1, t, accrued[:, None])
+    notice = None if times is None else _notice(problem, times, slots, t)
+    if terms.cash is None and not problem.parts & {"extra_shares", "conversion_trigger"}:
+        return notice and Calls(rights.calls.price, terms.index, None, None, notice)
+    cash = _most(terms.cash, None if rights.conversion_cash is None else rights.conversion_cash[:, None])
+    convertible, cash = (
+        jnp.broadcast_to(x, shape) for x in (rights.convertible[:, None], 0.0 if cash is None else cash)
+    )
+    return Calls(rights.calls.price, terms.index, convertible, cash, notice)
+
+
+def _most(one: Array | None, other: Array | None) -> Array | None:
+    return other if one is None else one if other is None else jnp.maximum(one, other)
+
+
+def _notice(problem: PricingProblem, times: NoticeTimes, slots: Slots, t: Array) -> Notice:
+    yearly = 100 * problem.coupon_rates
+    accrued = yearly[times.coupon_step] * times.accrual
+    terms = redemption_of(problem, slots, slots.clause, 1, t + times.years, accrued)
+    return Notice(
+        years=jnp.asarray(times.years),
+        strike=jnp.where(slots.clause >= 0, terms.price + terms.interest, FAR),
+        cash=_most(terms.cash, problem.amended("conversion_cash", None, accrued, 0.0)),
+        coupon=yearly[times.first_step] * times.paid,
+        coupon_after=jnp.asarray(times.paid_after),
+        flow=jnp.where(times.pays_continuously, yearly[times.first_step], 0),
+        convertible=jnp.asarray(times.convertible),
+        dividends=Dividends.of(problem, jnp.asarray(times.has_dividend)),
+    )
+
+
+def called_value(problem: PricingProblem, now: MarketState, call: Calls) -> Array:
+    """For one time and slot. A call always lets the holder convert, whatever trigger conversion waits for."""
+    conversion = problem.credit.conversion_value(now)
+    extra = extra_shares(problem, now.t, conversion, call.index)
+    value = call.price
+    if call.notice is not None:
+        is_later = (call.price < FAR / 2) & (call.notice.years > SAME_TIME)
+        value = jnp.where(is_later, _after_notice(problem, now, call.notice, extra), value)
+    if call.convertible is None or call.cash is None:
+        return value
+    cash = call.cash if call.notice is None else jnp.where(call.notice.years > SAME_TIME, 0, call.cash)
+    at_once = conversion * (1 + extra) + cash
+    return jnp.where(call.convertible & (at_once > value), at_once, value)
+
+
+def _after_notice(problem: PricingProblem, now: MarketState, notice: Notice, extra: Array) -> Array:
+    """The value of taking the better of the shares and the strike when the notice ends.
+
+    Black's formula gives it, with the dynamics held as they are `now`.
+    """
+    credit, years, dynamics = problem.credit, jnp.maximum(notice.years, 1e-12), dynamics_at(problem, now)
+    cash = 0.0 if notice.cash is None else notice.cash
+    strike = jnp.where(notice.strike < FAR / 2, jnp.maximum(notice.strike - cash, 1e-6), 100)
+    payments, wipe_out = payments_at(problem, now, jnp.zeros(())), problem.amended("wipe_out", 0.0)
+    rate = now.short_rate + dynamics.intensity + dynamics.spread + wipe_out + (payments.intensity if payments else 0)
+    cash_rate = rate + (credit.spread + now.credit_shift if isinstance(credit, SplitSpreadModel) else 0)
+
+    known = problem.adjustment(now.t)
+    jump = jump_at(problem, (now.t, now.t + years), notice.dividends, now.state, None if known is None else -known)
+    state = jump.state * jnp.exp(jnp.minimum(dynamics.growth * years, 50)) + 1e-12
+    forward, rise = jax.jvp(lambda moved: credit.conversion_value(now._replace(state=moved)), (state,), (state,))
+    forward, deviation = jnp.maximum(forward, 1e-12), dynamics.volatility * jnp.sqrt(years)
+    if credit.dilutes():
+        deviation *= jnp.maximum(rise / forward, 1e-6)
+    forward *= 1 + extra
+    distance = jnp.log(forward / strike) / deviation
+    either = forward * ndtr(distance + deviation / 2) + strike * ndtr(deviation / 2 - distance)
+    kept = jnp.exp(-rate * years) * (cash + jnp.where(notice.convertible, either, strike))
+    kept += notice.coupon * jnp.exp(-cash_rate * notice.coupon_after) + notice.flow * decayed(cash_rate, years)
+    kept += 0 if jump.paid is None else jump.paid
+    conversion = jnp.where(notice.convertible, credit.conversion_value(now), 0)
+    inflow = dynamics.intensity * default_value(problem, now, kept, conversion)
+    return kept + decayed(rate, years) * (inflow + wipe_out * (strike + cash) + (payments.inflow if payments else 0))
+
+
+def strikes_of(calls: Calls | None) -> Array | None:
+    """The conversion values above which `called_value` is, near enough, that of a holder who converts."""
+    return None if calls is None or calls.convertible is None else calls.price
+
+
+def forces_conversion(calls: Calls) -> Array:
+    """Where a call is worth just its price after all, because its notice is nil."""
+    is_plain = calls.convertible is None and calls.notice is not None
+    return calls.notice.years <= 0 if is_plain else jnp.zeros(calls.price.shape, bool)  # type: ignore[union-attr]

@@ -1,0 +1,94 @@
+"""How the state jumps, and what the bond pays at its end."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from diffcb.contract.clauses.base import Drop
+from diffcb.contract.coupons.schedule import SAME_TIME
+from diffcb.credit.base import MarketState, SplitSpreadModel
+from diffcb.problem.decision import exercise, sharply
+from diffcb.problem.dynamics import straight_rates
+from diffcb.problem.pricing import PricingProblem
+
+JUST_BEFORE = 3 * SAME_TIME
+
+
+class Dividends(NamedTuple):
+    """All that fall at one time, or over a notice."""
+
+    cash: Float[Array, "..."]  # a share
+    kept: Float[Array, "..."]  # of the stock's price, after proportional dividends
+
+    @classmethod
+    def of(cls, problem: PricingProblem, falls: Array) -> "Dividends":
+        """`falls` marks the market's dividends along its last axis."""
+        cash, fraction = problem.market.dividends
+        return cls(jnp.where(falls, cash, 0).sum(-1), jnp.exp(jnp.where(falls, jnp.log1p(-fraction), 0).sum(-1)))
+
+    def after(self, stock: Array) -> Array:
+        return jnp.maximum(stock * self.kept - self.cash, 0)
+
+
+class Jump(NamedTuple):
+    state: Array
+    adjustment: Array | None  # the part of it that depends on the path
+    paid: Array | None  # in cash, to the holder
+
+
+def jump_at(
+    problem: PricingProblem, times: tuple[Array, Array], dividends: Dividends, state: Array, adjustment: Array | None
+) -> Jump:
+    """Where dividends, and the changes of the ratio between two `times`, take the state."""
+    known = problem.adjustment(times[0], adjustment)
+    scale = 1.0 if known is None else jnp.exp(known)
+    stock = state / scale
+    left = dividends.after(stock)
+    drop = problem.amended("dividend", Drop(stock - left))
+    kept = left if drop.in_shares is None else left + drop.in_shares
+    if drop.in_shares is not None and adjustment is not None:
+        adjustment += jnp.log((kept + 1e-6 * stock) / (left + 1e-6 * stock))
+    # Said outright, so that tracing can tell that a fully protected dividend needs no memory of the ratio.
+    after = state if drop.in_shares is drop.amount else kept * scale
+    if "scheduled_ratio" in problem.parts:
+        old, new = (problem.amended("scheduled_ratio", problem.bond.conversion_ratio, t) for t in times)
+        after *= new / old
+    return Jump(after, adjustment, None if drop.in_cash is None else problem.today().parity(drop.in_cash * scale))
+
+
+def reset_target(problem: PricingProblem, index: Any) -> Array:
+    """The log of parity just after a reset that its floor does not stop."""
+    return jnp.log(100 / problem.bond.resets.premium[index])
+
+
+def most_adjustment(problem: PricingProblem, index: Any) -> Array:
+    return -jnp.log(jnp.maximum(problem.bond.resets.floor[index], 1e-15))
+
+
+def reset_rise(problem: PricingProblem, index: Any, level: Array, adjustment: Array, cell: Array | None) -> Array:
+    """What a reset adds to the log of parity, which is `level`, and to the adjustment. It is the mean over a `cell`."""
+    wanted, room = reset_target(problem, index) - level, jnp.maximum(most_adjustment(problem, index) - adjustment, 0)
+    return exercise(wanted, sharply, cell)[0] - exercise(wanted - room, sharply, cell)[0]
+
+
+class FinalPayment(NamedTuple):
+    """To a holder who does not choose to convert."""
+
+    cash: Array
+    shares: Array | None
+
+    @property
+    def total(self) -> Array:
+        return self.cash if self.shares is None else self.cash + self.shares
+
+    def tracked(self, credit: SplitSpreadModel) -> Array:
+        in_cash = credit.tracked_at("redemption", self.cash)
+        return in_cash if self.shares is None else in_cash + credit.tracked_at("conversion", self.shares)
+
+
+def final_payment(problem: PricingProblem, now: MarketState, promised: Array) -> FinalPayment:
+    if "beyond_horizon" in problem.parts:
+        promised = problem.amended("beyond_horizon", promised, *straight_rates(problem, now))
+    shares = problem.amended("final_shares", None, now.parity(problem.credit.stock(now)))
+    return FinalPayment(problem.credit.final_payment(now, promised), shares)
