@@ -44,6 +44,7 @@ class Bond(CouponTerms):
     resets: tuple[Reset, ...] = ()
     floating: Floating | None = None
     accretion_yield: float | None = field(None, above=-0.5, below=0.5, hint=DECIMAL)
+    on_conversion: Literal["forfeit", "last_coupon", "accrued"] = field("forfeit", static=True)
     conversion_changes: tuple[ConversionChange, ...] = ()
     contingent_conversion: ContingentConversion | None = None
     mandatory: Mandatory | None = None

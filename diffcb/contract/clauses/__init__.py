@@ -12,6 +12,7 @@ from diffcb.contract.clauses.exchangeable import Exchangeable
 from diffcb.contract.clauses.floating import Floating
 from diffcb.contract.clauses.make_whole import MakeWhole
 from diffcb.contract.clauses.mandatory import Mandatory
+from diffcb.contract.clauses.on_conversion import OnConversion
 from diffcb.contract.clauses.payment_delay import PaymentDelay
 from diffcb.contract.clauses.perpetual import Perpetual
 from diffcb.contract.clauses.redemption import Call, Put
@@ -30,6 +31,7 @@ CLAUSES: tuple[type[Clause], ...] = (
     Exchangeable,
     ConversionChanges,
     ContingentConversion,
+    OnConversion,
     DividendProtection,
     MakeWhole,
     CouponMakeWhole,
