@@ -38,6 +38,16 @@ def test_a_key_displaces_its_rival_and_a_default_yields_to_it():
     assert changed(default={"conversion_price": 50}).bond.shares_per_bond == 1
 
 
+def test_a_default_for_either_of_two_rivals_fills_what_is_not_available():
+    source = {**KEYS, "bond": {"maturity": 5, "conversion_ratio": "#N/A"}}
+    assert changed(source, default={"conversion_price": 50}).bond.shares_per_bond == 2
+
+
+def test_setting_all_that_an_item_needs_makes_it():
+    assert changed(set={"dividends.cash": 1}).market.dividends == ()
+    assert changed(set={"dividends.date": 2, "dividends.cash": 1}).market.dividends[0].cash == 1
+
+
 def test_a_new_model_keeps_only_the_keys_that_it_shares():
     credit = changed(set={"credit.level": 20, "credit.model": "barrier"}).to_dict()["credit"]
     assert credit == {"model": "barrier", "level": 20, "recovery": 0.4}

@@ -1,7 +1,7 @@
 """Dotted keys such as `credit.b` and `bond.calls.0.price`, and the short names that books use for them."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -85,6 +85,23 @@ def table_specs(table: str) -> dict[str, Spec]:
         except InputError:
             continue
     return found
+
+
+def specs_at(path: Path) -> Iterator[tuple[str | None, Spec]]:
+    """A key's field in each model that has it, with the model's name. Models are imported only as they are reached."""
+    table = str(path[0])
+    for model in registry.names(table) if table in registry.GROUPS else [None] * (table in CONTRACT_TABLES):
+        try:
+            known = specs(CONTRACT_TABLES[table] if model is None else registry.find(table, model))
+        except InputError:
+            continue
+        spec = None
+        for part in path[1:]:
+            if isinstance(part, str):
+                spec = known.get(part)
+                known = specs(spec.item) if spec and spec.item else {}
+        if spec:
+            yield model, spec
 
 
 def number_at(deal: Deal, key: str) -> tuple[Any, Spec]:

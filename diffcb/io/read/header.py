@@ -4,15 +4,14 @@ import collections
 import functools
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
-from diffcb.deal import CONTRACT_TABLES, keys
+from diffcb.deal import keys
 from diffcb.io.read.column_map import MAKE_WHOLE_FILE, POSITIONS, UNITS, ColumnMap, Meaning
 from diffcb.io.read.spelling import folded
-from diffcb.schema import registry
 from diffcb.schema.errors import InputError
-from diffcb.schema.fields import Spec, specs
+from diffcb.schema.fields import Spec
 from diffcb.schema.values import shown
 
 TITLE_ROWS = 50
@@ -164,21 +163,4 @@ def _kind(path: keys.Path | None) -> Kind:
 
 
 def _spec(path: keys.Path) -> Spec | None:
-    return next((spec for _, spec in specs_at(path)), None)
-
-
-def specs_at(path: keys.Path) -> Iterator[tuple[str | None, Spec]]:
-    """A key's field in each model that has it, with the model's name. Models are imported only as they are reached."""
-    table = str(path[0])
-    for model in registry.names(table) if table in registry.GROUPS else [None] * (table in CONTRACT_TABLES):
-        try:
-            known = specs(CONTRACT_TABLES[table] if model is None else registry.find(table, model))
-        except InputError:
-            continue
-        spec = None
-        for part in path[1:]:
-            if isinstance(part, str):
-                spec = known.get(part)
-                known = specs(spec.item) if spec and spec.item else {}
-        if spec:
-            yield model, spec
+    return next((spec for _, spec in keys.specs_at(path)), None)

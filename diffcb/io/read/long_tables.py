@@ -3,7 +3,7 @@
 from typing import Any
 
 from diffcb.deal import keys
-from diffcb.io.read.header import Column, specs_at
+from diffcb.io.read.header import Column
 from diffcb.io.read.merging import merged
 from diffcb.io.read.nested import as_list
 from diffcb.io.read.rows import Row
@@ -45,7 +45,7 @@ def list_keys(columns: list[Column]) -> set[keys.Path]:
     curves = {path[0] for path in paths if path[1] == "times"}
     lists = set()
     for path in paths:
-        is_numbers = any(spec.kind == "numbers" for _, spec in specs_at(path))
+        is_numbers = any(spec.kind == "numbers" for _, spec in keys.specs_at(path))
         if len(path) == 4 or path == ("market", "closes") or (path[0] in curves and is_numbers):
             lists.add(path[:2])
         elif path[0] not in curves:

@@ -1,15 +1,15 @@
 """`--set` and `--default`: keys that are laid over, or under, every deal of a source."""
 
+import functools
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any, NamedTuple, cast
 
 from diffcb.deal import CONTRACT_TABLES, TABLES
-from diffcb.deal.keys import Path, dotted, known_path, path_of
+from diffcb.deal.keys import Path, dotted, known_path, path_of, specs_at
 from diffcb.io.read import vocabulary
 from diffcb.io.read.column_map import MAKE_WHOLE_FILE
 from diffcb.io.read.gaps import is_absent
-from diffcb.io.read.header import specs_at
 from diffcb.io.read.make_whole import with_table
 from diffcb.io.read.nested import as_table
 from diffcb.io.read.rows import Row
@@ -114,26 +114,21 @@ class Overrides:
             return self._changed_list(holder, depth, change)
         keys = _opened(holder, path[:depth])
         if depth + 1 < len(path):
-            if keys.get(part) is None and not self._can_make(path[: depth + 1]):
+            # A deal that lacks a table such as `make_whole` gains it only if every key that it needs is given.
+            if keys.get(part) is None and not _needs(path[: depth + 1]) <= self.paths:
                 return keys
             keys[part] = self._changed(keys.get(part), depth + 1, change)
             return keys
         rivals = _RIVALS.get(part, ())
         if change.is_forced:
-            for rival in rivals:
-                if (*path[:-1], rival) not in self.forced:
-                    keys.pop(rival, None)
-        elif not all(is_absent(keys.get(key)) for key in (part, *rivals)):
-            return keys
+            keys = {key: value for key, value in keys.items() if key not in rivals or (*path[:-1], key) in self.forced}
+        else:
+            keys = {key: value for key, value in keys.items() if key not in (part, *rivals) or not is_absent(value)}
+            if keys.keys() & {part, *rivals}:
+                return keys
         if not (change.in_every_clause and part in _NEED_A_TRIGGER and keys.get("trigger") is None):
             keys[part] = change.value
         return keys
-
-    def _can_make(self, path: Path) -> bool:
-        """A deal that lacks a table such as `make_whole` gains it only if every key that it needs is given."""
-        spec = next((spec for _, spec in specs_at(path)), None)
-        fields = specs(spec.item) if spec and spec.item and spec.kind == "table" else {}
-        return all((*path, key) in self.paths for key, field in fields.items() if field.default is REQUIRED)
 
     def _changed_list(self, holder: Any, depth: int, change: _Change) -> Any:
         path, index = change.path, int(change.path[depth])
@@ -141,8 +136,8 @@ class Overrides:
             items = [] if holder is None else list(values.items(holder))
         except ValueError as error:
             raise InputError(dotted(path[:depth]), str(error)) from None
-        # A price is all that a call or a put needs, so setting one makes the clause if there is none.
-        if index == len(items) and change.is_forced and (*path[:-1], "price") in self.forced:
+        # Setting all that an item needs, such as a call's price, makes the item if there is none.
+        if index == len(items) and change.is_forced and set() < _needs(path[: depth + 1]) <= self.forced:
             items.append({})
         if index >= len(items):
             return holder
@@ -152,6 +147,14 @@ class Overrides:
             elif change.is_forced:
                 items[place] = change.value
         return items
+
+
+@functools.cache
+def _needs(path: Path) -> set[Path]:
+    """The required keys of a table within the bond or the market, or of an item of a list."""
+    spec = next((spec for _, spec in specs_at(path)), None)
+    fields = specs(spec.item) if spec and spec.item and (spec.kind == "table" or len(path) > 2) else {}
+    return {(*path, key) for key, field in fields.items() if field.default is REQUIRED}
 
 
 def _opened(holder: Any, path: Path) -> dict[str, Any]:
