@@ -4,6 +4,7 @@ import datetime
 
 import pytest
 
+import diffcb
 from diffcb.io.read.make_whole import with_table
 from diffcb.schema.errors import InputError
 
@@ -71,3 +72,23 @@ def test_the_deal_gives_the_cap(tmp_path):
 def test_a_bad_table_names_its_cell(old, new, cause, tmp_path):
     with pytest.raises(InputError, match=f"bond.make_whole: .*table.csv: {cause}"):
         table_of(PRINTED.replace(old, new), tmp_path)
+
+
+def test_a_table_is_found_beside_its_deal_or_book_and_saved_whole(tmp_path):
+    (tmp_path / "table.csv").write_text(PRINTED)
+    (tmp_path / "deal.toml").write_text(
+        "valuation_date = 2025-07-01\n[bond]\nface = 1000\nmaturity = 2027-06-15\nconversion_price = 100\n"
+        'make_whole = { file = "table.csv", cap = 12.5 }\n[market]\nspot = 90\nvolatility = 0.3\n[rates]\nrate = 0.04\n'
+    )
+    header = "valuation_date,face,maturity,conversion_price,spot,volatility,rates.rate,make_whole"
+    (tmp_path / "book.csv").write_text(f"{header}\n2025-07-01,1000,2027-06-15,100,90,0.3,0.04,table.csv\n")
+    deal = diffcb.load(tmp_path / "deal.toml")
+    assert deal.bond.make_whole.to_dict() == TABLE | {"cap": 12.5}
+    assert diffcb.load(tmp_path / "book.csv", set={"make_whole.cap": 12.5}).to_dict() == deal.to_dict()
+    with pytest.raises(InputError, match=r"cell B4 .* for one bond of face 100 .*book\.csv, row 2"):
+        diffcb.load(tmp_path / "book.csv", set={"face": 100})
+    diffcb.save_deals(deal, tmp_path / "saved.toml")
+    (tmp_path / "table.csv").unlink()
+    assert diffcb.load(tmp_path / "saved.toml").to_dict() == deal.to_dict()
+    with pytest.raises(InputError, match="no such file"):
+        diffcb.load(tmp_path / "deal.toml")

@@ -35,7 +35,7 @@ def _as_money(value: float, usual: _Usual, bond: Bond) -> str | None:
 
 
 def _as_share_price(value: float, usual: _Usual, bond: Bond) -> str | None:
-    multiple = value * bond.shares_per_bond * (getattr(bond, "fixed_fx", None) or 1) / bond.face
+    multiple = value * bond.shares_per_bond * (bond.fixed_fx or 1) / bond.face
     start = f"is read as {value:g} times the conversion price"
     if not usual.low <= multiple <= usual.high and usual.low <= value / 100 <= usual.high:
         return f"{start}: if {value:g}% is meant, write {value / 100:g}"
@@ -124,7 +124,7 @@ def _sizes(cells: list[Any]) -> np.ndarray:
 
 
 def _far_from_parity(bond: Bond, market: Any) -> str | None:
-    quote, fx = market.convertible_price, getattr(market, "fx", None)
+    quote, fx = market.convertible_price, market.fx
     parity = 100 * (0 if market.spot is None else market.spot) * bond.shares_per_bond / bond.face
     parity *= 1 if fx is None else fx.rate
     if market.spot is None or is_traced(parity + quote):
