@@ -1,5 +1,6 @@
 """The `diffcb` command. Its modules import JAX only once a command runs, so that `--help` is instant."""
 
+import gc
 import importlib.util
 import sys
 
@@ -21,6 +22,7 @@ for _name in ("price", "calibrate", "hedge", "scenarios", "risk", "explain", "re
 
 
 def main() -> None:
+    gc.set_threshold(200_000)  # Importing JAX makes many objects and no garbage.
     try:
         app()
     except InputError as error:

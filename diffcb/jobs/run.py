@@ -48,16 +48,16 @@ def run(
     remaining = iter(rows)
     chunks = iter(lambda: list(itertools.islice(remaining, chunk_rows)), [])
     pending: collections.deque[tuple[list[Row], Future]] = collections.deque()
-    with _threads() if scheduler is None else cluster.connected(scheduler) as workers:
+    workers: _Threads | cluster.Cluster
+    with contextlib.closing(_Threads()) if scheduler is None else cluster.connected(scheduler) as workers:
         while True:
+            workers.attend()
             for chunk in itertools.islice(chunks, max(workers.capacity + 1 - len(pending), 0)):
                 pending.append((chunk, workers.submit(functools.partial(_valued, step, chunk, job, hardware))))
             if not pending:
                 return
             if wait([pending[0][1]], _GLANCE_SECONDS).done:
                 yield _table(step, *pending.popleft(), job)
-            else:
-                workers.attend()
 
 
 def _valued(step: Step, chunk: list[Row], job: Job, hardware: Hardware) -> pl.DataFrame:
@@ -87,19 +87,13 @@ class _Threads:
     capacity = 2
 
     def __init__(self) -> None:
-        self.pool, self._turn = ThreadPoolExecutor(self.capacity), threading.Lock()
+        self._pool, self._turn = ThreadPoolExecutor(self.capacity), threading.Lock()
 
     def submit(self, work: Callable[[], pl.DataFrame]) -> Future:
-        return self.pool.submit(in_turn, self._turn, work)
+        return self._pool.submit(in_turn, self._turn, work)
 
     def attend(self) -> None:
         pass
 
-
-@contextlib.contextmanager
-def _threads() -> Iterator[Any]:
-    threads = _Threads()
-    try:
-        yield threads
-    finally:
-        threads.pool.shutdown(wait=False, cancel_futures=True)
+    def close(self) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)

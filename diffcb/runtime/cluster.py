@@ -4,10 +4,11 @@ import contextlib
 import functools
 import logging
 import os
+import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
+from concurrent.futures import Future, InvalidStateError
 from typing import Any
 
 import polars as pl
@@ -18,6 +19,7 @@ from diffcb.runtime.devices import cores
 from diffcb.schema.errors import InputError
 
 _CONNECT_SECONDS, _JOIN_SECONDS, _REJOIN_SECONDS = 5, 60, 30
+_NO_SCHEDULER = "not valued: the connection to the cluster's scheduler was lost"
 _ADVICE = "install the same Python, diffcb and plugins everywhere, and restart the workers"
 
 
@@ -34,7 +36,6 @@ class Cluster:
         self._editions: dict[str, str | None] = {}
         self._last_manned, self._gone = time.monotonic(), ""
         self.capacity = 2  # how many pieces keep the workers busy
-        self._count_workers()
 
     def submit(self, work: Callable[[], pl.DataFrame]) -> Future:
         import cloudpickle
@@ -53,36 +54,47 @@ class Cluster:
 
         outcome: Future = Future()
         if self._gone or self._client.status != "running":
-            outcome.set_exception(Lost(self._gone or "not valued: the connection to the cluster's scheduler was lost"))
-        else:
-            self._running[self._client.submit(on_worker, cloudpickle.dumps(work), self._run, pure=False)] = outcome
+            outcome.set_exception(Lost(self._gone or _NO_SCHEDULER))
+            return outcome
+        task = self._client.submit(on_worker, cloudpickle.dumps(work), self._run, pure=False)
+        self._running[task] = outcome
+        # A result is fetched as soon as it is ready, since it would die with its worker.
+        threading.Thread(target=self._fetch, args=(task, outcome), daemon=True).start()
         return outcome
 
     def attend(self) -> None:
-        """Fetch whatever is finished, since it would die with its worker, and see how many workers there are."""
-        self._count_workers()
-        for task in [task for task in self._running if task.done() or self._gone]:
-            try:
-                if self._gone:
-                    raise Lost(self._gone)
-                answer = task.result(timeout=_CONNECT_SECONDS)
-            except Exception as error:
-                if self._gone or task.status in ("error", "cancelled"):  # Otherwise Dask is running it again.
-                    cause = self._gone or f"not valued: the cluster lost it: {type(error).__name__}: {error}"
-                    self._running.pop(task).set_exception(Lost(cause))
-            else:
-                self._running.pop(task).set_result(self._checked(*answer))
-
-    def _count_workers(self) -> None:
+        """See how many workers there are, and give up once there have long been none."""
         if self._gone:
             return
         with contextlib.suppress(Exception):  # The scheduler is out of reach, which is as good as no worker.
             if self._client.status == "running" and (
                 threads := self._client.nthreads(callback_timeout=_CONNECT_SECONDS)
             ):
-                self.capacity, self._last_manned = 2 * sum(map(_at_most_two, threads.values())), time.monotonic()
+                # One chunk uses all of a worker's cores, so more than two threads need no more chunks.
+                self.capacity = 2 * sum(min(count, 2) for count in threads.values())
+                self._last_manned = time.monotonic()
         if time.monotonic() - self._last_manned > (patience := _patience(_REJOIN_SECONDS)):
-            self._gone = f"not valued: every worker of the cluster was gone for {patience:g} seconds"
+            self.close(f"not valued: every worker of the cluster was gone for {patience:g} seconds")
+
+    def close(self, cause: str = "not valued: the run was stopped") -> None:
+        self._gone = cause
+        for task, outcome in list(self._running.items()):
+            with contextlib.suppress(InvalidStateError):
+                outcome.set_exception(Lost(cause))
+            if self._client.status == "running":
+                with contextlib.suppress(Exception):
+                    task.cancel()
+
+    def _fetch(self, task: Any, outcome: Future) -> None:
+        with contextlib.suppress(InvalidStateError):  # It was given up meanwhile.
+            try:
+                outcome.set_result(self._checked(*task.result()))
+            except InputError as refusal:
+                outcome.set_exception(refusal)
+            except Exception as error:
+                lost = f"not valued: the cluster lost it: {type(error).__name__}"
+                outcome.set_exception(Lost(lost if self._client.status == "running" else _NO_SCHEDULER))
+        del self._running[task]
 
     def _checked(self, worker: str, result: tuple | None, failure: tuple[str, str] | None) -> pl.DataFrame:
         if failure or not result:
@@ -128,11 +140,6 @@ def _edition(module: str, _run: str) -> str | None:
     return editions.edition(module)
 
 
-def _at_most_two(threads: int) -> int:
-    """One chunk uses all of a worker's cores, so more threads need no more chunks."""
-    return min(threads, 2)
-
-
 def _patience(default: float) -> float:
     try:
         return float(os.environ.get("DIFFCB_WORKER_WAIT", default))
@@ -153,7 +160,7 @@ def connected(scheduler: Any) -> Iterator[Cluster]:
             client.wait_for_workers(1, timeout=(patience := _patience(_JOIN_SECONDS)))
         except TimeoutError:
             raise InputError("scheduler", f"no worker joined within {patience:g} seconds") from None
-        yield Cluster(client)
+        yield stack.enter_context(contextlib.closing(Cluster(client)))
 
 
 def _client_of(address: str, stack: contextlib.ExitStack) -> Any:

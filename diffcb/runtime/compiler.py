@@ -3,9 +3,10 @@
 import contextlib
 import dataclasses
 import functools
+import gc
 import os
 import platform
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +42,20 @@ def lowered(function: Callable, setting: Hashable, packed: Packed, devices: tupl
         flat = jax.shard_map(flat, mesh=mesh, in_specs=by_bond, out_specs=by_bond, check_vma=False)
     on_one = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
     sharding = NamedSharding(mesh, by_bond) if len(devices) > 1 else on_one(devices[0])
-    return jax.jit(flat, in_shardings=sharding, out_shardings=sharding).lower(packed.buffers)
+    with _without_collector():
+        return jax.jit(flat, in_shardings=sharding, out_shardings=sharding).lower(packed.buffers)
+
+
+@contextlib.contextmanager
+def _without_collector() -> Iterator[None]:
+    """Tracing makes millions of objects, and the garbage collector would take a quarter of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def options_for(packed: Packed, device: Any, *, is_quick: bool) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from typing import Any
 from diffcb.runtime.bytecode import constant_text, summary
 from diffcb.runtime.libraries import home_of, is_library, is_ours
 
-_OF_NO_PRICE = ("diffcb.__main__", "diffcb.cli", "diffcb.runtime.cluster")
+_OF_NO_PRICE = ("diffcb.__main__", "diffcb.cli", "diffcb.runtime")
 
 
 def modules_at_work(plugins: Iterable[str]) -> list[str]:
