@@ -1,3 +1,4 @@
+import functools
 from typing import Any, ClassVar
 
 import jax
@@ -14,6 +15,7 @@ from diffcb.engines.lsm.plan import Plan, Shape, plan_of, shape_of
 from diffcb.engines.lsm.readout import valuation_of
 from diffcb.engines.lsm.simulation import simulation_of
 from diffcb.engines.lsm.times import DECISIONS_A_YEAR, MOST_ADDED
+from diffcb.numerics.platforms import by_platform
 from diffcb.problem.pricing import Models, PricingProblem, second_factor
 from diffcb.schema.errors import InputError
 from diffcb.schema.fields import field
@@ -83,7 +85,8 @@ class LeastSquaresMonteCarlo(Engine):
         def one(bond: tuple[PricingProblem, Plan]) -> Valuation:
             return valuation_of(simulation_of(*bond, shape, self.smoothing), wanted, self.paths)
 
-        return lax.map(one, (problem, plan[0]))
+        in_turn, bonds = functools.partial(lax.map, one), (problem, plan[0])
+        return in_turn(bonds) if len(problem.maturity) == 1 else by_platform(in_turn, jax.vmap(one), bonds)
 
     def bond_floor(self, problem: PricingProblem, plan: tuple[Plan, Any], shape: Shape) -> Float[Array, " bonds"]:
         floor: Any = shape.floor
