@@ -12,7 +12,7 @@ from diffcb.schema.fields import specs
 def check_times(table: Any, key: str, today: datetime.date | None) -> None:
     """Of a table and those inside it. Each may have a `check_times(today)` of its own."""
     times, inner = _fields(table.__class__)
-    for name in times if today is None else ():
+    for name in filter(vars(table).get, times) if today is None else ():
         given = getattr(table, name)
         if isinstance(given, datetime.date) or (type(given) is tuple and datetime.date in map(type, given)):
             raise InputError("valuation_date", f"is required, because {key}.{name} is a date")
@@ -21,7 +21,7 @@ def check_times(table: Any, key: str, today: datetime.date | None) -> None:
             table.check_times(today)
         except InputError as error:
             raise error.under(key) from None
-    for name in inner:
+    for name in filter(vars(table).get, inner):
         given = getattr(table, name)
         if type(given) is tuple:
             for index, item in enumerate(given):

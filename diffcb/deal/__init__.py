@@ -110,6 +110,7 @@ class Deal(eqx.Module):
 
 
 def _read(given: Mapping[str, Any]) -> dict[str, Any]:
+    """A check here that depends on a number, and not just on which keys are given, belongs in `columns._copier` too."""
     if type(given) is not dict and not isinstance(given, Mapping):
         raise InputError("", f"a deal is a table of keys, got {values.shown(given)}")
     for key in given:

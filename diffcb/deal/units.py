@@ -1,6 +1,8 @@
 """Values that a deal may hold, but that are far more often a slip of units. Distressed bonds stay inside them all."""
 
+import itertools
 import math
+import operator
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -97,12 +99,12 @@ def _unusual(tables: Sequence[Any], name: str) -> Iterator[tuple[int, str, float
     """The place, the key and the value of whatever lies outside its usual range, in these tables or within them."""
     held = [object.__getattribute__(table, "__dict__") for table in tables]
     for key, usual in _USUAL[name].items():
-        sizes = _sizes([fields.get(key) for fields in held])
+        sizes = _sizes(list(map(dict.get, held, itertools.repeat(key))))
         for place in np.flatnonzero((sizes < usual.low) | (sizes > usual.high)).tolist():
             yield place, key, float(sizes[place]), usual
     for key, spec in table_specs(name).items() if name in CONTRACT_TABLES else ():
         if spec.item and key in _USUAL:
-            places = [place for place, fields in enumerate(held) if fields[key]]
+            places = list(itertools.compress(itertools.count(), map(operator.itemgetter(key), held)))
             if spec.kind == "table":
                 for at, inner, *rest in _unusual([held[place][key] for place in places], key):
                     yield places[at], f"{key}.{inner}", *rest  # type: ignore[misc]

@@ -134,7 +134,9 @@ class Table(eqx.Module):
 class Model(Table):
     """A table whose methods are pytrees, as Equinox's are, so that a gradient through one reaches the fields."""
 
-    __getattribute__ = eqx.Module.__getattribute__
+    def __getattribute__(self, name: str) -> Any:
+        found = object.__getattribute__(self, name)  # Only methods need Equinox's, which is several times slower.
+        return eqx.Module.__getattribute__(self, name) if type(found) is types.MethodType else found
 
 
 def _differs(value: Any, default: Any) -> bool:

@@ -17,14 +17,14 @@ _MOST_EXTRA = 1.5  # times the conversion ratio. The largest entry is about the 
 def located(rows: Iterable[Row], folder: str) -> Iterator[Row]:
     """The rows, with each file's name as a path from `folder`, under the key `file`."""
     for row in rows:
-        keys = _naming_a_file(_table_of(row))
+        keys = (table := _table_of(row)) and _naming_a_file(table)
         yield _with(row, keys | {"file": str(Path(folder, keys["file"]))}) if keys else row
 
 
 def loaded(row: Row) -> Row:
     """The row with the table of the file that it names, once its other terms are settled."""
     try:
-        keys = _naming_a_file(_table_of(row))
+        keys = (table := _table_of(row)) and _naming_a_file(table)
         return _with(row, with_table(keys, row.deal["bond"])) if keys else row
     except InputError as error:
         return row._replace(deal=error)
@@ -58,8 +58,6 @@ def _with(row: Row, table: dict[str, Any]) -> Row:
 
 
 def _naming_a_file(given: Any) -> dict[str, Any] | None:
-    if given is None:
-        return None
     if isinstance(given, os.PathLike) or (isinstance(given, str) and not given.lstrip().startswith("{")):
         return {"file": given}
     keys = as_table(given) if isinstance(given, dict) or (isinstance(given, str) and '"file"' in given) else None
