@@ -63,7 +63,7 @@ def _alike(keyed: dict[int, dict[str, Any]], given: Sequence[Any]) -> list[list[
     for place, keys in keyed.items():
         were_keys = type(given[place].get("bond")) is dict and type(given[place].get("market")) is dict
         groups[tuple(keys), tuple(map(type, keys.values())), were_keys].append(place)
-    alike = []
+    alike: list[list[int]] = []
     for (_, types, were_keys), places in groups.items():
         if were_keys and not {dict, type(None)} & set(types):
             forms = []
