@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 
@@ -35,3 +36,11 @@ def lagrange_weights(x: ArrayLike, knots: Sequence[Array] | Array) -> list[Array
         jnp.asarray(math.prod((x - knots[j]) / (knots[k] - knots[j]) for j in range(count) if j != k))
         for k in range(count)
     ]
+
+
+def local_weights(position: Array, count: int, points: int = 4) -> Float[Array, "count ..."]:
+    """The weight of each of the knots 0 to `count` − 1, in the polynomial through the `points` nearest `position`."""
+    points = min(points, count)
+    first = jnp.clip(jnp.floor(lax.stop_gradient(position)) - (points - 1) // 2, 0, count - points)
+    place = jnp.arange(count).reshape(-1, *[1] * jnp.ndim(position)) - first
+    return jnp.select([place == k for k in range(points)], lagrange_weights(position - first, jnp.arange(points)), 0.0)

@@ -186,6 +186,11 @@ class Clause(Table):
         """As a share of the ratio, on the bond's `call`th call or else a takeover. `stock` is before adjustments."""
         return extra
 
+    @part
+    def call_kinks(self, stocks: Array | None) -> Array | None:
+        """The share prices at which a call's worth has a kink, so that a grid can put nodes there."""
+        return stocks
+
     # Events
 
     @part

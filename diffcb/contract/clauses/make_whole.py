@@ -74,6 +74,9 @@ class MakeWhole(Clause):
         note = "the make-whole table is not valued: no call has make_whole = true, and there is no market.takeover"
         return {note: not cls.binds(deal)}
 
+    def call_kinks(self, stocks: Array | None) -> Array:
+        return jnp.asarray(self.prices)
+
     def extra_shares(self, extra: ArrayLike, t: Array, stock: Array, call: Array | None) -> Array:
         dates, prices, table, ratio = (
             *map(jnp.asarray, (self.dates, self.prices, self.shares)),

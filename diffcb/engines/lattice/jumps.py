@@ -9,15 +9,16 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from diffcb.engines.lattice.plan import Plan, Shape
-from diffcb.numerics.interpolation import lagrange_weights
+from diffcb.numerics.interpolation import lagrange_weights, local_weights
 from diffcb.problem.dynamics import default_value, dynamics_at
 from diffcb.problem.events import Dividends, jump_at, most_adjustment
 from diffcb.problem.pricing import PricingProblem, depends_on
 
-_HALF_WAY = 0.7
-"""The value is near a polynomial in adjustment / (adjustment + this), and levels off as the stock vanishes."""
+_EVEN_UP_TO = 1.0
+"""Layers are even in the adjustment up to about here, and then in its log."""
 
-_MOST_ADJUSTMENT = {3: 1.5, 5: 3.0}
+_MOST_ADJUSTMENT = {3: 1.0, 6: 2.5, 8: 1.9}
+"""By the number of layers. Beyond it the ratio is taken to stop rising."""
 
 
 def ratio_layers(problem: PricingProblem, shape: Shape) -> int:
@@ -34,26 +35,27 @@ def ratio_layers(problem: PricingProblem, shape: Shape) -> int:
         jump = jump_at(one, (unit, unit), Dividends(unit, unit), unit, adjustment)
         return jump.state, jump.paid
 
-    if shape.has_reset_floor or depends_on(lambda moved: jax.vmap(models, (0, None))(problem, moved), 0.0):
-        return 5
+    if depends_on(lambda moved: jax.vmap(models, (0, None))(problem, moved), 0.0):
+        return 8
+    if shape.has_reset_floor:
+        return 6
     if shape.has_dividends and depends_on(lambda moved: jax.vmap(dividend, (0, None))(problem, moved), 0.0):
-        return 5 if shape.has_resets else 3
+        return 6 if shape.has_resets else 3
     return 1
 
 
 def adjustments_of(problem: PricingProblem, plan: Plan, shape: Shape, layers: int) -> Float[Array, " layers"]:
-    """One bond's layers, at Chebyshev's points."""
+    """One bond's layers."""
     most = jnp.asarray(_MOST_ADJUSTMENT[layers])
     if not (shape.has_dividends and "ratio_growth" in problem.parts):
         resets = jax.tree.map(jnp.append, plan.dated_resets, plan.reset_windows)
         allowed = jnp.where(resets.start <= resets.end, most_adjustment(problem, resets.index), 0)
         most = jnp.clip(allowed.max(), 0.01, most)
-    points = _squeezed(most) * (1 - np.cos(np.linspace(0, np.pi, layers))) / 2
-    return _HALF_WAY * points / (1 - points)
+    return _EVEN_UP_TO * jnp.expm1(_place(most) * np.linspace(0, 1, layers))
 
 
-def _squeezed(adjustment: Array) -> Array:
-    return adjustment / (adjustment + _HALF_WAY)
+def _place(adjustment: Array) -> Array:
+    return jnp.log1p(adjustment / _EVEN_UP_TO)
 
 
 class Destination(NamedTuple):
@@ -96,4 +98,6 @@ def destination_of(
     if layers is None or adjustment is None:
         return Destination(stencil, jnp.stack(weights), None)
     within = jnp.where(adjustment > layers[-1] + 1e-9, layers[-1], adjustment)
-    return Destination(stencil, jnp.stack(weights), jnp.stack(lagrange_weights(_squeezed(within), _squeezed(layers))))
+    return Destination(
+        stencil, jnp.stack(weights), local_weights((len(layers) - 1) * _place(within) / _place(layers[-1]), len(layers))
+    )

@@ -127,6 +127,9 @@ def states_of(
         nodes += move * lax.stop_gradient(nearness**2 * (3 - 2 * nearness))
     for level in logs:
         nodes = _with_node(nodes, level, least_gap)
+    if "call_kinks" in problem.parts and shape.call_slots:
+        kinks = problem.amended("call_kinks", None) * problem.bond.conversion_ratio / problem.conversion_ratio
+        nodes = _with_nodes_near(nodes, jnp.log(kinks), 10 * least_gap)
     return jnp.exp(nodes), levels
 
 
@@ -148,3 +151,11 @@ def _with_node(nodes: Float[Array, " nodes"], level: Array, least_gap: Array) ->
     nodes = jnp.where(nodes < level, jnp.minimum(nodes, level - least_gap), jnp.maximum(nodes, level + least_gap))
     before, after = jnp.append(-1e3, nodes), jnp.append(nodes, 1e3)
     return jnp.where(after < level, after, jnp.where(before > level, before, level))
+
+
+def _with_nodes_near(nodes: Float[Array, " nodes"], levels: Float[Array, " levels"], least_gap: Array) -> Array:
+    """The nodes stay where they are, and a level that is too close to one, or to the level before, gives way."""
+    steps = 4 * least_gap * jnp.arange(len(levels))
+    levels = steps + lax.cummax(jnp.clip(levels, 2 * nodes[0] - nodes[1], 2 * nodes[-1] - nodes[-2]) - steps)
+    levels += 2 * least_gap * (jnp.abs(levels[:, None] - nodes) < least_gap).any(axis=1)
+    return jnp.sort(jnp.append(nodes, levels))

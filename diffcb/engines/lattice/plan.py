@@ -51,7 +51,7 @@ class Shape(NamedTuple):
     @property
     def columns(self) -> int:
         """Lines of nodes that each bond has on the fine grid."""
-        return layer_count(self.memories) * (2 * self.factor_nodes + 1) * (5 if self.has_reset_floor else 1)
+        return layer_count(self.memories) * (2 * self.factor_nodes + 1) * (6 if self.has_reset_floor else 1)
 
 
 class ResetTimes(NamedTuple):
