@@ -25,6 +25,10 @@ class Operator(NamedTuple):
     def times(self, factor: Array) -> "Operator":
         return Operator(*(factor * part for part in self))
 
+    def if_free(self, rhs: Rows, v: Rows) -> Rows:
+        """What each row of v − operator(v) = rhs would make it, with its neighbours as they are."""
+        return (rhs + self.lower * below(v) + self.upper * above(v)) / self.diagonal
+
     def transposed(self) -> "Operator":
         lower, upper = below(self.upper), above(self.lower)
         return Operator(lower, upper, self.decay + self.lower + self.upper - lower - upper)

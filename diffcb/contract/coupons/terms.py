@@ -16,7 +16,7 @@ from diffcb.schema.values import Time
 SAME_TIME = 1e-9
 """Times closer than this, in years, are one time."""
 
-PERPETUAL_YEARS = 60
+PERPETUAL_YEARS = 95
 """About how far a perpetual's schedule runs. Its value from there on is that of a perpetuity."""
 
 _DATED_FREQUENCIES = (1, 2, 3, 4, 6, 12, "continuous")

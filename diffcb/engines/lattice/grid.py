@@ -15,7 +15,7 @@ from diffcb.engines.lattice.layers import TESTS, layer_count, layered
 from diffcb.engines.lattice.plan import Plan, Shape
 from diffcb.engines.lattice.setting import Setting, Step, setting_of, state_in
 from diffcb.numerics.tridiagonal import Operator
-from diffcb.problem.calls import Calls, called_value
+from diffcb.problem.calls import Calls, called_value, strikes_of
 from diffcb.problem.decision import FAR
 from diffcb.problem.dynamics import Payments, default_value, dynamics_at, payments_at
 from diffcb.problem.pricing import PricingProblem, depends_on
@@ -56,6 +56,8 @@ class Grid:
         self.memories = list(zip(shape.memories, layered(shape.memories, self.ratios), strict=True))
         self.calls_vary = self.setting.calls_at_nodes is not None
         """Whether what a call is worth varies with the state. Otherwise it forces conversion beyond a boundary."""
+        self.calls_in_bands = strikes_of(self.setting.calls_at_nodes) is not None
+        """Whether a call costs more than the shares, so that the issuer may call at one price and not at a higher."""
 
         self._operator = differences(
             self.states, jnp.diff(self.schedule.times, axis=0).max(axis=0), shape.has_put_window

@@ -11,7 +11,7 @@ from diffcb.engines.lattice.layers import TESTS, Memory
 from diffcb.engines.lattice.plan import Plan, Shape
 from diffcb.problem.dynamics import dynamics_at
 from diffcb.problem.events import reset_target
-from diffcb.problem.pricing import PricingProblem
+from diffcb.problem.pricing import PricingProblem, depends_on
 from diffcb.problem.schedule import conversion_trigger, redemption_of, schedule_of
 from diffcb.problem.time_grid import TimeGrid
 
@@ -98,6 +98,8 @@ def states_of(
             _REACH * width,
         ),
     )
+    if depends_on(lambda state: problem.state_volatility(today._replace(state=state)), today.state):
+        depth = jnp.maximum(depth, centre - _lowest(problem, life))
     if barrier is not None:  # Default costs so much that even a remote barrier counts.
         furthest = depth + 1.5 * width + volatility**2 * life / 2
         depth = jnp.clip(centre - jnp.log(jnp.maximum(barrier, 1e-30)), centre - spot + 1e-3 * width, furthest)
@@ -144,6 +146,17 @@ def _deviation(problem: PricingProblem, time_grid: TimeGrid) -> Float[Array, ""]
         kept = jnp.abs(kept) + jnp.abs(problem.adjustment(time_grid.times)).max()  # type: ignore[arg-type]
     rates = problem.rates.bond_volatility_integrals(life)[1]
     return jnp.clip(jnp.sqrt(volatility**2 * life + rates + (drift**2 + kept**2) / 9), 1e-4, 8)
+
+
+def _lowest(problem: PricingProblem, life: Array) -> Array:
+    """The log of the lowest state within reach, where volatility rises as the stock falls."""
+    spot = jnp.log(problem.state_today()[0])
+
+    def down(_: Array, level: Array) -> Array:
+        volatility = problem.state_volatility(problem.market_state(life / 2, jnp.exp(level), span=life))
+        return jnp.maximum(level - volatility * _REACH * jnp.sqrt(life) / 16, spot - 9)
+
+    return lax.stop_gradient(lax.fori_loop(0, 16, down, spot))
 
 
 def _with_node(nodes: Float[Array, " nodes"], level: Array, least_gap: Array) -> Float[Array, " nodes+1"]:

@@ -21,7 +21,7 @@ from diffcb.engines.lattice.grid import Grid, Local, Values
 from diffcb.engines.lattice.jumps import Destination
 from diffcb.engines.lattice.layers import MET, RELEASED
 from diffcb.engines.lattice.setting import Step
-from diffcb.numerics.tridiagonal import Bounds, Operator, above, below, solver
+from diffcb.numerics.tridiagonal import Bounds, Operator, Solver, solver
 from diffcb.problem.decision import FAR
 from diffcb.problem.dynamics import Payments
 
@@ -152,15 +152,30 @@ def step_back(grid: Grid, equations: Equations, step: Step, values: Values) -> S
     operator = pinned(equations.operator._replace(decay=decay), is_pinned, span)
     solve = solver(operator, grid.size, both_ends=shape.has_put_window)
 
+    if grid.calls_in_bands and not shape.is_discrete:
+        solve = in_bands(solve, operator, grid.size, shape.has_put_window)
+
     def stage(start: Values, part: float) -> Values:
         limits = free(bounds(part))
         return across_layers(grid, equations, lambda rhs: solve(fixed(rhs, part), limits), start + inflow)
 
     values, restart = two_stages(grid, equations, stage, start)
-    if_held = (restart + inflow + operator.lower * below(values) + operator.upper * above(values)) / operator.diagonal
+    if_held = operator.if_free(restart + inflow, values)
     if equations.forced is not None:
         values = jnp.where(equations.forced.nodes, grid.shares(step, 0).conversion, values)
     return Stepped(values, if_held)
+
+
+def in_bands(solve: Solver, operator: Operator, size: tuple[int, ...], both_ends: bool) -> Solver:
+    """For a cap that binds in bands. A sweep is too high above each, but finds them, so solve again with them fixed."""
+
+    def again(rhs: Values, bounds: Bounds) -> Values:
+        assert bounds is not None
+        guess, cap = lax.stop_gradient(solve(rhs, bounds)), bounds[1]
+        is_called = (guess >= cap) & (operator.if_free(rhs, guess) > cap)
+        return solver(pinned(operator, is_called), size, both_ends=both_ends)(jnp.where(is_called, cap, rhs), bounds)
+
+    return again
 
 
 def _within(values: Values, bounds: Bounds) -> Values:
