@@ -178,6 +178,10 @@ def fitted(problem: PricingProblem, plan: Plan, shape: Shape) -> PricingProblem:
 
 
 def taken(tree: Any, index: Any) -> Any:
+    if isinstance(index, jax.Array):  # Never negative, and allowing for that would triple the operations.
+        return jax.tree.map(
+            lambda array: lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False), tree
+        )
     return jax.tree.map(lambda array: array[index], tree)
 
 

@@ -61,6 +61,8 @@ def march(grid: Grid, wanted: Wanted, observe: Callable[[Step, Carried], Any] | 
         return (_stepped(grid, step, carried), tomorrow), seen
 
     start = _decided(grid, jnp.asarray(last), _at_maturity(grid, wanted), True)
+    # Seeing that the values have a derivative from the start, JAX differentiates the step once and not twice.
+    start = start._replace(values=start.values + 0 * grid.problem.rate_shift)
     tomorrow = jnp.zeros(grid.size) if wanted.greeks else None
     (today, tomorrow), observed = lax.scan(back, (start, tomorrow), jnp.arange(last + 1), reverse=True)
     return Marched(today, tomorrow, observed)
