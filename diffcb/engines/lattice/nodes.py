@@ -12,7 +12,7 @@ from diffcb.engines.lattice.plan import Plan, Shape
 from diffcb.problem.dynamics import dynamics_at
 from diffcb.problem.events import reset_target
 from diffcb.problem.pricing import PricingProblem, depends_on
-from diffcb.problem.schedule import conversion_trigger, redemption_of, schedule_of
+from diffcb.problem.schedule import Schedule, conversion_trigger, redemption_of
 from diffcb.problem.time_grid import TimeGrid
 
 _REACH = 3.7
@@ -52,7 +52,7 @@ def memory_levels(problem: PricingProblem, time_grid: TimeGrid, memory: Memory) 
 
 
 def states_of(
-    problem: PricingProblem, plan: Plan, shape: Shape, refinement: int, forces: bool
+    problem: PricingProblem, plan: Plan, shape: Shape, refinement: int, schedule: Schedule, forces: bool
 ) -> tuple[Float[Array, " nodes"], list[Array]]:
     """The nodes, and the levels among them at which the value may have a kink.
 
@@ -62,9 +62,8 @@ def states_of(
     today, time_grid = problem.today(), plan.coarse.time_grid
     per_parity = today.state / today.parity(problem.credit.stock(today))
     volatility, barrier = problem.state_today()[1], problem.credit.barrier_level(today)
-    schedule = schedule_of(problem, time_grid)
     spot, life = jnp.log(today.state), time_grid.times[-1]
-    width = lax.stop_gradient(_deviation(problem, time_grid))
+    width = lax.stop_gradient(_deviation(problem, time_grid, schedule))
 
     if shape.has_resets:  # The grid must reach where they lead.
         target = reset_target(problem, jnp.append(plan.dated_resets.index, plan.reset_windows.index)).max()
@@ -135,11 +134,11 @@ def states_of(
     return jnp.exp(nodes), levels
 
 
-def _deviation(problem: PricingProblem, time_grid: TimeGrid) -> Float[Array, ""]:
+def _deviation(problem: PricingProblem, time_grid: TimeGrid, schedule: Schedule) -> Float[Array, ""]:
     """How far the log state may stray over the bond's life, by chance, drift or dividends."""
     life, (state, volatility) = time_grid.times[-1], problem.state_today()
     now = problem.market_state(life / 2, state, span=life)
-    dynamics, dividends = dynamics_at(problem, now), schedule_of(problem, time_grid).dividends
+    dynamics, dividends = dynamics_at(problem, now), schedule.dividends
     drift = dynamics.growth * jnp.minimum(life, 5 / (dynamics.intensity + 1e-9))
     kept = jnp.log(dividends.kept).sum() + jnp.log(jnp.maximum(1 - dividends.cash.sum() / state, 0.05))
     if "scheduled_ratio" in problem.parts:

@@ -55,7 +55,7 @@ def setting_of(problem: PricingProblem, plan: Plan, times: Pass, shape: Shape, r
     t, first, last = schedule.times, schedule.accrued_start, schedule.accrued_end
     at_nodes, (at_starts, at_ends) = times.notices or (None, (None, None))
     calls = calls_of(problem, schedule.at_nodes, nodes.calls, t, jnp.append(first, last[-1]), at_nodes)
-    states, kinks = states_of(problem, plan, shape, refinement, forces=calls is None)
+    states, kinks = states_of(problem, plan, shape, refinement, schedule, forces=calls is None)
     barrier = problem.credit.barrier_level(problem.today())
     layers = adjustments_of(problem, plan, shape, ratios) if ratios > 1 else None
     return Setting(
