@@ -1,5 +1,6 @@
 """Checks for plugin authors. Call `check_model` from a test, on a model with realistic values."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +12,9 @@ from diffcb.credit.base import HazardModel
 from diffcb.deal import Deal
 from diffcb.deal.blocks import block_of
 from diffcb.deal.keys import replace
+from diffcb.equity.base import VolatilityModel
 from diffcb.exercise.base import ExercisePolicy
+from diffcb.problem.pricing import PricingProblem
 from diffcb.rates.base import RateModel
 from diffcb.risk.price import price
 from diffcb.schema import registry
@@ -22,18 +25,22 @@ _BUMP = 1e-3
 
 
 def check_model(model: Any, *, deal: Deal | None = None, tolerance: float = 0.02) -> None:
-    """Raise `AssertionError`, saying what is wrong, unless a rate model, credit model or exercise policy is sound.
+    """Raise `AssertionError`, saying what is wrong, unless a model or an exercise policy is sound.
 
     It checks signs and shapes, that the price works under `jit` and `vmap`, and that its gradient in each of the
     model's numbers is within a relative `tolerance` of a bumped price. `deal` supplies everything but the model; by
     default it is a callable five-year bond on a stock at 100.
     """
-    tables = [table for table in ("rates", "credit", "exercise") if isinstance(model, registry.interface(table))]
-    _require(bool(tables), f"{type(model).__name__} is not a rate model, a credit model or an exercise policy")
+    tables = [
+        table for table in ("rates", "credit", "equity", "exercise") if isinstance(model, registry.interface(table))
+    ]
+    _require(bool(tables), f"{type(model).__name__} is not a rate, credit or volatility model, or an exercise policy")
     deal = replace(_example() if deal is None else deal, {tables[0]: model})
     try:
         if isinstance(model, HazardModel):
-            _check_hazard(deal)
+            _check_surface(deal, "hazard", _hazard)
+        elif isinstance(model, VolatilityModel):
+            _check_surface(deal, "volatility", PricingProblem.volatility)
         elif isinstance(model, RateModel):
             _check_curve(model)
         elif isinstance(model, ExercisePolicy):
@@ -58,23 +65,22 @@ def _require(holds: Any, complaint: str) -> None:
         raise AssertionError(complaint)
 
 
-def _check_hazard(deal: Deal) -> None:
+def _hazard(problem: PricingProblem, t: Any, stock: Any) -> Any:
+    return problem.fitted(jnp.linspace(0, problem.maturity, 9)).credit.intensity(problem.market_state(t, stock))
+
+
+def _check_surface(deal: Deal, name: str, surface: Callable) -> None:
     problem = jax.tree.map(lambda array: array[0], block_of(deal).problem)
-    stocks = problem.market.spot * np.logspace(-4, 3, 29)
-
-    def hazard(t: Any, stock: Any) -> Any:
-        return jnp.asarray(
-            problem.fitted(jnp.linspace(0, problem.maturity, 9)).credit.intensity(problem.market_state(t, stock))
-        )
-
-    together = jax.jit(hazard)
+    # A volatility that is linear in the log of the stock is sound over the range that a grid spans.
+    stocks = problem.market.spot * (np.logspace(-4, 3, 29) if name == "hazard" else np.logspace(-2, 1, 29))
+    together = jax.jit(lambda t, stock: jnp.asarray(surface(problem, t, stock)))
     for t in problem.maturity * np.array([0, 0.3, 0.99]):
         alone = np.asarray(jax.vmap(together, (None, 0))(t, stocks))
         found = np.asarray(together(t, stocks[:, None]))
-        _require(found.shape in ((), (len(stocks), 1)), f"the hazard has shape {found.shape}, not that of the stock")
-        _require(np.isfinite(found), f"the hazard is not finite for some stock price at t = {t:g}")
-        _require(found >= 0, f"the hazard is negative for some stock price at t = {t:g}")
-        _require(np.isclose(alone, found.ravel()), "the hazard at one stock price depends on the others")
+        _require(found.shape in ((), (len(stocks), 1)), f"the {name} has shape {found.shape}, not that of the stock")
+        _require(np.isfinite(found), f"the {name} is not finite for some stock price at t = {t:g}")
+        _require(found >= 0, f"the {name} is negative for some stock price at t = {t:g}")
+        _require(np.isclose(alone, found.ravel()), f"the {name} at one stock price depends on the others")
 
 
 def _check_curve(model: RateModel) -> None:

@@ -48,7 +48,7 @@ def refitted_greeks(fits: Sequence[Evaluation]) -> ByDeal:
         follows = np.einsum("usr,srk->uk", _response(stencil), [at.slopes[:, -len(_MARKET) :] for at in stencil])
         for place in fit.objective.places:
             deal = fit.objective.pricer.deals[place]
-            units: Any = np.array([deal.bond.face / (100 * deal.bond.shares_per_bond), POINT, BASIS_POINT])
+            units: Any = np.array([deal.conversion_price / 100, POINT, BASIS_POINT])
             units[:2] *= 1 if deal.credit.state_is_stock else np.nan
             greeks[place] = _named(GREEKS, units * (slopes[place] @ np.vstack([follows, np.eye(len(_MARKET))])))
     return greeks

@@ -8,6 +8,7 @@ from diffcb.calibration.settings import Settings
 from diffcb.contract.coupons.day_count import years
 from diffcb.contract.coupons.schedule import SAME_TIME
 from diffcb.deal import KEYS, Deal
+from diffcb.deal.keys import replace
 from diffcb.engines.lattice.engine import Lattice
 from diffcb.equity.base import Lognormal
 from diffcb.equity.curve import VolatilityCurve
@@ -81,13 +82,20 @@ def _options(deal: Deal, settings: Settings) -> Iterator[Quote]:
         if not deal.credit.state_is_stock:
             cause = "this credit model has no stock of its own to write options on; leave them out with --to"
             raise InputError(f"market.{name}", cause)
+        if deal.bond.exchangeable is not None:
+            cause = "an exchangeable's shares do not share the issuer's default; leave their options out with --to"
+            raise InputError(f"market.{name}", cause)
         times = tuple(years(dividend.date, deal.today) for dividend in deal.market.dividends)
         claim = claims.Call(deal.credit, option.volatility, life, strike=option.strike, dividend_times=times)
         # The lattice puts a node where parity meets the redemption.
-        parity = 100 * option.strike * deal.bond.shares_per_bond / deal.bond.face
+        parity = 100 * option.strike * _ratio(deal) / deal.bond.face
         instrument, survives = _deal_in(deal, claim, redemption=parity), _outlives_default(deal)
         note = _NO_SKEW if not isinstance(deal.equity, Lognormal | VolatilityCurve) and survives else ""
         yield Quote(name, f"market.{name}.volatility", instrument, option.weight, note=note)
+
+
+def _ratio(deal: Deal) -> float:
+    return deal.bond.shares_per_bond if deal.bond.converts else 1.0
 
 
 def _outlives_default(deal: Deal) -> bool:
@@ -109,7 +117,10 @@ def _listed(deal: Deal, kind: str) -> Iterator[tuple[str, Any, float]]:
 
 def _deal_in(deal: Deal, claim: claims.Claim, **terms: Any) -> Deal:
     """The deal with a claim in the convertible's place. Its face and ratio stay, for credit models to read."""
-    terms |= {"maturity": claim.maturity, "face": deal.bond.face, "conversion_ratio": deal.bond.shares_per_bond}
+    terms |= {"maturity": claim.maturity, "face": deal.bond.face, "conversion_ratio": _ratio(deal)}
     engine = Lattice() if isinstance(deal.rates, ShortRateModel) else _CLAIM_LATTICE
     tables = {"valuation_date": deal.today, "bond": terms, "credit": claim, "exercise": None, "engine": engine}
-    return Deal.from_dict({key: getattr(deal, key) for key in KEYS} | tables)
+    # Swaps and options are in their own currency, and no bid ends them.
+    own = {f"market.{key}": None for key in ("fx", "takeover", "stock_hazard") if getattr(deal.market, key) is not None}
+    claimed = Deal.from_dict({key: getattr(deal, key) for key in KEYS} | tables)
+    return replace(claimed, own) if own else claimed

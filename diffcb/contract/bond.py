@@ -77,13 +77,14 @@ class Bond(CouponTerms):
                 raise InputError(key, "refers to a conversion price, and a conversion_ratio of 0 has none")
 
     def _check_price(self, key: str, price: float) -> None:
-        mismatch = self.shares_per_bond * price * self._fixed_fx / self.face - 1
+        mismatch = self.shares_per_bond * price * self.fixed_rate / self.face - 1
         if not is_traced(mismatch) and abs(mismatch) > _AGREEMENT:
-            implied = f"{self.face / self.shares_per_bond / self._fixed_fx:g}" if self.converts else "infinite"
+            implied = f"{self.face / self.shares_per_bond / self.fixed_rate:g}" if self.converts else "infinite"
             raise InputError(key, f"{price:g} disagrees with face / conversion_ratio, which is {implied}")
 
     @property
-    def _fixed_fx(self) -> float:
+    def fixed_rate(self) -> float:
+        """`fixed_fx`, or 1 for a bond in its stock's currency."""
         return 1 if self.fixed_fx is None else self.fixed_fx
 
     @property
@@ -96,7 +97,7 @@ class Bond(CouponTerms):
         """The conversion ratio, whichever way it was given, before any change."""
         if self.conversion_ratio is not None:
             return self.conversion_ratio
-        return self.face / (self.stated_price * self._fixed_fx)  # type: ignore[operator]
+        return self.face / (self.stated_price * self.fixed_rate)  # type: ignore[operator]
 
     def ratio_on(self, today: datetime.date | None) -> float:
         changed = [change.conversion_ratio for change in self.conversion_changes if years(change.date, today) <= 0]

@@ -124,7 +124,7 @@ def number_at(deal: Deal, key: str) -> tuple[Any, Spec]:
     if path == ("bond", "conversion_ratio"):
         found = deal.bond.shares_per_bond
     elif path == ("bond", "conversion_price"):
-        found = deal.bond.face / deal.bond.shares_per_bond
+        found = deal.bond.face / (deal.bond.shares_per_bond * deal.bond.fixed_rate) if deal.bond.converts else None
     if spec is None or spec.static or spec.kind not in ("number", "numbers") or isinstance(found, str):
         raise InputError(key, "is not a number that a price can be differentiated in")
     if found is None:

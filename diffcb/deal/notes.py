@@ -10,6 +10,7 @@ from diffcb.credit.base import SplitSpreadModel
 from diffcb.deal import Deal
 
 _FREE_RESET = "a reset without a probability is the issuer's free choice, and is not valued"
+_UNCOUNTED = "a reset with an intensity watches its trigger continuously, so its count of days is not used"
 _UNSETTLED = (
     "under a call with no trigger the chance of conversion jumps, so the price depends on the grid by tenths of a point"
 )
@@ -17,8 +18,14 @@ _UNSETTLED = (
 
 def notes_of(deals: Sequence[Deal], contract: ContractDates) -> dict[str, Bool[np.ndarray, " bonds"]]:
     """Each with the bonds that it applies to. The deals have the same classes of model."""
-    credit, calls, is_free = deals[0].credit, contract.calls, np.zeros(len(deals), bool)
-    is_free[[row for row, deal in enumerate(deals) for reset in deal.bond.resets if reset.is_free_choice]] = True
+    credit, calls, (is_free, is_uncounted) = deals[0].credit, contract.calls, np.zeros((2, len(deals)), bool)
+    resets = [(row, reset) for row, deal in enumerate(deals) for reset in deal.bond.resets]
+    is_free[[row for row, reset in resets if reset.is_free_choice]] = True
+    is_uncounted[[row for row, reset in resets if reset.intensity is not None and reset.days]] = True
     tracks_chance = isinstance(credit, SplitSpreadModel) and not credit.tracks_cash
     is_hard = (calls.is_live & ~calls.is_triggered & ~calls.is_dated).any(axis=1)
-    return {_FREE_RESET: is_free, _UNSETTLED: is_hard & (contract.decisions_per_year == 0) & tracks_chance}
+    return {
+        _FREE_RESET: is_free,
+        _UNCOUNTED: is_uncounted,
+        _UNSETTLED: is_hard & (contract.decisions_per_year == 0) & tracks_chance,
+    }

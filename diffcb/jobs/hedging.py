@@ -64,7 +64,7 @@ class Hedging:
         results.fail(rows, {_NO_LOSS: np.abs(straight.hedged_jump) < _LEAST_JUMP})
 
         parities, bonds = replication(convertible, straight)
-        ratios = np.array([deal.bond.shares_per_bond for deal in convertibles], float)
+        ratios = np.array([deal.bond.ratio_on(deal.today) for deal in convertibles], float)
         lives = [deal.bond.life(deal.today) for deal in straights]
         found = (parities * ratios, bonds, lives, straight.dirty_price, convertible.dirty_price, convertible.delta)
         risks = (convertible.delta * ratios, convertible.jump, convertible.hedged_jump)

@@ -66,6 +66,7 @@ class Pricing:
         is_dirty = np.array([deal.market.quote == "dirty" for deal in deals], dtype=bool)
         columns = results.columns
         columns["cheapness"][:] = np.where(is_dirty, columns["dirty_price"], columns["clean_price"]) - quotes
+        columns["premium"][columns["parity"] == 0] = np.nan
         for key in self.wrt:
             columns[f"d_{key}"][[not _has(deal, key) for deal in deals]] = np.nan
         for batch in batches if self.desk else ():

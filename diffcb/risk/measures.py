@@ -12,10 +12,13 @@ from diffcb.deal import inputs
 from diffcb.deal.blocks import Block
 from diffcb.engines.base import Valuation, Wanted
 from diffcb.problem.dynamics import default_value
+from diffcb.problem.notes import approximations
 from diffcb.problem.pricing import PricingProblem
 from diffcb.risk.price import faults
 
 POINT, BASIS_POINT = 0.01, 0.0001
+OF_PARITY = ("parity", "premium", "delta", "gamma")
+"""These are 0 for a bond that does not convert. Its `hedge_shares` still hedges a hazard that moves with the stock."""
 
 
 class Request(NamedTuple):
@@ -58,8 +61,9 @@ def measure(block: Block, request: Request) -> Measured:
     )
     columns |= {"dirty_price": valuation.price, "clean_price": valuation.price - accrued, "accrued": accrued}
     columns["premium"] = columns["clean_price"] / columns["parity"] - 1
+    columns |= {name: problem.bond.converts * columns[name] for name in OF_PARITY if name in columns}
     columns["bond_floor"] = block.engine.bond_floor(problem, block.plan, block.shape)
-    notes = valuation.notes | jax.vmap(lambda one: one.credit.notes(one.today()))(problem)
+    notes = valuation.notes | jax.vmap(approximations)(problem)
     return Measured(columns, notes, faults(problem))
 
 

@@ -33,7 +33,8 @@ def faults(problem: PricingProblem) -> dict[str, Bool[Array, " bonds"]]:
     """Why some bonds have no price, by message."""
 
     def of_one(one: PricingProblem) -> dict[str, Array]:
-        return one.credit.faults(one.today())
+        today = one.today()
+        return one.credit.faults(today) | {"equity: the volatility is not positive": ~(today.volatility > 0)}
 
     return jax.vmap(of_one)(problem)
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -40,7 +41,7 @@ def _regions(block: Block) -> tuple[Array, Array, Array]:
     grid, layer = Grid(fitted(block.problem, block.plan, shape), block.plan, shape, 2), block.plan.first_layer
 
     def observe(step: Step, carried: Carried) -> Array:
-        rights, shares = grid.rights_at(step + 1), grid.shares(step, 1)
+        rights, shares = grid.rights_at(step + 1), grid.shares_after(step)
         offers = best_offer(rights.calls, shares.parity, 1), best_offer(rights.puts, shares.parity, -1)
         value, conversion, call, put = (on_line(grid, layer, v) for v in (carried.values, shares.conversion, *offers))
         is_open, barrier = grid.schedule.is_decision[step + 1], grid.setting.barrier
@@ -52,6 +53,6 @@ def _regions(block: Block) -> tuple[Array, Array, Array]:
         }
         return jnp.select(jnp.broadcast_arrays(*found.values()), [REGIONS.index(name) for name in found], 0)[:, 0]
 
-    per_share = 100 * block.problem.bond.conversion_ratio / block.problem.bond.face
+    per_share = jax.vmap(lambda problem: problem.today().parity(1.0))(block.problem)
     stock = on_line(grid, layer, grid.shares(jnp.asarray(0), 0).parity) / per_share
     return grid.schedule.times[1:, 0], stock[:, 0], march(grid, Wanted(), observe).observed

@@ -7,11 +7,14 @@ simple in the last period. Payments count on their scheduled dates, whatever hol
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from diffcb.contract.clauses.base import Redemption
 from diffcb.contract.coupons.schedule import SAME_TIME, pick
-from diffcb.contract.dates import ONE_DAY, ClauseTimes
+from diffcb.contract.dates import ONE_DAY
 from diffcb.deal import Deal
 from diffcb.deal.blocks import Batch
 
@@ -35,18 +38,22 @@ def yields(batch: Batch, deals: Sequence[Deal], columns: Mapping[str, np.ndarray
     frequency = np.array([0 if deal.bond.frequency == "continuous" else deal.bond.frequency for deal in members], float)
 
     contract, bond = batch.contract, batch.problem.bond
-    flows = _Flows(batch, 100 * pick(np.asarray(bond.coupon), contract.coupons.step), frequency, dirty)
+    flows = _Flows(batch, 100 * pick(_coupon_rates(batch), contract.coupons.step), frequency, dirty)
     coupons = contract.coupons
     last_fraction = pick(coupons.fraction, coupons.count[:, None] - 1)[:, 0] + coupons.withheld * (coupons.count == 1)
     last_coupon = flows.rate[:, -1] * last_fraction
     with np.errstate(all="ignore"):
         final = np.asarray(bond.redemption) - np.where(bond.redemption_includes_coupon, last_coupon, 0)
-        is_perpetual = np.array([deal.bond.perpetual for deal in members])
+        if "redemption" in batch.problem.parts:
+            final = np.asarray(jax.vmap(lambda one: one.amended("redemption", 0.0, jnp.zeros(())))(batch.problem))
+        # A bond that ends in shares has no yield to speak of.
+        final = np.where("final_shares" in batch.problem.parts, np.nan, final)
+        is_perpetual = np.full(len(members), "beyond_horizon" in batch.problem.parts)
         to_maturity = flows.yield_to(contract.maturity, final * ~is_perpetual, flows.rate[:, -1] * is_perpetual)
         found = {
             "yield_to_maturity": to_maturity,
-            "yield_to_put": flows.yield_to(*_next_put(contract.puts, bond.puts.price)),
-            "yield_to_worst": np.fmin.reduce([to_maturity, *_yields_to_calls(flows, contract.calls, bond.calls.price)]),
+            "yield_to_put": flows.yield_to(*_next_put(batch)),
+            "yield_to_worst": np.fmin.reduce([to_maturity, *_yields_to_calls(flows)]),
             "current_yield": flows.rate[:, 0] / (dirty - accrued),
             "break_even_years": _break_even(batch, flows.rate[:, 0], dirty - accrued, parity),
         }
@@ -139,20 +146,39 @@ def _continuous_yield(
     return np.where(np.abs(miss) < 1e-10, rate, np.nan)
 
 
-def _next_put(puts: ClauseTimes, prices: Any) -> tuple[PerBond, PerBond]:
+def _coupon_rates(batch: Batch) -> Float[np.ndarray, "bonds steps"]:
+    problem, floats = batch.problem, "coupon_rates" in batch.problem.parts
+    return np.asarray(jax.vmap(lambda one: one.coupon_rates)(problem) if floats else problem.bond.coupon)
+
+
+def _prices(batch: Batch, kind: str, times: Float[np.ndarray, "bonds clauses"]) -> Float[np.ndarray, "bonds clauses"]:
+    """The clean price of each "call" or each "put", at a time of its own."""
+    index = getattr(batch.contract, f"{kind}s").source
+    prices = pick(np.asarray(getattr(batch.problem.bond, f"{kind}s").price), index)
+    if f"{kind}_terms" not in batch.problem.parts:
+        return prices
+    terms: Any = (np.minimum(times, batch.contract.maturity[:, None]), index, prices, 0 * prices, None, prices)
+    return np.asarray(
+        jax.vmap(lambda one, own: one.amended(f"{kind}_terms", own).price)(batch.problem, Redemption(*terms))
+    )
+
+
+def _next_put(batch: Batch) -> tuple[PerBond, PerBond]:
     """When the first put without a trigger opens after today, and the best price then."""
+    puts = batch.contract.puts
     start = np.where(puts.is_live & ~puts.is_triggered & (puts.start > SAME_TIME), puts.start, np.inf)
     first = start.min(axis=1, initial=np.inf)
-    return first, np.where(start == first[:, None], pick(prices, puts.source), 0).max(axis=1, initial=0)
+    return first, np.where(start == first[:, None], _prices(batch, "put", start), 0).max(axis=1, initial=0)
 
 
-def _yields_to_calls(flows: _Flows, calls: ClauseTimes, prices: Any) -> list[PerBond]:
+def _yields_to_calls(flows: _Flows) -> list[PerBond]:
     """To the first and the last day of each call without a trigger."""
-    is_hard, prices = calls.is_live & ~calls.is_triggered, pick(prices, calls.source)
+    calls = flows.batch.contract.calls
+    is_hard = calls.is_live & ~calls.is_triggered
     found: list[PerBond] = []
     for edge in (calls.start, calls.end):
         repaid = np.where(edge + calls.notice > SAME_TIME, edge + calls.notice, _USUAL_NOTICE)
-        found += map(flows.yield_to, np.where(is_hard, repaid, np.inf).T, prices.T)
+        found += map(flows.yield_to, np.where(is_hard, repaid, np.inf).T, _prices(flows.batch, "call", repaid).T)
     return found
 
 
@@ -162,4 +188,4 @@ def _break_even(batch: Batch, coupon: PerBond, clean: PerBond, parity: PerBond) 
     paid = market.dividends.fraction + market.dividends.cash / market.spot[:, None]
     dividend_yield = market.dividend_yield + np.where(batch.contract.dividends <= 1, paid, 0).sum(axis=1)
     advantage = coupon - parity * dividend_yield
-    return np.where(clean <= parity, 0, np.where(advantage > 0, (clean - parity) / advantage, np.nan))
+    return np.where(clean <= parity, 0, np.where((advantage > 0) & (parity > 0), (clean - parity) / advantage, np.nan))

@@ -1,0 +1,28 @@
+"""What the problem itself approximates, on any engine."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from diffcb.problem.dynamics import dynamics_at, straight_rates
+from diffcb.problem.pricing import PricingProblem, depends_on
+
+_HEAVY_TAIL = 0.05
+
+
+def approximations(problem: PricingProblem) -> dict[str, Bool[Array, ""]]:
+    """Each with whether it applies."""
+    today = problem.today()
+    notes = dict(problem.credit.notes(today))
+    if not problem.parts & {"exchange_rate", "beyond_horizon"}:
+        return notes
+    problem = problem.fitted(jnp.linspace(0, problem.maturity, 9))
+    if "exchange_rate" in problem.parts:
+        watches_stock = depends_on(lambda state: dynamics_at(problem, today._replace(state=state)), today.state)
+        notes["the hazard and the volatility see the stock at today's exchange rate"] = jnp.asarray(watches_stock)
+    if "beyond_horizon" in problem.parts:
+        rate = straight_rates(problem, problem.market_state(problem.maturity / 2, today.state, span=problem.maturity))[
+            0
+        ]
+        note = "rates are so low that the perpetual's last stretch, valued as a straight perpetuity, may move its price"
+        notes[note] = jnp.exp(-rate * problem.maturity) > _HEAVY_TAIL
+    return notes
