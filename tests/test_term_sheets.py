@@ -1,0 +1,237 @@
+"""The clauses of real term sheets. Each test joins several clauses in one deal, since each kind compiles anew."""
+
+import json
+import math
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from deals import black, deal, keys, valued
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.integrate import quad
+from scipy.stats import norm
+
+import diffcb
+from diffcb.deal import inputs
+from diffcb.deal.blocks import block_of, sort_deals
+
+CASES = {
+    case["deal"]["id"]: case
+    for case in map(json.loads, (Path(__file__).parent / "data/term_sheets.jsonl").read_text().splitlines())
+}
+NOTE = CASES["us-note-0"]["deal"]
+RATE, HAZARD, SPOT = 0.04, 0.02, 95  # those of the plain deal
+
+
+def price(base, **changes):
+    return float(diffcb.price(diffcb.replace(diffcb.Deal(**base), changes)))
+
+
+def annuity(rate, years):
+    return -math.expm1(-rate * years) / rate
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_independent_finite_differences_agree(name):
+    assert price(CASES[name]["deal"]) == pytest.approx(CASES[name]["dirty_price"], abs=0.02)
+
+
+EUROPEAN = keys(
+    bond={
+        "conversion_ratio": None,
+        "conversion_price": 50,
+        "fixed_fx": 2,
+        "on_conversion": "last_coupon",
+        "conversion_changes": [{"date": -1, "conversion_ratio": 1.05}, {"date": 2, "conversion_ratio": 1.1}],
+        "dividend_protection": {},
+        "floating": {"spread": -0.01},
+    },
+    market={
+        "spot": 45,
+        "volatility": None,
+        "dividend_yield": 0.03,
+        "dividends": [{"date": 1.2, "fraction": 0.1}],
+        "fx": {"rate": 1.9, "volatility": 0.1, "correlation": -0.5},
+    },
+    equity={"model": "volatility_curve", "times": [1, 4], "volatilities": [0.4, 0.3]},
+)
+
+
+def european(volatilities=(0.4, 0.3), ratio=1.1, fx=1.9):
+    """Its dividends are all made good, so nobody converts early."""
+    first, last = volatilities
+    forwards = [(1, first), (3, math.sqrt((4 * last**2 - first**2) / 3)), (1, last)]
+    variance = sum(years * (stock**2 + 0.1**2 - 0.1 * stock) for years, stock in forwards)
+    risky, floating = RATE + HAZARD, 100 * (math.expm1(RATE / 2) - 0.005)
+    coupons = sum((floating if k > 1 else 1.5) * math.exp(-risky * k / 2) for k in range(1, 11))
+    final = black(ratio * 45 * fx * math.exp(5 * risky), 100, math.sqrt(variance))
+    return coupons + 40 * HAZARD * annuity(risky, 5) + math.exp(-5 * risky) * final
+
+
+def test_a_protected_cross_currency_floater_has_blacks_value_and_its_derivatives():
+    wrt = ["bond.conversion_changes.1.conversion_ratio", "market.fx.rate"]
+    row = valued([EUROPEAN], wrt=wrt).row(0, named=True)
+    assert row["dirty_price"] == pytest.approx(european(), abs=0.005)
+    assert row["parity"] == pytest.approx(1.05 * 45 * 1.9)
+    assert row["hedge_shares"] == pytest.approx(1.05 * row["delta"])
+    assert row["vega"] == pytest.approx(50 * (european((0.4001, 0.3001)) - european((0.3999, 0.2999))), rel=0.01)
+    assert row[f"d_{wrt[0]}"] == pytest.approx(500 * (european(ratio=1.101) - european(ratio=1.099)), rel=0.002)
+    assert row[f"d_{wrt[1]}"] == pytest.approx(500 * (european(fx=1.901) - european(fx=1.899)), rel=0.002)
+
+
+ENDS_SUDDENLY = keys(
+    bond={
+        "coupon": 0,
+        "conversion_start": 5,
+        "exchangeable": "unsecured",
+        "ratchet": 0.2,
+        "takeover_put": 101,
+        "dividend_protection": {"by": "cash"},
+    },
+    market={"takeover": {"intensity": 0.1, "premium": 0.25}, "stock_hazard": 0.03, "dividend_yield": 0.02},
+)
+
+
+def ends_suddenly():
+    growth, rate = RATE - 0.02 + 0.03 - 0.1 * 0.25, RATE + HAZARD + 0.1
+
+    def better_of(t, scale, cash):
+        lives = math.exp(-0.03 * t)
+        return lives * black(scale * SPOT * math.exp(growth * t), cash, 0.3 * math.sqrt(t)) + (1 - lives) * cash
+
+    def inflow(t):
+        bid = better_of(t, 1.25 * (1 + 0.2 * (1 - t / 5)), 101)
+        return math.exp(-rate * t) * (0.1 * bid + 40 * HAZARD + 0.02 * SPOT * math.exp((growth - 0.03) * t))
+
+    return quad(inflow, 0, 5)[0] + math.exp(-5 * rate) * better_of(5, 1, 100)
+
+
+@pytest.mark.parametrize(("engine", "tolerance"), [({}, 0.01), ({"model": "lsm", "paths": 4096}, 0.05)])
+def test_a_bid_a_default_and_a_failing_stock_add_up_as_integrals(engine, tolerance):
+    assert price(ENDS_SUDDENLY | {"engine": engine}) == pytest.approx(ends_suddenly(), abs=tolerance)
+
+
+def test_a_mandatory_is_shares_less_one_call_plus_another():
+    terms = {"conversion_ratio": None, "maturity": 3, "mandatory": {"lower_price": 80, "upper_price": 100}}
+    risky, deviation = RATE + HAZARD, 0.3 * math.sqrt(3)
+    forward = SPOT * math.exp(3 * risky)
+    shares = 1.25 * forward - (black(1.25 * forward, 100, deviation) - black(forward, 100, deviation))
+    coupons = sum(1.5 * math.exp(-risky * k / 2) for k in range(1, 7)) + 40 * HAZARD * annuity(risky, 3)
+    assert price(keys(bond=terms)) == pytest.approx(coupons + math.exp(-3 * risky) * shares, abs=0.005)
+
+
+def test_a_called_bond_is_worth_the_better_of_parity_and_its_price_on_that_day():
+    risky, terms = RATE + HAZARD, {"called": {"date": 0.6, "price": 101}, "on_conversion": "accrued"}
+    final = black(SPOT * math.exp(0.6 * risky), 101, 0.3 * math.sqrt(0.6)) + 0.3
+    expected = 1.5 * math.exp(-risky / 2) + math.exp(-0.6 * risky) * final + 40 * HAZARD * annuity(risky, 0.6)
+    assert price(keys(bond=terms)) == pytest.approx(expected, abs=0.003)
+
+
+def test_a_zero_that_does_not_convert_is_put_at_its_accreted_value():
+    terms = {"conversion_ratio": 0, "coupon": 0, "accretion_yield": 0.02, "puts": [{"date": 2, "price": "accreted"}]}
+    row, risky = valued([keys(bond=terms)], greeks=False, desk=True).row(0, named=True), RATE + HAZARD
+    recovered = quad(lambda t: 0.4 * HAZARD * 100 * 1.01 ** (2 * t - 10) * math.exp(-risky * t), 0, 2)[0]
+    assert row["dirty_price"] == pytest.approx(100 / 1.01**6 * math.exp(-2 * risky) + recovered, abs=0.001)
+    assert row["yield_to_put"] == pytest.approx(2 * ((100 / 1.01**6 / row["dirty_price"]) ** 0.25 - 1))
+    assert (row["parity"], row["premium"]) == (0, None)
+
+
+def test_a_dated_reset_is_an_option_that_starts_then():
+    def after_reset(shock):
+        parity = SPOT * math.exp(0.06 - 0.045 + 0.3 * shock)
+        return norm.pdf(shock) * black(max(parity, min(100 / 1.05, parity / 0.7)) * math.exp(4 * 0.06), 100, 0.6)
+
+    expected = math.exp(-0.3) * quad(after_reset, -8, 8, limit=200)[0] + 40 * HAZARD * annuity(0.06, 5)
+    terms = {"coupon": 0, "resets": [{"date": 1, "premium": 1.05, "floor": 0.7}]}
+    assert price(keys(bond=terms)) == pytest.approx(expected, abs=0.01)
+
+
+def test_a_clauses_own_number_has_the_derivative_that_bumping_gives():
+    block, key = block_of(diffcb.Deal(**CASES["floored-reset-0"]["deal"])), "bond.resets.0.intensity"
+
+    @jax.jit
+    def priced(move):
+        return jax.jvp(lambda m: block.value(inputs.moved(block.problem, (key,), m)).price[0], (move,), (1 + 0 * move,))
+
+    (down, _), (_, slope), (up, _) = (priced(np.array([move])) for move in (-0.01, 0.0, 0.01))
+    assert slope == pytest.approx((up - down) / 0.02, rel=1e-3)
+
+
+@settings(max_examples=10)
+@given(spot=st.floats(60, 300), volatility=st.floats(0.2, 0.7), scale=st.floats(0.1, 1))
+def test_a_make_whole_is_the_holders_and_a_call_the_issuers(spot, volatility, scale):
+    base = keys(NOTE, market={"spot": spot, "volatility": volatility})
+    table = np.array(NOTE["bond"]["make_whole"]["shares"])
+    none, some, whole = (price(base, **{"bond.make_whole.shares": table * share}) for share in (0, scale, 1))
+    never_called = price(base, **{"bond.calls.0.trigger": 99})
+    assert none - 0.01 <= some <= whole + 0.01 <= never_called + 0.02
+    # Neither a cap at the conversion ratio nor a table of zeros can give a share.
+    assert price(base, **{"bond.make_whole.cap": 1000 / 173.51}) == pytest.approx(none, abs=1e-6)
+
+
+def test_conversion_waits_for_no_trigger_where_waiting_is_free():
+    def is_tested(**tables):
+        return "conversion_trigger" in diffcb.Deal(**keys(NOTE, **tables)).parts
+
+    assert not is_tested()
+    assert is_tested(market={"borrow_cost": 0.01})
+    assert is_tested(bond={"dividend_protection": {"threshold": 1}})
+    assert is_tested(credit={"model": "goldman_sachs", "spread": 0.02})
+
+
+def test_a_call_whose_dates_bound_the_redemption_may_be_noticed_sooner():
+    call = {"start": 2, "price": 100, "notice_days": 73, "dates_bound": "redemption", "trigger": 1.3, "days": 20}
+    calls = sort_deals([deal(bond={"calls": [call]})]).batches[0].contract.calls
+    assert (calls.start[0, 0], calls.end[0, 0], calls.watch_from[0, 0]) == pytest.approx((1.8, 4.8, -np.inf))
+
+
+TABLE = {"dates": [0, 5], "prices": [80, 100, 200], "shares": [[0.25, 0.15, 0], [0.25, 0, 0]]}
+CURVE = {"model": "volatility_curve", "times": [1, 2], "volatilities": [0.5, 0.2]}
+FIRM = {"model": "firm_value", "value": 1e4, "volatility": 0.3, "shares": 50, "debt": 1e3, "convertibles": 10}
+
+
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        ({"bond": {"calls": [{"price": 100, "make_whole": True}]}}, "bond.make_whole: is required"),
+        ({"bond": {"make_whole": TABLE | {"prices": [80, 200, 100]}}}, "make_whole.prices.2: must be above"),
+        ({"bond": {"make_whole": TABLE | {"dates": [5, 0]}}}, "make_whole.dates.1: is out of order"),
+        ({"bond": {"make_whole": TABLE | {"shares": [[25, 15, 0], [25, 0, 0]]}}}, "shares.0.0: 25 is too many"),
+        ({"bond": {"make_whole": TABLE | {"cap": 0.25}}}, "make_whole.cap: limits the whole ratio"),
+        ({"bond": {"puts": [{"date": 2, "price": "accreted"}]}}, "bond.accretion_yield: is required"),
+        ({"bond": {"fixed_fx": 1}}, "market.fx: is required"),
+        ({"bond": {"mandatory": {"lower_price": 80, "upper_price": 90}}}, "upper_price: 90 disagrees"),
+        ({"bond": {"conversion_ratio": 0, "calls": [{"price": 100, "trigger": 1.3}]}}, "bond.calls: refers to a"),
+        ({"bond": {"called": {"date": 6}}}, "bond.called.date: 6.0 must be after today"),
+        ({"bond": {"resets": [{"trigger": 0.8, "intensity": 1, "probability": 1}]}}, "intensity: is a rate"),
+        ({"equity": CURVE}, "equity.volatilities.1: 0.2 is so far below"),
+        ({"bond": {"exchangeable": "secured"}, "engine": {"model": "tree"}}, "tree engine cannot.*lattice, lsm"),
+        ({"equity": CURVE | {"volatilities": [0.3, 0.3]}, "engine": {"model": "tree"}}, "equity.model: the tree"),
+        ({"bond": {"dividend_protection": {}}, "credit": FIRM}, "dividend_protection: cannot be valued under"),
+    ],
+)
+def test_what_cannot_be_valued_is_refused_by_its_key(tables, message):
+    with pytest.raises(diffcb.InputError, match=message):
+        block_of(deal(**tables))
+
+
+@pytest.mark.parametrize(
+    ("tables", "note"),
+    [
+        ({"bond": {"ratchet": 0.2}}, "not valued without market.takeover"),
+        ({"bond": {"make_whole": TABLE}}, "make-whole table is not valued"),
+        ({"market": {"stock_hazard": 0.1}}, "the bond is not exchangeable"),
+        ({"bond": {"resets": [{"trigger": 0.8, "days": 15, "probability": 0.2}]}}, "equivalent trigger and intensity"),
+    ],
+)
+def test_what_is_left_out_is_noted(tables, note):
+    assert note in "; ".join(sort_deals([deal(**tables)]).notes[0])
+
+
+def test_a_gradient_through_a_models_method_reaches_its_fields():
+    model = diffcb.model("credit", "linear", theta=0.1, a=0.001)
+    gradient = eqx.filter_grad(lambda hazard: hazard(0.0, 50.0))(model.hazard)
+    assert (gradient.__self__.theta, gradient.__self__.a) == (1, -50)
