@@ -32,13 +32,13 @@ class Axes(NamedTuple):
         return cls(lax.stop_gradient(centre), lax.stop_gradient(2 * deviation), is_fixed)
 
     def points(self, now: MarketState, columns: int) -> MarketState:
-        """The row of the table at a scene's time."""
+        """The row of the table at a market state's time."""
         sine = (2 * jnp.arange(columns) + 1) / columns - 1
         unit = 1 if self.is_fixed else now.discount
         return now._replace(state=unit * jnp.exp(self.centre + self.scale * sine * lax.rsqrt(1 - sine**2)))
 
     def read(self, table: Float[Array, "rows columns"], now: MarketState) -> Array:
-        """The value in a scene, of a function that is `table` at `points`."""
+        """The value in a market state, of a function that is `table` at `points`."""
         rows, columns = table.shape
         first, weights = _cubic(lax.stop_gradient(now.t / now.maturity) * (rows - 1), rows)
         places = jnp.arange(rows) - first[..., None]

@@ -13,8 +13,9 @@ from diffcb.schema.errors import InputError
 from diffcb.schema.fields import field
 from diffcb.schema.values import Time, is_traced
 
-_MOST_EXTRA = 3
-"""Issue premiums stay below 300%, so a table beyond this is in another unit."""
+MOST_EXTRA = 1.5
+"""The most extra shares, as a multiple of the ratio. Issue premiums stay below it, so more is in another unit."""
+_FAR = 3
 
 
 class MakeWhole(Clause):
@@ -57,11 +58,11 @@ class MakeWhole(Clause):
                 f"limits the whole ratio, so it must be at least the conversion ratio ({ratio:g}), got {table.cap:g}"
             )
             raise InputError(f"{cls.key}.cap", cause)
-        for row, column in np.argwhere(np.asarray(table.shares) > _MOST_EXTRA * ratio)[:1]:
+        for row, column in np.argwhere(np.asarray(table.shares) > MOST_EXTRA * ratio)[:1]:
             cause = f"{table.shares[row][column]:g} is too many beside a conversion ratio of {ratio:g}"
             raise InputError(f"{cls.key}.shares.{row}.{column}", f"{cause}; give shares for one bond of {bond.face:g}")
         price = bond.face / ratio / (bond.fixed_fx or 1)
-        if not table.prices[0] / _MOST_EXTRA < price < table.prices[-1] * _MOST_EXTRA:
+        if not table.prices[0] / _FAR < price < table.prices[-1] * _FAR:
             cause = f"are far from the conversion price ({price:g}); give share prices, in the stock's currency"
             raise InputError(f"{cls.key}.prices", cause)
 

@@ -140,6 +140,8 @@ def _simulate(simulation: Simulation, draws: Draws) -> Record:
     start, scatter = start_of(simulation, draws.paths), draws.at_start() * _SCATTER
     years = jnp.minimum(simulation.schedule.times[-1], 1)
     start = start._replace(level=start.level + scatter[0] * simulation.volatility * jnp.sqrt(years))
+    if "wipe_out" in simulation.problem.parts:  # Too few paths would show the fit what that leaves.
+        start = start._replace(level=jnp.where(jnp.arange(draws.paths) % 16, start.level, clauses.WIPED_OUT))
     if (model := simulation.problem.factor_model) is not None and start.factor is not None:
         start = start._replace(factor=start.factor + scatter[1] * (model.diffusion(start.factor) + 0.01))
     state = (start, clauses.memories_today(simulation, draws.paths))

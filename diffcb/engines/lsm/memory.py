@@ -24,7 +24,7 @@ from diffcb.problem.events import reset_rise
 _ROUNDING = 1e-12
 """A stock that stands at a trigger meets it."""
 
-_WIPED_OUT = -8.0
+WIPED_OUT = -3.0
 """The level of a stock that has fallen to nothing."""
 
 
@@ -112,7 +112,7 @@ def observe(
         draw = this if draw is None else jax.tree.map(functools.partial(jnp.where, is_due), this, draw)
     for uniform in uniforms:  # The stock may have failed since the last node.
         chance = -jnp.expm1(-simulation.problem.amended("wipe_out", None) * node.previous_span)
-        point, draw = _drawn(point, point._replace(level=jnp.minimum(point.level, _WIPED_OUT)), chance, uniform)
+        point, draw = _drawn(point, point._replace(level=jnp.minimum(point.level, WIPED_OUT)), chance, uniform)
     return point, Memories(calls, puts, tuple(resets)), draw
 
 

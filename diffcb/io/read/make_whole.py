@@ -5,13 +5,12 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from diffcb.contract.clauses.make_whole import MOST_EXTRA
 from diffcb.io.read.nested import as_table
 from diffcb.io.read.prospectus import PrintedTable, printed_table
 from diffcb.io.read.rows import Row
 from diffcb.schema import values
 from diffcb.schema.errors import InputError
-
-_MOST_EXTRA = 1.5  # times the conversion ratio. The largest entry is about the premium at issue.
 
 
 def located(rows: Iterable[Row], folder: str) -> Iterator[Row]:
@@ -74,6 +73,6 @@ def _check_units(table: PrintedTable, bond: dict[str, Any]) -> None:
         return
     if not table.keys["prices"][0] / 3 < price < 3 * table.keys["prices"][-1]:
         raise table.lowest.error(f"is far from the conversion price, {price:g}; give stock prices in its currency")
-    if max(map(max, table.keys["shares"])) > _MOST_EXTRA * ratio:
+    if max(map(max, table.keys["shares"])) > MOST_EXTRA * ratio:
         cause = f"is too many beside a conversion ratio of {ratio:g}"
         raise table.largest.error(f"{cause}; give extra shares for one bond of face {face:g}")
