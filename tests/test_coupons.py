@@ -197,6 +197,7 @@ def test_a_schedule_does_not_depend_on_its_neighbours():
         ({"calendar": "Tokio"}, "calendar: expected one of"),
         ({"roll": "preceding"}, "roll: needs a calendar"),
         ({"ex_coupon_days": 30, "frequency": 12}, "ex_coupon_days: 30 is not shorter"),
+        ({"maturity": "2025-01-16", "settlement_days": 2}, "maturity: 2025-01-16 is not after the settlement date"),
         ({"maturity": "soon"}, "maturity: expected a date"),
     ],
 )

@@ -94,6 +94,8 @@ class CouponTerms(Table):
             raise InputError("ex_coupon_days", f"{self.ex_coupon_days} is not shorter than a coupon period")
 
     def check_times(self, today: datetime.date | None) -> None:
+        if self.settlement_days and today is not None and self.life(today) <= 0:
+            raise InputError("maturity", f"{self.maturity} is not after the settlement date, {today}")
         if not isinstance(self.maturity, str):
             check_maturity(self.maturity, self.frequency, today)
         if self.issue_date is not None and years(self.issue_date, today) >= self.life(today):
