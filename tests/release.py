@@ -43,6 +43,7 @@ def flags(command):
             "is_switch": bool(getattr(option, "is_flag", False)),
             "repeats": option.multiple or option.nargs == -1,
             "choices": choices(option),
+            "help": option.help or "",
         }
         for option in commands()[command].params
         for spelling in (*option.opts, *option.secondary_opts)

@@ -106,3 +106,23 @@ def test_a_buyer_ex_coupon_gets_only_the_principal():
     assert (
         measured(bond | {"redemption": 104, "redemption_includes_coupon": True}, 99.9)["yield_to_maturity"] == expected
     )
+
+
+def test_an_accreting_bond_at_its_accreted_value_yields_that_rate_to_every_date():
+    rights = {"puts": [{"date": 2, "price": "accreted"}], "calls": [{"start": 3.2, "price": "accreted"}]}
+    found = measured({"maturity": 5, "accretion_yield": 0.02, "redemption": 100 * 1.02**5, **rights}, 100.0)
+    assert [found[f"yield_to_{end}"] for end in ("maturity", "put", "worst")] == pytest.approx([0.02] * 3)
+
+
+def test_a_floater_at_par_yields_the_forward_rate_and_its_spread():
+    rate = math.expm1(0.03) + 0.01
+    found = measured({"maturity": 12, "coupon": rate, "floating": {"spread": 0.01}}, 100.0)
+    assert found["yield_to_maturity"] == pytest.approx(rate)
+
+
+def test_a_called_bond_yields_to_its_call_and_a_mandatory_has_no_yield():
+    bond = {"maturity": "perpetual", "first_coupon_date": 1, "coupon": 0.04, "called": {"date": 0.25, "price": 101}}
+    assert measured(bond, 100.0)["yield_to_maturity"] == pytest.approx(0.08)
+    found = measured({"maturity": 3, "coupon": 0.06, "mandatory": {"lower_price": 80, "upper_price": 100}}, 100.0)
+    assert math.isnan(found["yield_to_maturity"])
+    assert found["current_yield"] == pytest.approx(0.06)

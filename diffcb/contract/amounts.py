@@ -45,6 +45,7 @@ class Periods(NamedTuple):
     fraction: Float[Array, " periods"]
     delay: Float[Array, " periods"]
     step: Int[Array, " periods"]
+    last_withheld: Float[Array, ""]  # the last period's fraction, if it is the seller's
 
 
 class Dividends(NamedTuple):
@@ -116,7 +117,8 @@ def periods_of(coupons: CouponSchedule) -> Periods:
         pick(getattr(coupons, name), places) for name in ("start", "end", "year", "fraction", "delay", "step")
     )
     is_real = np.arange(size) < coupons.count[:, None]
-    return Periods(start, end, is_real * (end - start) / year, is_real * fraction, delay, step)  # type: ignore[arg-type]
+    withheld = coupons.withheld * (coupons.count == 1)
+    return Periods(start, end, is_real * (end - start) / year, is_real * fraction, delay, step, withheld)  # type: ignore[arg-type]
 
 
 def _steps(coupon: Any) -> Sequence[Any]:

@@ -165,9 +165,9 @@ class HazardModel(CreditModel):
         """Defaults a year, `t` years from today, at a share price in its own currency."""
         raise NotImplementedError(f"{type(self).__name__} must define hazard(self, t, stock)")
 
-    def hazard_in(self, now: MarketState) -> ArrayLike:
+    def hazard_in(self, scene: MarketState) -> ArrayLike:
         """Override this instead of `hazard` to see rates, the step or the bond as well."""
-        return self.hazard(now.t, now.state)
+        return self.hazard(scene.t, scene.state)
 
     def recovery_in(self, now: MarketState) -> ArrayLike:
         return self.recovery

@@ -8,6 +8,7 @@ from diffcb.contract.clauses.conversion_changes import ConversionChanges
 from diffcb.contract.clauses.coupon_make_whole import CouponMakeWhole
 from diffcb.contract.clauses.cross_currency import CrossCurrency
 from diffcb.contract.clauses.dividend_protection import DividendProtection
+from diffcb.contract.clauses.ex_coupon import ExCoupon
 from diffcb.contract.clauses.exchangeable import Exchangeable
 from diffcb.contract.clauses.floating import Floating
 from diffcb.contract.clauses.make_whole import MakeWhole
@@ -25,6 +26,7 @@ CLAUSES: tuple[type[Clause], ...] = (
     Floating,
     Perpetual,
     PaymentDelay,
+    ExCoupon,
     Accretion,
     Mandatory,
     CrossCurrency,
