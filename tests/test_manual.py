@@ -15,6 +15,7 @@ from typer.testing import CliRunner
 
 import diffcb
 from diffcb.cli import app
+from diffcb.deal.blocks import sort_deals
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -76,3 +77,10 @@ def test_every_link_leads_somewhere():
 def test_the_reference_lists_every_public_name():
     listed = set(re.findall(r"`(\w+)", (ROOT / "docs/python.md").read_text()))
     assert [name for name in diffcb.__all__ if name not in listed or getattr(diffcb, name) is None] == []
+
+
+@pytest.mark.quick
+def test_each_family_of_term_sheet_has_an_example_that_the_lattice_takes():
+    deals = diffcb.load_book(sorted((ROOT / "examples/term-sheets").glob("*.toml")))
+    assert len(deals) == 4
+    assert sort_deals(deals).errors == {}
