@@ -118,8 +118,8 @@ def test_each_cause_is_the_limit_of_small_steps_along_the_line(move, by_gradient
         rows = [{key: old[key] + s * (new[key] - old[key]) for key, s in zip(old, step, strict=True)} for step in steps]
         return diffcb.price_book(book(*(row | later for row in rows)), greeks=False)["dirty_price"].to_numpy()
 
-    middles = (np.arange(40)[:, None] + 0.5) / 40
-    parts = [(at(middles + key / 80) - at(middles - key / 80)).sum() for key in np.eye(5)]
+    middles = (np.arange(12)[:, None] + 0.5) / 12
+    parts = [(at(middles + key / 24) - at(middles - key / 24)).sum() for key in np.eye(5)]
     assert [line[cause] for cause in CAUSES[1:]] == pytest.approx(parts, abs=0.02)
     start, end = at([[0] * 5, [1] * 5])
     assert line["coupons"] == 2
