@@ -9,8 +9,6 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import numpy as np
-
 from diffcb.deal import Deal, keys
 from diffcb.jobs.pricing import Pricing
 from diffcb.risk import changes
@@ -67,9 +65,7 @@ def walk(walks: Sequence[Walk]) -> None:
         _take([(one, _CAUSE_OF[name], deal) for one in walks for deal in _swapped(one, name)])
     for one in walks:
         one.step("other", one.new, one.new_price)
-        one.changed_terms = [
-            key for key in one.changed_terms if not (key == "coupon" and getattr(one.new.bond, "floating", None))
-        ]
+        one.changed_terms = [key for key in one.changed_terms if not (key == "coupon" and one.new.bond.floating)]
 
 
 def _age(walks: Sequence[Walk]) -> None:
@@ -91,8 +87,8 @@ def _age(walks: Sequence[Walk]) -> None:
 
 def _follow_lines(walks: Sequence[Walk]) -> None:
     lines = [Line(one.deal, changes.moves_between(one.deal, one.new), _TOLERANCE + one.noise) for one in walks]
-    moving = [(one, line) for one, line in zip(walks, lines, strict=True) if any(map(np.any, line.moves.values()))]
-    ends = [_moved(one, dict.fromkeys(line.moves, 1.0)) for one, line in moving]
+    moving = [(one, line) for one, line in zip(walks, lines, strict=True) if line.moving]
+    ends = [_moved(one, dict.fromkeys(line.moving, 1.0)) for one, line in moving]
     rough = []
     for (one, line), parts, end, price in zip(
         moving, integrated([line for _, line in moving]), ends, _prices(ends), strict=True
@@ -111,7 +107,7 @@ def _small_steps(one: Walk, line: Line) -> Iterator[tuple[str, Deal | None]]:
 
     That is so where it jumps at a trigger, or is simulated. The order turns round at each step, to favour no cause.
     """
-    cause_of = {key: _cause(key, one.deal) for key, move in line.moves.items() if np.any(move)}
+    cause_of = {key: _cause(key, one.deal) for key in line.moving}
     reached = dict.fromkeys(cause_of.values(), 0.0)
     for step in range(_STEPS):
         for cause in list(reached)[:: (-1) ** step]:
@@ -146,7 +142,7 @@ def _swapped(one: Walk, name: str) -> Iterator[Deal]:
     if name == "market.closes":
         swap = {name: new.market.closes} if old.market.closes != new.market.closes else {}
     elif name == "bond.coupon":  # A floater's is set by the market.
-        swap = {name: new.bond.coupon} if "coupon" in one.changed_terms and getattr(old.bond, "floating", None) else {}
+        swap = {name: new.bond.coupon} if "coupon" in one.changed_terms and old.bond.floating else {}
     elif changes.changed_keys(getattr(old, name), getattr(new, name)):
         swap = {name: getattr(new, name)} | ({"market.volatility": new.market.volatility} if name == "equity" else {})
     else:

@@ -108,6 +108,8 @@ def _explained(pairs: Sequence[Pair], job: Job, hardware: Hardware) -> pl.DataFr
         _fill(lines[place], one, share_gain, is_held=bool(holdings))
 
     numbers = [*POINTS, *holdings, *(MONEY if holdings else ())]
+    if CURRENCY in before:
+        after = after.with_columns(pl.coalesce(before[CURRENCY], *[CURRENCY] * (CURRENCY in after)))
     table = after.drop(*_PRIVATE.values(), *(() if holdings else MONEY)).with_columns(
         *(
             pl.Series(

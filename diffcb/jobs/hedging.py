@@ -61,10 +61,12 @@ class Hedging:
         ]
         convertible = _exposures(sort_deals(convertibles), rows, results)
         straight = _exposures(sort_straight(straights, convertibles), rows, results)
+        # An exchangeable's shares are another company's, so they do not fall with the issuer.
+        is_own = np.array([deal.bond.exchangeable is None for deal in convertibles], bool)
+        convertible, straight = (one._replace(parity_jump=is_own * one.parity_jump) for one in (convertible, straight))
         results.fail(rows, {_NO_LOSS: np.abs(straight.hedged_jump) < _LEAST_JUMP})
 
-        parities, bonds = replication(convertible, straight)
-        ratios = np.array([deal.bond.ratio_on(deal.today) for deal in convertibles], float)
+        (parities, bonds), ratios = replication(convertible, straight), convertible.ratio
         lives = [deal.bond.life(deal.today) for deal in straights]
         found = (parities * ratios, bonds, lives, straight.dirty_price, convertible.dirty_price, convertible.delta)
         risks = (convertible.delta * ratios, convertible.jump, convertible.hedged_jump)

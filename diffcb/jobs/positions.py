@@ -67,8 +67,8 @@ def noted(table: pl.DataFrame, *notes: pl.Expr) -> pl.DataFrame:
 def share_price(deal: Deal, parity: float | None) -> float:
     """In the bond's currency. Under a model of the firm it is the one that the model's `parity` implies."""
     if not deal.credit.state_is_stock:
-        return float((parity or 0) / 100 * deal.bond.face / deal.bond.shares_per_bond)
-    fx = getattr(deal.market, "fx", None)
+        return float((parity or 0) / 100 * deal.bond.face / deal.bond.ratio_on(deal.today))
+    fx = deal.market.fx
     return float((deal.market.spot or 0) * (1 if fx is None else fx.rate))
 
 

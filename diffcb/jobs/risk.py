@@ -69,7 +69,7 @@ class Risk:
 
 def _stock_loss(deal: Deal) -> float:
     """The part of their value that the shares lose when the bond's issuer defaults."""
-    if getattr(deal.bond, "exchangeable", None):
+    if deal.bond.exchangeable:
         return 0.0
     if hasattr(deal.credit, "stock_loss"):
         return float(deal.credit.stock_loss)

@@ -34,7 +34,7 @@ class Shift(NamedTuple):
     def applied(self, key: str, value: Any) -> Any:
         if not isinstance(value, datetime.date):
             return np.asarray(value) * (1 + self.size) if self.is_relative else np.asarray(value) + self.size
-        if self.is_relative or abs(self.size) > limits.YEARS * DAYS_A_YEAR or not self.size.is_integer():
+        if not self.label[-1].isdigit() or abs(self.size) > limits.YEARS * DAYS_A_YEAR or not self.size.is_integer():
             raise InputError(key, f"a date is shifted by a whole number of days, got {self.label}")
         return value + datetime.timedelta(self.size)
 

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from diffcb.contract.clauses.accretion import Accretion
 from diffcb.contract.coupons.day_count import years
 from diffcb.deal import Deal
 
 _SAME_LEVEL = 0.02  # as a part of the level; the chart's nodes are nearly this far apart
+_FAR_GAP = 2
 
 
 class Level(NamedTuple):
@@ -16,13 +18,15 @@ class Level(NamedTuple):
     stock: float
     start: float = 0  # in years from today
     end: float = math.inf
+    growth: float = 0  # a year, of a trigger that follows the accreted value
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        return self.stock * np.exp(self.growth * times)
 
 
 def conversion_price(deal: Deal) -> float | None:
     """The stock price at which parity is 100 today. None if the bond does not convert."""
-    fx = getattr(deal.market, "fx", None)
-    shares = deal.bond.shares_per_bond * (1 if fx is None else fx.rate)
-    return float(deal.bond.face / shares) if shares else None
+    return float(deal.bond.price_at_par(deal.market.fx, deal.today)) if deal.bond.converts else None
 
 
 def levels_of(deal: Deal) -> list[Level]:
@@ -32,46 +36,53 @@ def levels_of(deal: Deal) -> list[Level]:
     if strike is None:
         return levels
     levels.append(Level("Conversion price", strike))
-    if mandatory := getattr(bond, "mandatory", None):
+    if mandatory := bond.mandatory:
         levels[-1] = Level("Upper price", strike)
         levels.append(Level("Lower price", strike * float(mandatory.lower_price / mandatory.upper_price)))
-    if contingent := getattr(bond, "contingent_conversion", None):
+    if contingent := bond.contingent_conversion:
         until = years(contingent.until, deal.today, math.inf)
         levels.append(Level("Conversion trigger", strike * float(contingent.trigger), 0, until))
     for kind in ("call", "put", "reset"):
-        for clause in getattr(bond, f"{kind}s"):
-            if clause.trigger is not None and not isinstance(getattr(clause, "price", 0), str):
-                levels.append(
-                    Level(f"{kind.capitalize()} trigger", strike * float(clause.trigger), *_span(clause, deal))
-                )
+        clauses = [clause for clause in getattr(bond, f"{kind}s") if clause.trigger is not None]
+        levels += [_trigger(deal, clause, f"{kind.capitalize()} trigger", strike) for clause in clauses]
     return [level for level in levels if level.end >= 0]
 
 
-def _span(clause: Any, deal: Deal) -> tuple[float, float]:
+def _trigger(deal: Deal, clause: Any, name: str, strike: float) -> Level:
+    start, end = max(years(clause.start, deal.today, 0), 0), years(clause.end, deal.today, math.inf)
     if clause.date is not None:
-        return (years(clause.date, deal.today),) * 2
-    return max(years(clause.start, deal.today, 0), 0), years(clause.end, deal.today, math.inf)
+        start = end = years(clause.date, deal.today)
+    if not getattr(clause, "is_accreted", False):
+        return Level(name, strike * float(clause.trigger), start, end)
+    accreted = Accretion.roughly_today(deal.bond, deal.today)
+    growth = math.log(deal.bond.redemption / accreted) / deal.bond.life(deal.today)
+    return Level(name, strike * float(clause.trigger * accreted / 100), start, end, growth)
 
 
 def call_gap(deal: Deal, times: np.ndarray, lowest_called: np.ndarray) -> str:
-    """Words for the first call whose region is away from its level. `lowest_called` is infinite where there is none."""
+    """Words for the first call whose region is away from its trigger. Where none is called, the price is infinite."""
     strike = conversion_price(deal)
     for call in deal.bond.calls:
-        start, end = _span(call, deal)
-        edges = lowest_called[(start <= times) & (times <= end) & np.isfinite(lowest_called)]
-        if not len(edges) or call.trigger is None or strike is None:
+        if call.trigger is None or strike is None:
             continue
-        edge, trigger = float(np.median(edges)), float(strike * call.trigger)
-        if edge > trigger * (1 + _SAME_LEVEL):
-            reasons = " ".join(_reasons(deal, call, edge / trigger))
-            return f"The call region starts near {_rounded(edge)}, above the trigger at {trigger:,.5g}. {reasons}"
+        level = _trigger(deal, call, "", strike)
+        gaps = (lowest_called / level.at(times))[(level.start <= times) & (times <= level.end)]
+        if not len(gaps) or (gap := float(np.median(gaps))) < 1 + _SAME_LEVEL:
+            continue
+        if gap > _FAR_GAP:
+            where = "For most of its life the call is not used near its trigger."
+        elif level.growth:
+            where = f"The call region starts about {gap - 1:.0%} above the trigger, which follows the accreted value."
+        else:
+            where = (
+                f"The call region starts near {_rounded(gap * level.stock)}, above the trigger at {level.stock:,.5g}."
+            )
+        return " ".join([where, *_reasons(deal, call)])
     return ""
 
 
-def _reasons(deal: Deal, call: Any, gap: float) -> list[str]:
+def _reasons(deal: Deal, call: Any) -> list[str]:
     reasons = []
-    if isinstance(call.price, str):
-        reasons.append("That trigger is a multiple of the accreted value, so it grows with it.")
     if call.days:
         reasons.append(
             f"The stock must close above the trigger on {call.days} of {call.window or call.days} days, and by then it "
@@ -79,13 +90,13 @@ def _reasons(deal: Deal, call: Any, gap: float) -> list[str]:
         )
     if cushion := getattr(deal.exercise, "cushion", 0):
         reasons.append(f"The issuer is taken to wait until parity is {cushion:.0%} above the call price.")
-    if getattr(call, "make_whole", False) or getattr(call, "coupons_until", None) is not None:
+    if call.make_whole or call.coupons_until is not None:
         reasons.append("A call costs the issuer a make-whole, so it pays to wait until that is small.")
     if call.notice_days:
         reasons.append(
             "During the notice the holder keeps the choice of shares or cash, which can make the issuer wait."
         )
-    return reasons or [f"The issuer may call at the trigger, but gains by it only {gap - 1:.0%} higher."]
+    return reasons or ["The issuer may call at the trigger, but does better to wait."]
 
 
 def _rounded(stock: float) -> str:

@@ -52,6 +52,6 @@ def _evenly_spaced(times: np.ndarray, region: np.ndarray) -> tuple[np.ndarray, n
 
 
 def _drawn(axes: Axes, level: Level, life: float) -> Any:
-    span, marker = (level.start, min(level.end, life)), "_" if level.start == level.end else ""
-    label = f"{level.name}, {level.stock:,.5g}"
-    return axes.plot(span, [level.stock] * 2, marker=marker, label=label, **LEVEL_STYLES[level.name])[0]
+    span, marker = np.linspace(level.start, min(level.end, life), 20), "_" if level.start == level.end else ""
+    label = f"{level.name}, {level.stock:,.5g}" + " today" * bool(level.growth)
+    return axes.plot(span, level.at(span), marker=marker, label=label, **LEVEL_STYLES[level.name])[0]

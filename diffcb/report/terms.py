@@ -28,7 +28,7 @@ def _bond(bond: Any) -> list[Line]:
     coupon = f"{_listed(given['coupon'], percent)}, paid {paid}, {bond.day_count}" if "coupon" in given else "None"
     last_coupon = ", with the last coupon" if bond.redemption_includes_coupon else ""
     lines = [("Face", number(bond.face)), *_lines(bond, ("issue_date", "maturity")), ("Coupon", coupon)]
-    if "mandatory" not in given and bond.maturity != "perpetual":
+    if "mandatory" not in given and not bond.perpetual:
         lines.append(("Redemption", number(bond.redemption) + last_coupon))
     if shares := bond.shares_per_bond:
         lines.append(("Conversion price", number(bond.face / shares / given.get("fixed_fx", 1))))
@@ -66,7 +66,7 @@ def _clause(kind: str, clause: Any) -> str:
         floor = f", not below {percent(clause.floor)} of today's conversion price" if clause.floor else ""
         text = f"To {percent(clause.premium)} of the stock{floor}"
     else:
-        text = "At the accreted value" if isinstance(clause.price, str) else f"At {number(clause.price)}"
+        text = "At the accreted value" if clause.is_accreted else f"At {number(clause.price)}"
     text += f" {_on(clause.date)}" if clause.date is not None else ""
     text += "".join(f" {word} {time(keys[key])}" for word, key in (("from", "start"), ("to", "end")) if keys.get(key))
     if clause.trigger is not None:
@@ -75,7 +75,7 @@ def _clause(kind: str, clause: Any) -> str:
 
 
 def _condition(clause: Any, side: str) -> str:
-    accreted = "accreted " if isinstance(getattr(clause, "price", 0), str) else ""
+    accreted = "accreted " if getattr(clause, "is_accreted", False) else ""
     count = f" on {clause.days} of {clause.window or clause.days} days" if clause.days else ""
     return f"at or {side} {percent(clause.trigger)} of the {accreted}conversion price{count}"
 

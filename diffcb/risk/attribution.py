@@ -21,6 +21,10 @@ class Line(NamedTuple):
     moves: dict[str, np.ndarray]  # new less old, by key
     tolerance: float  # in points, for each stretch
 
+    @property
+    def moving(self) -> list[str]:
+        return [key for key, move in self.moves.items() if move.any()]
+
 
 class _Point(NamedTuple):
     price: float

@@ -86,20 +86,20 @@ def moves_between(old: Deal, new: Deal) -> dict[str, np.ndarray]:
 
 def _moves(old: Table, new: Table, prefix: str) -> Iterator[tuple[str, np.ndarray]]:
     for key, spec in specs(type(old)).items():
-        before, after = getattr(old, spec.name), getattr(new, spec.name)
+        before, after = vars(old)[spec.name], vars(new)[spec.name]
         if before is None or after is None or spec.static:
             continue
         if spec.kind == "table":
             yield from _moves(before, after, f"{prefix}.{key}")
         elif spec.kind in ("number", "numbers") and not (isinstance(before, str) or isinstance(after, str)):
-            yield f"{prefix}.{key}", np.asarray(after) - before
+            yield f"{prefix}.{key}", np.asarray(after - before)
 
 
 def _is_alike(old: Table, new: Table) -> bool:
     """Whether two models differ in nothing but their numbers."""
 
     def outline(model: Table) -> list[Any]:
-        fields = [getattr(model, spec.name) for spec in specs(type(model)).values()]
+        fields = [vars(model)[spec.name] for spec in specs(type(model)).values()]
         return [np.shape(value) if hasattr(value, "shape") else value for value in fields]
 
     return type(old) is type(new) and outline(old) == outline(new)
@@ -109,15 +109,15 @@ def changed_keys(old: Table, new: Table) -> list[str]:
     """Of two tables of one kind, or `model` if their kinds differ."""
     if type(old) is not type(new):
         return ["model"]
-    before, after = old.to_dict(), new.to_dict()
-    return [key for key in before | after if not _is_same(before.get(key), after.get(key))]
+    before, after = vars(old), vars(new)
+    return [key for key, spec in specs(type(old)).items() if not _is_same(before[spec.name], after[spec.name])]
 
 
 def _is_same(old: Any, new: Any) -> bool:
-    if isinstance(old, dict) and isinstance(new, dict):
-        return old.keys() == new.keys() and all(_is_same(old[key], new[key]) for key in old)
-    if isinstance(old, list) and isinstance(new, list):
-        return len(old) == len(new) and all(map(_is_same, old, new))
+    if old is new:
+        return True
     if isinstance(old, float | int) and isinstance(new, float | int):
         return math.isclose(old, new, rel_tol=1e-9, abs_tol=1e-12)
-    return bool(old == new)
+    if isinstance(old, tuple) and isinstance(new, tuple):
+        return len(old) == len(new) and all(map(_is_same, old, new))
+    return not changed_keys(old, new) if isinstance(old, Table) else np.array_equal(old, new)

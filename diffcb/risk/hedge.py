@@ -28,6 +28,7 @@ class Exposure(NamedTuple):
     delta: Float[Array, " bonds"]
     jump: Float[Array, " bonds"]
     parity_jump: Float[Array, " bonds"]
+    ratio: Float[Array, " bonds"]  # the shares that a delta of one stands for
 
     @property
     def hedged_jump(self) -> Float[Array, " bonds"]:
@@ -46,7 +47,10 @@ def exposure(block: Block, _: None) -> tuple[Exposure, dict[str, Bool[Array, " b
         block.problem, valuation, block.today.convertible
     )
     parity_jump = -jax.vmap(_stock_loss)(block.problem) * measures["parity"]
-    found = Exposure(valuation.price, block.accrued(), measures["delta"], measures["jump_to_default"], parity_jump)
+    risks = measures["delta"], measures["jump_to_default"], parity_jump
+    found = Exposure(
+        valuation.price, block.accrued(), *risks, jax.vmap(lambda one: one.conversion_ratio)(block.problem)
+    )
     notes = valuation.notes | jax.vmap(lambda one: one.credit.notes(one.today()))(block.problem)
     return found, notes, faults(block.problem)
 

@@ -11,7 +11,7 @@ from diffcb.deal import Deal
 from diffcb.deal.blocks import Block, block_of
 from diffcb.deal.keys import replace
 from diffcb.engines.base import Wanted
-from diffcb.engines.lattice.boundaries import best_offer, reaches
+from diffcb.engines.lattice.boundaries import best_offer, bounds_of, reaches
 from diffcb.engines.lattice.engine import Lattice
 from diffcb.engines.lattice.grid import Grid, fitted
 from diffcb.engines.lattice.march import Carried, march
@@ -26,13 +26,15 @@ _SAME_VALUE = 1e-7
 def exercise_regions(
     deal: Deal,
 ) -> tuple[Float[np.ndarray, " times"], Float[np.ndarray, " nodes"], Int[np.ndarray, "times nodes"]]:
-    """Times after today, share prices, and an index into `REGIONS` at each, for today's rate and count.
+    """Times after today, share prices, and an index into `REGIONS` at each, for today's rate, count and ratio.
 
     A holder who converts because the bond is called is in the call's region.
     """
     engine = deal.engine if isinstance(deal.engine, Lattice) and deal.engine.nodes else Lattice(nodes=240, steps=240)
-    times, stock, regions = _regions(block_of(replace(deal, {"engine": engine})))
-    return np.asarray(times), np.asarray(stock), np.asarray(regions)
+    times, parity, regions = map(np.asarray, _regions(block_of(replace(deal, {"engine": engine}))))
+    # The grid of a bond that does not convert has a parity of 100 at today's stock price.
+    at_par = deal.bond.price_at_par(deal.market.fx, deal.today) if deal.bond.converts else deal.market.spot
+    return times, parity / 100 * at_par, regions
 
 
 @jit
@@ -43,16 +45,16 @@ def _regions(block: Block) -> tuple[Array, Array, Array]:
     def observe(step: Step, carried: Carried) -> Array:
         rights, shares = grid.rights_at(step + 1), grid.shares_after(step)
         offers = best_offer(rights.calls, shares.parity, 1), best_offer(rights.puts, shares.parity, -1)
-        value, conversion, call, put = (on_line(grid, layer, v) for v in (carried.values, shares.conversion, *offers))
+        if_converted = bounds_of(rights, shares, has_puts=False)[0]
+        value, conversion, call, put = (on_line(grid, layer, v) for v in (carried.values, if_converted, *offers))
         is_open, barrier = grid.schedule.is_decision[step + 1], grid.setting.barrier
         found = {
             "default": jnp.zeros_like(is_open) if barrier is None else reaches(grid.states[:, 0, 0], barrier, -1),
             "put": is_open & (value <= put + _SAME_VALUE),
             "call": is_open & (value >= call - _SAME_VALUE),
-            "convert": is_open & rights.convertible & (value <= conversion + _SAME_VALUE),
+            "convert": is_open & (value <= conversion + _SAME_VALUE),
         }
         return jnp.select(jnp.broadcast_arrays(*found.values()), [REGIONS.index(name) for name in found], 0)[:, 0]
 
-    per_share = jax.vmap(lambda problem: problem.today().parity(1.0))(block.problem)
-    stock = on_line(grid, layer, grid.shares(jnp.asarray(0), 0).parity) / per_share
-    return grid.schedule.times[1:, 0], stock[:, 0], march(grid, Wanted(), observe).observed
+    parity = on_line(grid, layer, grid.shares(jnp.asarray(0), 0).parity)
+    return grid.schedule.times[1:, 0], parity[:, 0], march(grid, Wanted(), observe).observed

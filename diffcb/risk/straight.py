@@ -18,7 +18,7 @@ from diffcb.schema.values import is_traced
 def straight_deal(deal: Deal, bond: StraightBond) -> Deal:
     """The deal with this bond in the convertible's place. Its face and ratio stay, for credit models to read."""
     terms = {"maturity": bond.maturity, "coupon": bond.coupon, "frequency": bond.frequency}
-    terms |= {"face": deal.bond.face, "conversion_ratio": deal.bond.shares_per_bond}
+    terms |= {"face": deal.bond.face, "conversion_ratio": deal.bond.ratio_on(deal.today)}
     return Deal.from_dict({**{key: getattr(deal, key) for key in KEYS}, "valuation_date": deal.today, "bond": terms})
 
 
