@@ -155,6 +155,11 @@ def test_explain_names_what_came_went_or_changed_and_totals_the_rest(tmp_path):
     assert all(name in total["notes"] for name in ("come", "gone", "b2"))
 
 
+def test_explain_takes_the_currency_from_the_day_that_gives_the_positions():
+    old = book({"position": 1, "currency": "USD"}, {"position": 1, "currency": "EUR"})
+    assert diffcb.explain(old, book({}, {}))["id"].to_list() == ["b0", "b1", "total USD", "total EUR", "total"]
+
+
 def test_explain_guesses_neither_the_order_of_days_nor_a_repeated_id():
     backwards = diffcb.explain(book({}), book({"valuation_date": "2025-03-07"}))
     assert "give the old one first" in backwards["error"][0]

@@ -13,7 +13,7 @@ from diffcb.io.read.sources import ReadOptions, read
 from diffcb.jobs import positions
 from diffcb.jobs.causes import CAUSES, Walk, walk
 from diffcb.jobs.chunk import WHERE, Job, run_chunk
-from diffcb.jobs.positions import BONDS, SHARES, Currencies, Totals
+from diffcb.jobs.positions import BONDS, CURRENCY, SHARES, Currencies, Totals
 from diffcb.jobs.pricing import Pricing
 from diffcb.jobs.results import ROW
 from diffcb.jobs.run import run

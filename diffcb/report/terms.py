@@ -63,8 +63,7 @@ def _lines(table: Table, keys: Any) -> list[Line]:
 def _clause(kind: str, clause: Any) -> str:
     keys = clause.to_dict()
     if kind == "reset":
-        floor = f", not below {percent(clause.floor)} of today's conversion price" if clause.floor else ""
-        text = f"To {percent(clause.premium)} of the stock{floor}"
+        text = f"To {percent(clause.premium)} of the stock"
     else:
         text = "At the accreted value" if clause.is_accreted else f"At {number(clause.price)}"
     text += f" {_on(clause.date)}" if clause.date is not None else ""
@@ -103,6 +102,7 @@ def _protection(clause: Any) -> str:
 
 
 _CLAUSE_WORDS: dict[str, Callable[[Any], str]] = {
+    "floor": lambda floor: f"but not below {percent(floor)} of today's conversion price",
     "latch": lambda _: "and from then on",
     "release": lambda level: f"until it crosses {percent(level)}",
     "notice_days": lambda days: f"with {days:g} days' notice",
@@ -122,7 +122,9 @@ _WORDS: dict[str, Callable[[Any], str]] = {
     "dividend_protection": _protection,
     "dividends": lambda d: f"{percent(d.fraction) if d.cash is None else number(d.cash)} {_on(d.date)}",
     "exchangeable": lambda kind: f"into another company's shares, {kind}",
-    "floating": lambda rate: f"the forward rate plus {percent(rate.spread)}, at least {percent(rate.floor)}",
+    "floating": lambda rate: (
+        f"the forward rate {'less' if rate.spread < 0 else 'plus'} {percent(abs(rate.spread))}, at least {percent(rate.floor)}"
+    ),
     "make_whole": _make_whole,
     "mandatory": lambda m: (
         f"shares worth par between stock prices of {number(m.lower_price)} and {number(m.upper_price)}"

@@ -49,6 +49,7 @@ _LABELS = {
     "fixed_fx": "Fixed exchange rate",
     "make_whole": "Make-whole",
     "conversion_changes": "New ratio",
+    "ex_coupon_days": "Ex-coupon days",
     "cev": "CEV",
 }
 _IN_PERCENT = re.compile(r".*premium|.*yield.*|.*probability.*|.*volatility")
