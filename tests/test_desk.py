@@ -82,7 +82,6 @@ def test_buckets_are_bumps_of_each_pillar_and_sum_to_the_whole():
         rates={"model": "curve", "times": times, "zero_rates": [0.03, 0.035, 0.04]},
         credit={"model": "hazard_curve", "times": times, "hazards": [0.01, 0.02, 0.04], "recovery": 0.4},
         equity={"model": "volatility_curve", "times": times, "volatilities": [0.35, 0.3, 0.28]},
-        engine={"model": "tree", "steps": 20},
     )
     del curves["market"]["volatility"]
     deal = diffcb.Deal(**curves, id="c")
