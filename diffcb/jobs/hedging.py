@@ -72,6 +72,7 @@ class Hedging:
         risks = (convertible.delta * ratios, convertible.jump, convertible.hedged_jump)
         for name, column in zip(COLUMNS, (*found, *risks), strict=True):
             results.columns[name][rows] = column
+        results.columns["delta"][[not deal.bond.converts for deal in deals]] = 0
         for place, (row, index) in enumerate(chosen.items()):
             if index is not None:
                 bond = deals[row].market.bonds[index]

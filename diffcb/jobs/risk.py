@@ -37,6 +37,7 @@ _CURVES = {
 _BUCKET = re.compile(rf"({'|'.join(_CURVES)})_(?:flat|([\d.e+-]+)y)")
 _SHARE_PRICE, _SHARE_JUMP = "_share_price", "_share_jump"
 _NO_BUCKETS = "the derivatives in the curves' pillars could not be found; leave out --buckets"
+_NO_GAMMA = "the bond does not convert, so the gamma that it has through its hazard is left out"
 _NOT_HELD = "no position is given, so none is counted"
 _LACKS_JUMP = "jump_to_default leaves out {}, whose credit model has no default"
 
@@ -51,6 +52,8 @@ class Risk:
         table = Pricing()(deals)
         if self.buckets:
             table = _with_buckets(table, deals)
+        moves_by_credit = (pl.col("parity") == 0) & (pl.col("hedge_shares").abs() > 1e-6)
+        table = positions.noted(table, pl.when(moves_by_credit).then(pl.lit(_NO_GAMMA)))
         point = pl.Series([deal.bond.face / 100 for deal in deals], dtype=pl.Float64)
         share = pl.Series(list(map(positions.share_price, deals, table["parity"])), dtype=pl.Float64)
         return table.select(
@@ -59,9 +62,9 @@ class Risk:
             "notes",
             level=pl.lit("position"),
             market_value=point * pl.col("dirty_price"),
-            net_shares=pl.col("hedge_shares").fill_null(0),
-            cash_delta=share * pl.col("hedge_shares").fill_null(0),
-            gamma=(point * pl.col("gamma") * pl.col("parity") ** 2 / 100).fill_null(0),
+            net_shares="hedge_shares",
+            cash_delta=share * pl.col("hedge_shares"),
+            gamma=point * pl.col("gamma") * pl.col("parity") ** 2 / 100,
             **{name: point * pl.col(name) for name in (*MEASURES[4:], *_buckets_in(table))},
             **{_SHARE_PRICE: share, _SHARE_JUMP: -share * pl.Series(list(map(_stock_loss, deals)), dtype=pl.Float64)},
         )

@@ -16,6 +16,7 @@ from diffcb.schema.errors import InputError
 
 _COLOURS = {"hold": "#eef2f6", "convert": "#7fb0dd", "call": "#efb36b", "put": "#74c0a6", "default": "#d4847e"}
 _COLUMNS = 241
+_BANDS = " The make-whole table has a kink at each of its prices, so the issuer may call only in bands of the stock."
 
 
 def regions_chart(deal: Deal) -> Chart:
@@ -38,6 +39,8 @@ def regions_chart(deal: Deal) -> Chart:
     figure.show_legend([*(Patch(color=_COLOURS[name], label=name.capitalize()) for name in seen), *lines, today])
     cell_floors = np.append(stock[0], (stock[1:] + stock[:-1]) / 2)
     figure.remark = call_gap(deal, times, np.where(region == REGIONS.index("call"), cell_floors, np.inf).min(axis=1))
+    if any(call.make_whole for call in deal.bond.calls):
+        figure.remark += _BANDS
     return figure
 
 

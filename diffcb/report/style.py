@@ -30,6 +30,7 @@ LEVEL_STYLES: dict[str, Any] = {
         ("Default barrier", RED, "-"),
     )
 }
+_LEGEND_LETTERS = 130  # that fit in one line
 _PHONE_WIDTH = 4.5  # inches, at which the text is about as large as the page's
 
 
@@ -39,10 +40,12 @@ class Chart(Figure):
     remark = ""
     """What the reader should know about this one, beyond its caption."""
 
-    def show_legend(self, handles: list[Any], most_across: int = 6) -> None:
+    def show_legend(self, handles: list[Any], most_across: int = 12) -> None:
         self._handles = list({handle.get_label(): handle for handle in handles}.values())
         self.legends.clear()
         style: Any = {"frameon": False, "fontsize": TEXT_SIZE, "labelcolor": INK, "columnspacing": 1.5}
+        words = sum(len(handle.get_label()) + 6 for handle in self._handles)
+        most_across = min(most_across, len(self._handles) if words < _LEGEND_LETTERS else 4)
         self.legend(handles=self._handles, loc="outside upper left", ncols=most_across, **style)
 
     def inline(self) -> str:

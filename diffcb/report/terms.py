@@ -87,6 +87,11 @@ def _contingent(clause: Any) -> str:
     return f"{until}only if the stock is {_condition(clause, 'above')}{tested}{'; open today' * bool(clause.open)}"
 
 
+def _floating(rate: Any) -> str:
+    spread = f"{'less' if rate.spread < 0 else 'plus'} {percent(abs(rate.spread))}"
+    return f"the forward rate {spread}, at least {percent(rate.floor)}"
+
+
 def _make_whole(table: Any) -> str:
     most = max(max(row) for row in table.shares)
     cap = "" if table.cap is None else f"; the ratio is capped at {number(table.cap)}"
@@ -122,9 +127,7 @@ _WORDS: dict[str, Callable[[Any], str]] = {
     "dividend_protection": _protection,
     "dividends": lambda d: f"{percent(d.fraction) if d.cash is None else number(d.cash)} {_on(d.date)}",
     "exchangeable": lambda kind: f"into another company's shares, {kind}",
-    "floating": lambda rate: (
-        f"the forward rate {'less' if rate.spread < 0 else 'plus'} {percent(abs(rate.spread))}, at least {percent(rate.floor)}"
-    ),
+    "floating": _floating,
     "make_whole": _make_whole,
     "mandatory": lambda m: (
         f"shares worth par between stock prices of {number(m.lower_price)} and {number(m.upper_price)}"
