@@ -2,15 +2,15 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from diffcb.numerics.roots import newton
 from diffcb.numerics.tridiagonal import Operator, solver
 from diffcb.problem.pricing import PricingProblem
 
-_NEWTON_STEPS = 5
+_NEWTON_STEPS = 6
 
 
 class Factor(NamedTuple):
@@ -45,13 +45,8 @@ def fit_factor(problem: PricingProblem, times: Float[ArrayLike, " times"], nodes
         def discounted(shift: Array) -> Array:
             return prices * jnp.exp(-span * model.short_rate(shift, grid))
 
-        def newton(shift: Array) -> Array:
-            miss, slope = jax.jvp(lambda s: jnp.log(discounted(s).sum()) - after, (shift,), (jnp.ones_like(shift),))
-            return shift - miss / slope
-
         guess = model.shift_for((before - after) / span)
-        # Only the last iteration is differentiated, which is the implicit function theorem.
-        shift = newton(lax.stop_gradient(lax.fori_loop(0, _NEWTON_STEPS, lambda _, s: newton(s), guess)))
+        shift = newton(lambda shift: jnp.log(discounted(shift).sum()) - after, guess, _NEWTON_STEPS)
         return solver(half, (nodes,))(discounted(shift), None), shift
 
     shifts = lax.scan(forwards, start, (spans, targets[:-1], targets[1:]))[1]

@@ -13,14 +13,19 @@ from jaxtyping import Array
 
 
 def newton(miss: Callable[[Array], Array], guess: Array, steps: int) -> Array:
-    """The root of an elementwise function, from a guess so near that a fixed number of steps reaches it."""
+    """The root of an elementwise function, from a guess so near that a fixed number of steps reaches it.
 
-    def stepped(at: Array) -> Array:
-        value, slope = jax.jvp(miss, (at,), (jnp.ones_like(at),))
-        return at - value / slope
+    Its derivatives are those of the implicit function theorem, not of the steps.
+    """
 
-    # Only the last step is differentiated, which is the implicit function theorem.
-    return stepped(lax.stop_gradient(lax.fori_loop(1, steps, lambda _, at: stepped(at), guess)))
+    def solve(miss: Callable[[Array], Array], guess: Array) -> Array:
+        def stepped(_: int, at: Array) -> Array:
+            value, slope = jax.jvp(miss, (at,), (jnp.ones_like(at),))
+            return at - value / slope
+
+        return lax.fori_loop(0, steps, stepped, guess)
+
+    return lax.custom_root(miss, guess, solve, lambda linear, change: change / linear(jnp.ones_like(change)))
 
 
 class Bracket(NamedTuple):

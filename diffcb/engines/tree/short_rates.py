@@ -3,12 +3,12 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from diffcb.numerics.roots import newton
 from diffcb.rates.base import ShortRateModel
 
 LARGEST_EXPONENT = 30.0
@@ -49,11 +49,7 @@ def rate_tree(model: ShortRateModel, log_discounts: Float[Array, " nodes"], span
         def miss(shift: Array) -> Array:
             return jnp.log((prices * jnp.exp((forward - rates_at(shift)) * span)).sum())
 
-        def improved(_: int, shift: Array) -> Array:
-            value, slope = jax.jvp(miss, (shift,), (jnp.ones_like(shift),))
-            return shift - value / slope
-
-        shift = lax.fori_loop(0, _NEWTON_STEPS, improved, model.shift_for(forward))
+        shift = newton(miss, model.shift_for(forward), _NEWTON_STEPS)
         rates = rates_at(shift) * jnp.where(jnp.abs(miss(shift)) < jnp.finfo(shift.dtype).eps ** 0.5, 1, jnp.nan)
         carried = prices * jnp.exp((forward - rates) * span)
         return jnp.zeros(rows).at[targets[step % 2]].add(chances * carried), (rates, prices > 1e-12)
