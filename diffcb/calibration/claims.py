@@ -74,6 +74,9 @@ class Swap(Claim):
         spread = self.issuer.spread if isinstance(self.issuer, SplitSpreadModel) else self.issuer.extra_discount(now)
         return self.issuer.intensity(now) + spread / self.loss
 
+    def has_barrier(self) -> bool:
+        return self.issuer.has_barrier()
+
     def barrier_level(self, today: MarketState) -> ArrayLike | None:
         return self.issuer.barrier_level(today)
 
@@ -93,6 +96,18 @@ class Swap(Claim):
 
     def _protection(self) -> Any:
         return 100 * self.loss / self._scale()
+
+
+class OtherCompany(CreditModel):
+    """The one whose shares an exchangeable bond gives. They fall to nothing when it fails."""
+
+    stock_hazard: float = field()
+
+    def intensity(self, now: MarketState) -> ArrayLike:
+        return self.stock_hazard
+
+    def growth(self, now: MarketState, intensity: ArrayLike) -> ArrayLike:
+        return intensity
 
 
 class Call(Claim):

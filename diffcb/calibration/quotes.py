@@ -7,6 +7,7 @@ from diffcb.calibration import claims
 from diffcb.calibration.settings import Settings
 from diffcb.contract.coupons.day_count import years
 from diffcb.contract.coupons.schedule import SAME_TIME
+from diffcb.credit.base import CreditModel
 from diffcb.deal import KEYS, Deal
 from diffcb.deal.keys import replace
 from diffcb.engines.lattice.engine import Lattice
@@ -78,18 +79,18 @@ def _swaps(deal: Deal, settings: Settings) -> Iterator[Quote]:
 
 
 def _options(deal: Deal, settings: Settings) -> Iterator[Quote]:
+    company, hazard = deal.credit, deal.market.stock_hazard
+    if deal.bond.exchangeable is not None:
+        company = claims.OtherCompany(0 if hazard is None else hazard)
     for name, option, life in _listed(deal, "options"):
         if not deal.credit.state_is_stock:
             cause = "this credit model has no stock of its own to write options on; leave them out with --to"
             raise InputError(f"market.{name}", cause)
-        if deal.bond.exchangeable is not None:
-            cause = "an exchangeable's shares do not share the issuer's default; leave their options out with --to"
-            raise InputError(f"market.{name}", cause)
         times = tuple(years(dividend.date, deal.today) for dividend in deal.market.dividends)
-        claim = claims.Call(deal.credit, option.volatility, life, strike=option.strike, dividend_times=times)
+        claim = claims.Call(company, option.volatility, life, strike=option.strike, dividend_times=times)
         # The lattice puts a node where parity meets the redemption.
         parity = 100 * option.strike * _ratio(deal) / deal.bond.face
-        instrument, survives = _deal_in(deal, claim, redemption=parity), _outlives_default(deal)
+        instrument, survives = _deal_in(deal, claim, redemption=parity), _outlives_default(company)
         note = _NO_SKEW if not isinstance(deal.equity, Lognormal | VolatilityCurve) and survives else ""
         yield Quote(name, f"market.{name}.volatility", instrument, option.weight, note=note)
 
@@ -98,8 +99,8 @@ def _ratio(deal: Deal) -> float:
     return deal.bond.shares_per_bond if deal.bond.converts else 1.0
 
 
-def _outlives_default(deal: Deal) -> bool:
-    loss = getattr(deal.credit, "stock_loss", 1)
+def _outlives_default(credit: CreditModel) -> bool:
+    loss = getattr(credit, "stock_loss", 1)
     return not is_traced(loss) and loss < 1
 
 

@@ -93,7 +93,7 @@ def keys_in(problem: PricingProblem, keys: tuple[str, ...], is_straight: bool) -
         path = path_of(key) or (key,)
         if is_straight and path[0] == "bond" and path not in _ISSUER_WIDE:
             continue
-        if isinstance(problem.credit, Claim) and path[0] in ("credit", OWN_QUOTE):
+        if isinstance(problem.credit, Claim) and (path[0] in ("credit", OWN_QUOTE) or path[-1] == "stock_hazard"):
             path = ("credit", "quoted") if key == OWN_QUOTE else ("credit", "issuer", *path[1:])
         try:
             inputs.read(problem, dotted(path))
