@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from typer.testing import CliRunner
 
 import diffcb
+from diffcb import report
 from diffcb.cli import app
 from diffcb.jobs import causes
 from diffcb.jobs.shifts import Shift
@@ -157,6 +158,19 @@ def test_explain_names_what_came_went_or_changed_and_totals_the_rest(tmp_path):
 def test_explain_takes_the_currency_from_the_day_that_gives_the_positions():
     old = book({"position": 1, "currency": "USD"}, {"position": 1, "currency": "EUR"})
     assert diffcb.explain(old, book({}, {}))["id"].to_list() == ["b0", "b1", "total USD", "total EUR", "total"]
+
+
+def test_the_report_shows_the_risk_of_groups_and_a_waterfall_that_ends_at_the_profit(tmp_path):
+    old = book({"position": 100, "sector": "x"}, {"position": -30, "sector": "y"})
+    new = old.with_columns(spot=50.0, volatility=0.29)
+    profit, risk = diffcb.explain(old, new), diffcb.risk_book(new, by="sector")
+    *_, last_part, total = report.profit_chart(profit).axes[0].patches
+    assert total.get_width() == pytest.approx(profit["position_pnl"][-1])
+    assert last_part.get_x() + last_part.get_width() == pytest.approx(total.get_width())
+    assert [bar.get_width() for bar in report.risk_chart(risk).axes[1].patches] == risk["vega"][2:4].to_list()
+    assert report.write(new, tmp_path / "page.html", by="sector", since=old) == []
+    page = (tmp_path / "page.html").read_text("utf-8")
+    assert all(words in page for words in ("Risk by sector", f"{risk['vega'][-1]:,.0f}", f"{total.get_width():,.0f}"))
 
 
 def test_explain_guesses_neither_the_order_of_days_nor_a_repeated_id():

@@ -14,6 +14,7 @@ import diffcb
 from diffcb import report
 from diffcb.cli import app
 from diffcb.report.curves import curves_of
+from diffcb.report.terms import described
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 MARKUP = "<img src=x onerror=document.title='run'>$\\x$"
@@ -75,6 +76,15 @@ def test_the_curves_pass_through_today_and_their_slope_is_delta(curves):
     stock, delta = report.greeks_chart(curves).axes[0].lines[0].get_data()
     slope = np.gradient(price.get_ydata(), parity.get_ydata())
     assert slope[stock > 50][:-1] == pytest.approx(delta[stock > 50][:-1], abs=0.02)
+
+
+def test_every_key_of_a_term_sheet_is_worded():
+    sheets = [diffcb.load(path) for path in sorted((EXAMPLES / "term-sheets").glob("*.toml"))]
+    lines = [line for sheet in sheets for group in described(sheet).values() for line in group]
+    names = {name for name, _ in lines}
+    assert {"Make-whole", "Contingent conversion", "Dividend protection", "Mandatory", "Ratchet"} <= names
+    assert {"Exchange rate", "Accretion yield", "Takeover"} <= names
+    assert not [text for _, text in lines if re.search(r"[_{\[]|array|np\.", text)]
 
 
 def test_the_hazard_chart_draws_the_models_formula(deal):

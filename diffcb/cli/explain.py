@@ -1,9 +1,11 @@
+import functools
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument
 
 from diffcb.cli.common import Common, deliver, with_common_options
+from diffcb.cli.progress import warn
 from diffcb.cli.totals import Currency, JoinNew, JoinOld, Rates, currencies
 
 
@@ -21,6 +23,7 @@ def explain(
     from diffcb.jobs.explain import explain_table, rows_of_day
     from diffcb.jobs.stream import split_options
 
-    reading, running = split_options(common.options())
+    # The two days give many of the same warnings.
+    reading, running = split_options(common.options() | {"warn": functools.cache(warn)})
     days = rows_of_day(old, reading, join_old), rows_of_day(new, reading, join_new)
     deliver(explain_table(*days, currencies(currency, fx), reading.unmatched, **running), common)

@@ -168,7 +168,9 @@ def _with_total(
     for piece in pieces:
         if MONEY[0] in piece:
             lacks_day = positions.is_held(piece) & pl.col("event").is_in([ADDED, REMOVED])
-            totals.add(piece, MONEY, (), pl.when(lacks_day).then("it leaves out what was " + pl.col("event") + ": {}"))
+            totals.add(
+                piece, MONEY, (), pl.when(lacks_day).then("the sum leaves out what was " + pl.col("event") + ": {}")
+            )
         yield piece
     if totals.sums is not None:
         yield totals.grand_total(unmatched)

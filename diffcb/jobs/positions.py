@@ -19,7 +19,7 @@ WHOLE_BOOK = "the book"
 
 _SPELLINGS = {BONDS: (BONDS,), SHARES: (SHARES,), CURRENCY: (CURRENCY, "ccy", "crncy")}
 _MOST_NAMES = 5
-_LACKS_ROW = "incomplete: it leaves out {}, which could not be valued"
+_LACKS_ROW = "the sum is incomplete: it leaves out {}, which could not be valued"
 
 
 def column_named(table: pl.DataFrame, *names: str) -> str | None:
@@ -155,7 +155,9 @@ class Totals:
 
         `unmatched` are the reader's warnings of positions that no deal took.
         """
-        lines = noted(self.lines(), *(pl.lit(f"incomplete: {warning}") for warning in dict.fromkeys(unmatched)))
+        lines = noted(
+            self.lines(), *(pl.lit(f"the sum is incomplete: {warning}") for warning in dict.fromkeys(unmatched))
+        )
         if len(lines) == 1:
             return lines
         names = lines[CURRENCY].fill_null("no currency")

@@ -67,4 +67,4 @@ def _listing(lines: pl.DataFrame, numbers: list[str], first: str, *, is_money: b
 
 
 def _notes_of(totals: pl.DataFrame) -> list[str]:
-    return [f"Total: {note}" for notes in totals["notes"].tail(1).drop_nulls() for note in notes.split("; ")]
+    return [note[:1].upper() + note[1:] for notes in totals["notes"].tail(1).drop_nulls() for note in notes.split("; ")]

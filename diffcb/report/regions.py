@@ -41,6 +41,8 @@ def regions_chart(deal: Deal) -> Chart:
     figure.remark = call_gap(deal, times, np.where(region == REGIONS.index("call"), cell_floors, np.inf).min(axis=1))
     if any(call.make_whole for call in deal.bond.calls):
         figure.remark += _BANDS
+    if deal.market.fx is not None:
+        figure.remark += " The levels are where parity reaches them at today's exchange rate."
     return figure
 
 

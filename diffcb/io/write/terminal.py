@@ -24,6 +24,9 @@ _SHORT_TABLE = 12  # rows; up to this many, no column is left out
 _TEXT_WIDTH = 32
 _MOST_MESSAGES, _MOST_NAMES = 40, 4
 _IN_POINTS = re.compile(r".*_price|parity|bond_floor|accrued|cheapness|jump_to_default")
+_FIXED = dict.fromkeys(
+    ("coupons", "change", "time", "stock", "volatility", "rates", "credit", "other", "unexplained"), "z.3f"
+)
 
 
 class _Column(NamedTuple):
@@ -56,6 +59,8 @@ def table_lines(table: Spool, width: int, passed: Collection[str], measures: Col
 
 def number_form(name: str, numbers: pl.Series) -> str:
     """A format that gives a typical number of the column about four significant digits."""
+    if numbers.dtype.is_float() and (name in _FIXED or name.endswith("_pnl")):  # parts that should be read as a sum
+        return _FIXED.get(name, "z.2f")
     sizes = numbers.cast(pl.Float64).abs()
     sizes = sizes.filter(sizes.is_finite() & (sizes > 0))
     if not numbers.dtype.is_float() or sizes.is_empty():
