@@ -207,7 +207,7 @@ def main():
         return print(engine_seconds(given.engine))
     if not set(given.parts) <= PARTS.keys():
         parser.error(f"the parts are {', '.join(PARTS)}")
-    given.rows = 512 if given.quick else 10_240
+    given.rows = 1024 if given.quick else 10_240
     with tempfile.TemporaryDirectory() as folder:
         checkouts = [Checkout(root, Path(folder, str(n))) for n, root in enumerate([ROOT, *given.also])]
         show("", (each.root.name for each in checkouts))

@@ -20,11 +20,12 @@ from typer.testing import CliRunner
 import diffcb
 from diffcb.cli import app
 from diffcb.credit import hazards
-from diffcb.deal.blocks import block_of
+from diffcb.deal.blocks import block_of, sort_deals
 from diffcb.jobs.results import Results
 from diffcb.jobs.stream import table_of
 from diffcb.risk.measures import Request, measure
 from diffcb.runtime import cache, compiled, compiler, sizes
+from diffcb.runtime.devices import Hardware, run_blocks
 from diffcb.runtime.fingerprint import Fingerprint
 from diffcb.runtime.packing import Packed
 
@@ -189,6 +190,19 @@ def test_the_command_shows_and_clears_the_cache_and_a_damaged_entry_does_no_harm
     assert cache.entries() == []
 
 
+def test_a_few_bonds_compile_quickly_unless_better_code_is_at_hand(traces):
+    def blocks(bonds, is_one_off=False):
+        with Hardware(is_one_off=is_one_off).chosen():
+            found = list(run_blocks(hazard_of, [(sort_deals([deal()] * bonds).batches[0], None, None)]))
+        assert np.concatenate([hazards for _, hazards in found]).tolist() == [0.02] * bonds
+        return len(found)
+
+    assert [blocks(20), blocks(200, is_one_off=True), len(traces)] == [3, 25, 1]
+    assert [blocks(200), len(traces)] == [2, 2]
+    as_if_restarted()
+    assert [blocks(20), len(traces)] == [1, 2]
+
+
 def test_an_option_that_xla_does_not_know_is_left_out():
     program = jax.jit(jnp.sqrt).lower(4.0)
     assert compiler.compiled(program, {"xla_since_withdrawn": 1, "xla_cpu_prefer_vector_width": 512})(4.0) == 2
@@ -216,7 +230,7 @@ def test_a_users_own_options_give_the_reference_prices_and_a_second_run_compiles
     """The rest of the suite turns most of XLA's optimisation off."""
     cases = map(json.loads, (EXAMPLES.parent / "benchmarks/desk.jsonl").read_text().splitlines())
     case = next(case for case in cases if case["deal"]["bond"].get("calls"))
-    (tmp_path / "book.json").write_text(json.dumps([case["deal"]] * 100))  # too many for a quick program
+    (tmp_path / "book.json").write_text(json.dumps([case["deal"]] * 600))  # too many for a quick program
     variables = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "XLA_"))}
 
     def run():
@@ -225,6 +239,6 @@ def test_a_users_own_options_give_the_reference_prices_and_a_second_run_compiles
         return [row["dirty_price"] for row in rows], [(entry.name, entry.stat().st_ino) for entry in cache.entries()]
 
     prices, entries = run()
-    assert prices == pytest.approx([case["dirty_price"]] * 100, abs=0.01)
+    assert prices == pytest.approx([case["dirty_price"]] * 600, abs=0.01)
     assert len(entries) == 1
     assert run() == (prices, entries)

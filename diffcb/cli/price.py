@@ -20,4 +20,4 @@ def price(
     keys = key_list(wrt)
     for key in keys:
         known_path(key)
-    run_job(files, Pricing(greeks, keys, desk), common)
+    run_job(files, Pricing(greeks, keys, desk), common, is_only_run=True)

@@ -23,6 +23,7 @@ Step = Callable[[Any, Job, Hardware], pl.DataFrame]
 
 CHUNK_ROWS = 4096
 _GPU_CHUNKS = 16
+_SMALL_BOOK = 512
 _GLANCE_SECONDS = 0.1  # Polars' signal handler makes a wait with no timeout deaf to Ctrl-C.
 _SINGLE = "valued in float32, which has about seven digits"
 
@@ -35,17 +36,22 @@ def run(
     device: str | None = None,
     precision: str | None = None,
     scheduler: Any = None,
+    is_only_run: bool = False,
     step: Step = run_chunk,
 ) -> Iterator[pl.DataFrame]:
     """Yield the output table in pieces, in input order. With `chunk_rows` None, the job sees all the deals at once.
 
     `scheduler` is the address of a Dask scheduler, "local", or a Dask client. A job whose rows are not single deals
     brings a `step` of its own.
+    `is_only_run` says that the process will value nothing else, and the job each deal about once.
     """
     hardware = Hardware(device, precision)
     if scheduler is None and hardware.devices()[0].platform != "cpu" and chunk_rows:
         chunk_rows *= _GPU_CHUNKS * len(hardware.devices())
     remaining = iter(rows)
+    if is_only_run:
+        first = list(itertools.islice(remaining, _SMALL_BOOK + 1))
+        hardware, remaining = hardware._replace(is_one_off=len(first) <= _SMALL_BOOK), itertools.chain(first, remaining)
     chunks = iter(lambda: list(itertools.islice(remaining, chunk_rows)), [])
     pending: collections.deque[tuple[list[Row], Future]] = collections.deque()
     workers: _Threads | cluster.Cluster

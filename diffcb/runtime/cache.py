@@ -48,6 +48,10 @@ def clear() -> None:
         entry.unlink(missing_ok=True)
 
 
+def holds(name: str) -> bool:
+    return (path := _path(name)) is not None and path.exists()
+
+
 def load(name: str, devices: tuple[Any, ...]) -> Any:
     """The program that was stored under this name, or None."""
     import jax

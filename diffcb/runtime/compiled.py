@@ -10,7 +10,7 @@ import hashlib
 import threading
 import time
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -25,6 +25,29 @@ _tracing = threading.RLock()  # One trace at a time is no slower, and lets the f
 _caches: set[Callable[[], None]] = set()  # Each clears some results that were kept by code in a fingerprint.
 _events: collections.Counter[tuple[int, str]] = collections.Counter()  # JAX's, by thread
 jax.monitoring.register_event_listener(lambda event, **_: _events.update([(threading.get_ident(), event)]))
+
+
+class _Variant(NamedTuple):
+    """What tells one program's executables apart."""
+
+    devices: tuple[Any, ...]
+    layout: tuple
+    bonds: int
+    is_double: bool
+    is_quick: bool
+
+    @classmethod
+    def of(cls, packed: Packed, devices: tuple[Any, ...], is_quick: bool) -> "_Variant":
+        return cls(devices, packed.layout, packed.bonds, jax.config.jax_enable_x64, is_quick)  # type: ignore[attr-defined]
+
+    def options(self, packed: Packed) -> dict[str, Any]:
+        return compiler.options_for(packed, self.devices[0], is_quick=self.is_quick)
+
+    def name(self, source: str, packed: Packed) -> str:
+        """On disk, where `source` stands for the code."""
+        where = [(device.device_kind, device.client.platform_version, device.id) for device in self.devices]
+        text = repr((source, where, self[1:], self.options(packed), compiler.surroundings()))
+        return hashlib.sha256(text.encode()).hexdigest()
 
 
 class Program:
@@ -43,14 +66,16 @@ class Program:
         return jax.tree.map(np.asarray, self.executable(packed, devices, is_quick=is_quick)(packed.buffers)).tree()
 
     def executable(self, packed: Packed, devices: tuple[Any, ...], *, is_quick: bool = False) -> Any:
-        key = (devices, packed.layout, packed.bonds, jax.config.jax_enable_x64, is_quick)  # type: ignore[attr-defined]
-        executables = self._executables
+        key, executables = _Variant.of(packed, devices, is_quick), self._executables
         with self._locks[key]:
             if key not in executables:
-                options = compiler.options_for(packed, devices[0], is_quick=is_quick)
-                where = [(device.device_kind, device.client.platform_version, device.id) for device in devices]
-                executables[key] = self._built(packed, devices, options, (where, key[1:], options))
+                executables[key] = self._built(packed, key)
             return executables[key]
+
+    def is_compiled(self, packed: Packed, devices: tuple[Any, ...]) -> bool:
+        """Whether optimised code for this block is at hand, in memory or on disk."""
+        key = _Variant.of(packed, devices, False)
+        return key in self._executables or cache.holds(key.name(self.code.digest, packed))
 
     def refresh(self) -> None:
         """Forget the machine code if its source has changed, and all that JAX and that source remember."""
@@ -61,11 +86,9 @@ class Program:
                     self._executables = {}
                     _clear_traces()
 
-    def _built(self, packed: Packed, devices: tuple[Any, ...], options: dict[str, Any], signature: tuple) -> Any:
-        def name_by(source: str) -> str:
-            return hashlib.sha256(repr((source, signature, compiler.surroundings())).encode()).hexdigest()
-
-        if self.code.is_complete and (found := cache.load(name_by(self.code.digest), devices)):
+    def _built(self, packed: Packed, variant: _Variant) -> Any:
+        devices = variant.devices
+        if self.code.is_complete and (found := cache.load(variant.name(self.code.digest, packed), devices)):
             return found
         with _tracing:
             _prepare_to_trace(self)
@@ -74,11 +97,11 @@ class Program:
             for program in list(_programs.values()) if not code.is_current() else ():
                 program.code = Fingerprint(*program._roots)
             is_covered = code.is_complete and self.code.matches(code)
-        name = name_by(code.digest if is_covered else f"{lowered.as_text()}{lowered.out_tree}")
+        name = variant.name(code.digest if is_covered else f"{lowered.as_text()}{lowered.out_tree}", packed)
         if not is_covered and (found := cache.load(name, devices)):
             return found
         hit = (threading.get_ident(), "/jax/compilation_cache/cache_hits")
-        hits, executable = _events[hit], compiler.compiled(lowered, options)
+        hits, executable = _events[hit], compiler.compiled(lowered, variant.options(packed))
         if _events[hit] == hits:  # A program that came from JAX's own cache would be saved without its machine code.
             cache.store(name, executable)
         return executable

@@ -27,7 +27,6 @@ Task = tuple[Batch, Hashable, Any]
 
 _BLOCKS_AHEAD = 16  # for each core
 _BLOCKS_A_PLAN = 8  # Planned one by one, half of their time would go on calling NumPy.
-_in_bulk: set[Hashable] = set()  # Work that is compiled for full blocks need not be compiled for a few bonds too.
 
 
 class Hardware(NamedTuple):
@@ -35,6 +34,7 @@ class Hardware(NamedTuple):
 
     device: str | None = None
     precision: str | None = None
+    is_one_off: bool = False  # whether the process values one small book, once, so that compiling is most of its time
 
     @property
     def is_double(self) -> bool:
@@ -95,7 +95,9 @@ def run_blocks(function: Callable, tasks: Iterable[Task]) -> Iterator[tuple[Int[
         # Blocks are planned here, so that the pool's threads hardly need the interpreter's lock. Tasks take turns, so
         # that they compile side by side, and the largest is first since it takes longest to compile.
         tasks = sorted(tasks, key=lambda task: -len(task[0].rows))
-        turns = itertools.zip_longest(*(_planned(function, task, devices, on_hardware) for task in tasks))
+        turns = itertools.zip_longest(
+            *(_planned(function, task, devices, on_hardware, hardware.is_one_off) for task in tasks)
+        )
         for rows, work in filter(None, itertools.chain.from_iterable(turns)):
             pending.append((rows, _pool(devices[0].platform).submit(_attempt, on_hardware, work)))
             if len(pending) > _BLOCKS_AHEAD * cores():
@@ -118,13 +120,12 @@ def _attempt(work: Callable, *arguments: Any) -> Any:
 
 
 def _planned(
-    function: Callable, task: Task, devices: tuple[Any, ...], on_hardware: Callable
+    function: Callable, task: Task, devices: tuple[Any, ...], on_hardware: Callable, is_one_off: bool
 ) -> Iterator[tuple[np.ndarray, Callable[[], Any]]]:
     """Each block's rows, and the work that gives its result, or what planning it raised. The last bond pads it."""
     batch, setting, arrays = task
     bonds, size = len(batch.rows), batch.engine.block_size(batch.shape) * len(devices)
-    kind = (function, setting, batch.shape, size, type(batch.problem.credit), type(batch.problem.rates))
-    small = None if kind in _in_bulk else sizes.quick_size(size, bonds, devices)
+    small = sizes.quick_size(size, bonds, devices, is_one_off)
     program = functools.cache(lambda structure: program_for(function, structure, setting))
 
     def packed(first: int, count: int) -> Packed:
@@ -141,11 +142,15 @@ def _planned(
         sample = packed(0, size)
         return sizes.block_size(size, bonds, program(sample.structure).executable(sample, devices), devices)
 
+    def is_compiled() -> bool:
+        sample = packed(0, size)
+        return program(sample.structure).is_compiled(sample, devices)
+
+    if small and _attempt(on_hardware, is_compiled) is True:
+        small = None
     if small:
         size = small
-    elif devices[0].platform == "cpu":
-        _in_bulk.add(kind)
-    elif bonds > size:
+    elif devices[0].platform != "cpu" and bonds > size:
         fitted = _attempt(on_hardware, fitted_to_memory)
         size = size if isinstance(fitted, Exception) else fitted
     for first in range(0, bonds, _BLOCKS_A_PLAN * size):

@@ -3,16 +3,19 @@
 import contextlib
 from typing import Any
 
-_QUICK_SHARE, _MOST_QUICK_BLOCKS = 16, 3
+_QUICK_SHARE, _MOST_QUICK_BLOCKS, _MOST_ONE_OFF_BLOCKS = 16, 3, 64
 BLOCKS_IN_FLIGHT = 2  # on an accelerator: one is copied while another runs
 _MOST_BONDS, _GROWTH = 2**16, 4  # Few sizes are possible, since each is compiled.
 _LEAST_MEMORY = 2**32  # assumed of a device that does not tell
 
 
-def quick_size(size: int, bonds: int, devices: tuple[Any, ...]) -> int | None:
-    """For a few light bonds, a block so small that unoptimised code values it as soon as the best does a full one."""
+def quick_size(size: int, bonds: int, devices: tuple[Any, ...], is_one_off: bool) -> int | None:
+    """For a few light bonds, a block so small that unoptimised code values it as soon as the best does a full one.
+
+    If they are valued just once, some hundreds are few: they lose less time than optimising would take.
+    """
     small = size // _QUICK_SHARE
-    is_few = small > 1 and bonds <= _MOST_QUICK_BLOCKS * small
+    is_few = small > 1 and bonds <= small * (_MOST_ONE_OFF_BLOCKS if is_one_off else _MOST_QUICK_BLOCKS)
     return small if is_few and [device.platform for device in devices] == ["cpu"] else None
 
 
