@@ -22,7 +22,7 @@ CASES = {
     case["deal"]["id"]: case
     for case in map(json.loads, (Path(__file__).parent / "data/term_sheets.jsonl").read_text().splitlines())
 }
-NOTE = CASES["us-note-0"]["deal"]
+NOTE, FLOORED = CASES["us-note-0"]["deal"], CASES.pop("floored-reset-0")
 RATE, HAZARD, SPOT = 0.04, 0.02, 95  # those of the plain deal
 
 
@@ -149,14 +149,15 @@ def test_a_dated_reset_is_an_option_that_starts_then():
     assert price(keys(bond=terms)) == pytest.approx(expected, abs=0.01)
 
 
-def test_a_clauses_own_number_has_the_derivative_that_bumping_gives():
-    block, key = block_of(diffcb.Deal(**CASES["floored-reset-0"]["deal"])), "bond.resets.0.intensity"
+def test_a_floored_reset_has_its_value_and_the_derivative_in_its_intensity_that_bumping_gives():
+    block, key = block_of(diffcb.Deal(**FLOORED["deal"])), "bond.resets.0.intensity"
 
     @jax.jit
-    def priced(move):
+    def priced(block, move):
         return jax.jvp(lambda m: block.value(inputs.moved(block.problem, (key,), m)).price[0], (move,), (1 + 0 * move,))
 
-    (down, _), (_, slope), (up, _) = (priced(np.array([move])) for move in (-0.01, 0.0, 0.01))
+    (down, _), (value, slope), (up, _) = (priced(block, np.array([move])) for move in (-0.01, 0.0, 0.01))
+    assert value == pytest.approx(FLOORED["dirty_price"], abs=0.02)
     assert slope == pytest.approx((up - down) / 0.02, rel=1e-3)
 
 

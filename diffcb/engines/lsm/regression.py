@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from diffcb.engines.lsm.memory import Draw, Marks
@@ -58,6 +59,8 @@ class ContinuationValue:
         estimate, deviation, (shock, factor_shock) = self.estimate(marks), move.before.deviation, move.shocks
         gain = estimate.slope * (jnp.exp(deviation * shock - deviation**2 / 2) - 1)
         gain += estimate.bend * deviation**2 / 2 * (shock**2 - 1)
+        if jnp.ndim(deviation):  # Where a local volatility soars, a step outruns the fit's slope and bend.
+            gain *= lax.stop_gradient(jnp.minimum(4 * simulation.volatility**2 * node.span / deviation**2, 1) ** 2)
         model = simulation.problem.factor_model
         if model is not None and move.start.factor is not None and factor_shock is not None:
             gain += self.factor_slope() * model.diffusion(move.start.factor) * jnp.sqrt(node.span) * factor_shock
