@@ -27,10 +27,12 @@ def quantile_gap(days: Any, window: Any) -> Float[np.ndarray, "..."]:
 def equivalent_resets(resets: ClauseTimes) -> Float[np.ndarray, "bonds clauses"]:
     """The overshoot of the trigger below which a counted reset may be taken to come at random, once in its `days`.
 
-    Such a random wait carries the stock √(days / 2) past the trigger by itself.
+    The wait itself stands for the √(2 days / π) of a count with no window, so only the rest moves the trigger.
     """
     days, window = np.maximum(resets.days, 1), np.maximum(resets.window, 1)
-    deviations = np.where(resets.is_dated, quantile_gap(days, window), mean_overshoot(days, window) - np.sqrt(days / 2))
+    deviations = np.where(
+        resets.is_dated, quantile_gap(days, window), mean_overshoot(days, window) - np.sqrt(2 * days / np.pi)
+    )
     return np.where(resets.days > 0, deviations / np.sqrt(resets.closes_per_year), 0)
 
 

@@ -7,9 +7,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from diffcb.engines.lattice.jumps import Destination, destination_of
-from diffcb.engines.lattice.plan import Plan, ResetTimes
+from diffcb.engines.lattice.layers import layer_count
+from diffcb.engines.lattice.plan import Plan, ResetTimes, Shape
 from diffcb.problem.decision import FAR, positive_share
-from diffcb.problem.events import reset_rise, reset_target
+from diffcb.problem.events import most_adjustment, reset_rise, reset_target
 from diffcb.problem.pricing import PricingProblem
 from diffcb.problem.schedule import moved_outwards
 
@@ -19,11 +20,13 @@ class RandomJump(NamedTuple):
 
     start: Float[Array, ""]
     end: Float[Array, ""]
-    intensity: Float[Array, "#nodes 1 1"]
+    intensity: Float[Array, "#nodes #layers 1"]
     destination: Destination
 
 
-def random_jumps(problem: PricingProblem, plan: Plan, states: Array, layers: Array | None) -> list[RandomJump]:
+def random_jumps(
+    problem: PricingProblem, plan: Plan, shape: Shape, states: Array, layers: Array | None
+) -> list[RandomJump]:
     jumps, amounts = [], problem.bond.resets
     for reset in map(ResetTimes._make, zip(*plan.reset_windows, strict=True)):
         rate = jnp.where(
@@ -34,8 +37,11 @@ def random_jumps(problem: PricingProblem, plan: Plan, states: Array, layers: Arr
             destination = destination_of(states, None, (states[0] * jnp.exp(target - level[0]))[None, None], None)
         else:
             destination = _destination(problem, reset, states, layers, None)
-        rate *= _share_below(problem, reset, states, target)
-        jumps.append(RandomJump(reset.start, reset.end, rate[:, None, None], destination))
+        rate = (rate * _share_below(problem, reset, states, target))[:, None, None]
+        if layers is not None:  # A jump to where the path stands would lag behind it, so a layer at the floor has none.
+            has_room = layers < most_adjustment(problem, reset.index) - 1e-6
+            rate *= jnp.repeat(has_room, layer_count(shape.memories))[:, None]
+        jumps.append(RandomJump(reset.start, reset.end, rate, destination))
     if "wipe_out" in problem.parts:
         rate = jnp.reshape(problem.amended("wipe_out", None), (1, 1, 1))
         jumps.append(

@@ -67,7 +67,7 @@ def setting_of(problem: PricingProblem, plan: Plan, times: Pass, shape: Shape, r
         memory_levels=[memory_levels(problem, time_grid, memory) for memory in shape.memories],
         ratio_layers=layers,
         adjustments=None if layers is None else jnp.repeat(layers, layer_count(shape.memories))[None, :, None],
-        random_jumps=random_jumps(problem, plan, states, layers),
+        random_jumps=random_jumps(problem, plan, shape, states, layers),
         dated_resets=plan.dated_resets,
         calls_at_nodes=calls,
         calls_at_ends=(
