@@ -1,11 +1,11 @@
 """The `diffcb` command. Its modules import JAX only once a command runs, so that `--help` is instant."""
 
 import gc
-import importlib.util
 import sys
 
 import typer
 
+from diffcb.cli import benchmark, cache, calibrate, explain, hedge, models, price, report, risk, scenarios
 from diffcb.cli.progress import warn
 from diffcb.schema.errors import InputError
 
@@ -16,9 +16,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _name in ("price", "calibrate", "hedge", "scenarios", "risk", "explain", "report", "models", "cache", "benchmark"):
-    if importlib.util.find_spec(f"diffcb.cli.{_name}"):
-        app.command()(getattr(importlib.import_module(f"diffcb.cli.{_name}"), _name))
+for _module in (price, calibrate, hedge, scenarios, risk, explain, report, models, cache, benchmark):
+    app.command()(getattr(_module, _module.__name__.rpartition(".")[2]))
 
 
 def main() -> None:

@@ -57,8 +57,15 @@ class PricingProblem(eqx.Module):
 
     def amended(self, part: str, value: Any, *context: Any) -> Any:
         """What the bond's clauses make of a part of the problem. `Clause` lists the parts."""
-        for resolved in self.clauses if part in self.parts else ():
-            clause = resolved.clause(bond=self.bond, market=self.market)
+        if part not in self.parts:
+            return value
+        bond = self.bond
+        if part != "coupon_rates" and "coupon_rates" in self.parts:
+            bond = bond._replace(
+                coupon=self.coupon_rates, periods=bond.periods._replace(step=jnp.arange(len(bond.periods.step)))
+            )
+        for resolved in self.clauses:
+            clause = resolved.clause(bond=bond, market=self.market)
             if resolved.binds and part in clause.parts():
                 value = getattr(clause, part)(value, *context)
         return value

@@ -30,6 +30,11 @@ class Called(Clause):
         if bond.mandatory is not None:
             raise InputError("bond.mandatory", "a mandatory that has been called cannot be valued")
 
+    @classmethod
+    def notes(cls, deal: Any) -> dict[str, Any]:
+        has_make_whole = any(call.make_whole or call.coupons_until is not None for call in deal.bond.calls)
+        return {"no make-whole is added to a call that has been made; put its shares in the ratio": has_make_whole}
+
     def contract_dates(self, contract: ContractDates) -> ContractDates:
         coupons = contract.coupons
         # A coupon on that very date is paid first, even to a holder who converts.

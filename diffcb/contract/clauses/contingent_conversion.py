@@ -35,14 +35,15 @@ class ContingentConversion(Clause):
 
     @classmethod
     def binds(cls, deal: Any) -> bool:
-        """Only if converting early can pay."""
+        """Only if converting early can pay, and no call has lifted the condition."""
         bond, market, protection = deal.bond, deal.market, deal.bond.dividend_protection
         is_covered = protection is not None and protection.threshold is None
         lost_yield = market.dividend_yield if protection is None else protection.threshold_yield * market.dividend_yield
         costs = any(is_traced(cost) or cost > 0 for cost in (lost_yield, market.borrow_cost))
         costs |= bool(market.dividends) and not is_covered
         is_plain = not bond.conversion_changes and bond.conversion_end is None and bond.exchangeable is None
-        return costs or not (is_plain and deal.exercise.is_sharp and deal.credit.rewards_waiting())
+        can_pay = costs or not (is_plain and deal.exercise.is_sharp and deal.credit.rewards_waiting())
+        return can_pay and bond.called is None
 
     @classmethod
     def notes(cls, deal: Any) -> dict[str, Any]:

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array
 
 from diffcb.contract.clauses.base import Clause
-from diffcb.contract.coupons.schedule import SAME_TIME
 from diffcb.contract.dates import ContractDates
 from diffcb.schema.errors import InputError
 from diffcb.schema.fields import DECIMAL, field
@@ -41,6 +40,7 @@ class Floating(Clause):
         return contract._replace(coupons=coupons._replace(step=step))
 
     def coupon_rates(self, rates: Array, log_discount: Callable[[Array], Array]) -> Array:
-        start, end = jnp.maximum(self.bond.periods.start, 0), self.bond.periods.end
-        forward = jnp.expm1(log_discount(start) - log_discount(end)) / jnp.maximum(end - start, SAME_TIME)
+        periods = self.bond.periods
+        growth = jnp.expm1(log_discount(jnp.maximum(periods.start, 0)) - log_discount(periods.end))
+        forward = growth / jnp.where(periods.fraction > 0, periods.fraction, 1)
         return jnp.maximum(forward + self.spread, self.floor).at[0].set(rates[0])
