@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from diffcb.numerics.sweeps import Bounded, Linear, Rational, Row, Rows, Rule, sweep
@@ -88,33 +89,61 @@ def _solve(directions: tuple[bool, ...], operator: Operator, pivots: list[Rows],
     return functools.reduce(jnp.maximum, map(starting, directions, pivots))
 
 
-@_solve.defjvp
+@functools.partial(_solve.defjvp, symbolic_zeros=True)
 def _solve_jvp(directions: tuple[bool, ...], primals: tuple, tangents: tuple) -> tuple[Rows, Rows]:
     """Differentiate the solution, not the sweeps: a tangent is one more solve, with the first direction's pivots."""
     (operator, (pivots, *_), _, bounds), from_top = primals, directions[0]
     moved_operator, _, moved_rhs, moved_bounds = tangents
-    v = _solve(directions, *primals)
-    push, is_free = moved_rhs + moved_operator(v), jnp.ones((len(v), *[1] * (v.ndim - 1)), bool)
+    v, is_free = _solve(directions, *primals), True
     if bounds is not None:
-        # A row on a bound is cut from its neighbours and keeps its own right-hand side. The masks are stored, since
-        # each tangent would otherwise read both bounds again, and this loop's time goes on reading.
-        is_free, is_low = lax.optimization_barrier(((v > bounds[0]) & (v < bounds[1]), v <= bounds[0]))
-        push = jnp.where(is_free, push, jnp.where(is_low, moved_bounds[0], moved_bounds[1]))
+        # A row on a bound gets a pivot of zero. That cuts it from its neighbours, and is cheaper to read than a mask.
+        is_free = (v > bounds[0]) & (v < bounds[1])
+        pivots = lax.optimization_barrier(jnp.where(is_free, pivots, 0))
+    push = pivots * (_dense(moved_rhs) + _dense(moved_operator)(v))
+    if bounds is not None and _moves(moved_bounds):
+        push = jnp.where(is_free, push, jnp.where(v <= bounds[0], *_dense(moved_bounds)))
     inward, outward = _directed(lax.stop_gradient(operator), from_top)
     earlier, later = (below, above) if from_top else (above, below)
 
     def product(w: Rows) -> Rows:
-        return w - jnp.where(is_free, operator(w), 0)
+        return jnp.where(is_free, pivots * (w - operator(w)), w)
 
     def forwards(_: Callable, b: Rows) -> Rows:
-        b = sweep(_ELIMINATE_FREE, not from_top, b, inward, pivots, is_free)
-        return sweep(_SUBSTITUTE_FREE, from_top, b, outward, pivots, is_free)
+        return sweep(_SUBSTITUTE, from_top, sweep(_SUBSTITUTE, not from_top, b, inward, pivots), outward, pivots)
 
     def backwards(_: Callable, b: Rows) -> Rows:
-        b = sweep(_RECUR, not from_top, b, earlier(jnp.where(is_free, outward * pivots, 0)))
-        return jnp.where(is_free, pivots, 1) * sweep(_RECUR, from_top, b, later(jnp.where(is_free, inward * pivots, 0)))
+        return sweep(
+            _RECUR, from_top, sweep(_RECUR, not from_top, b, earlier(outward * pivots)), later(inward * pivots)
+        )
 
     return v, lax.custom_linear_solve(product, push, forwards, backwards)
+
+
+@jax.custom_jvp
+def clipped(values: Rows, floor: Rows, cap: Rows) -> Rows:
+    """All have one shape, and the floor wins. It is stored, so that what reads it need not read the bounds too."""
+    values = jnp.where(values > cap, cap, values)
+    return lax.optimization_barrier(jnp.where(values < floor, floor, values))
+
+
+@functools.partial(clipped.defjvp, symbolic_zeros=True)
+def _clipped_jvp(primals: tuple, tangents: tuple) -> tuple[Rows, Rows]:
+    (values, floor, cap), result = primals, clipped(*primals)
+    moved = _dense(tangents[0]) * lax.optimization_barrier((result == values).astype(values.dtype))
+    if _moves(tangents[1:]):
+        is_low = jnp.minimum(values, cap) < floor
+        moved = jnp.where(result == values, moved, jnp.where(is_low, *_dense(tangents[1:])))
+    # Stored, or the step's last solve would overwrite what it reads, and XLA would not vectorise that.
+    return result, lax.optimization_barrier(moved)
+
+
+def _moves(tangents: Any) -> bool:
+    """The bounds seldom do, and XLA would read them all the same, to choose between two zeros."""
+    return not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents))
+
+
+def _dense(tangents: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf if _moves(leaf) else jnp.zeros(leaf.shape, leaf.dtype), tangents)
 
 
 def _pivot(row: Row, last: Row) -> Array:
@@ -142,16 +171,8 @@ def _rule(function: Callable[[Row], Linear | Bounded]) -> Rule:
     return Rule(lambda row, last: function(row)(last(0)), lambda row, _: function(row))
 
 
-def _where_free(function: Callable[[Row], Linear]) -> Rule:
-    """A row that is not free keeps its value."""
-    return Rule(
-        lambda row, last: jnp.where(row(3), function(row)(last(0)), row(0)),
-        lambda row, _: Linear(jnp.where(row(3), function(row).offset, row(0)), row(3) * function(row).slope),
-    )
-
-
 _PIVOT = Rule(_pivot, _pivot_function)
-_ELIMINATE, _ELIMINATE_FREE = _rule(_elimination), _where_free(_elimination)
-_SUBSTITUTE, _SUBSTITUTE_FREE = _rule(_substitution), _where_free(_substitution)
+_ELIMINATE = _rule(_elimination)
+_SUBSTITUTE = _rule(_substitution)
 _SUBSTITUTE_WITHIN = _rule(lambda row: Bounded(*_substitution(row), row(3), row(4)))
 _RECUR = _rule(lambda row: Linear(row(0), row(1)))

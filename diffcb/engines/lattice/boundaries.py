@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
 from diffcb.engines.lattice.grid import Grid, Shares, Values
 from diffcb.engines.lattice.nodes import least_share, rounding
@@ -44,11 +45,15 @@ class Forced(NamedTuple):
 
     level: Values  # with one node, like `first`
     first: Int[Array, "1 #layers #factor bonds"]  # the first node there, or the count of nodes if none is
-    place: Int[Array, "nodes 1 1 1"]
+    place: Float[Array, "nodes 1 1 1"]
 
     @property
     def nodes(self) -> Mask:
-        return self.place >= self.first
+        return self.place >= self.place_of(0)
+
+    def place_of(self, offset: int) -> Values:
+        """As a stored float, since a mask that is made from narrower numbers must be widened at every node."""
+        return lax.optimization_barrier(self.first.astype(float) + offset)
 
     def near(self, values: Values, offset: int) -> Values:
         """Values at the node that is `offset` above the first forced one, or at the nearest end."""
@@ -71,7 +76,7 @@ def forced_level(grid: Grid, rights: Rights, shares: Shares) -> Values:
 
 
 def forced_conversion(level: Values, conversion: Values) -> Forced:
-    place = jnp.arange(len(conversion), dtype=jnp.int32)[:, None, None, None]
+    place = jnp.arange(len(conversion), dtype=float)[:, None, None, None]
     # A node just short of the boundary counts as on it, or its spacing would vanish.
     reach = conversion + least_share() * (conversion - below(conversion))
     return Forced(level, (reach < level).sum(axis=0, keepdims=True, dtype=jnp.int32), place)
@@ -92,7 +97,7 @@ def reaching(operator: Operator, forced: Forced, conversion: Values) -> Operator
     before, last, first = (forced.near(conversion, offset) for offset in (-2, -1, 0))
     down, up, short = (jnp.where(is_inside, gap, 1) for gap in (last - before, first - last, forced.level - last))
     to_lower, to_upper = up * (up - short) / (down * (short + down)), up * (up + down) / (short * (short + down))
-    is_last = forced.place == forced.first - 1
+    is_last = forced.place == forced.place_of(-1)
     lower = operator.lower + operator.upper * jnp.where(is_last, to_lower, 0)
     return Operator(lower, operator.upper * jnp.where(is_last, to_upper, 1), operator.decay)
 

@@ -21,7 +21,7 @@ from diffcb.engines.lattice.grid import Grid, Local, Values
 from diffcb.engines.lattice.jumps import Destination
 from diffcb.engines.lattice.layers import MET, RELEASED
 from diffcb.engines.lattice.setting import Step
-from diffcb.numerics.tridiagonal import Bounds, Operator, Solver, solver
+from diffcb.numerics.tridiagonal import Bounds, Operator, Solver, clipped, solver
 from diffcb.problem.decision import FAR
 from diffcb.problem.dynamics import Payments
 
@@ -117,7 +117,8 @@ def step_back(grid: Grid, equations: Equations, step: Step, values: Values) -> S
     shape, local, span = grid.shape, equations.local, equations.span
     paid, share = grid.default_terms(step, values)
     decay = local.short_rate + local.spread + local.intensity * (1 - share) + equations.leaving
-    inflow = span * grid.schedule.flow[step] + span * local.intensity * paid
+    stored = lax.optimization_barrier  # Or each would be computed again at every node, and for every derivative.
+    inflow = stored(span * grid.schedule.flow[step]) + stored(span * local.intensity) * stored(paid)
     if equations.payments is not None:
         inflow += span * equations.payments.inflow
     rights, is_pinned = grid.rights_in(step), equations.is_pinned
@@ -125,7 +126,7 @@ def step_back(grid: Grid, equations: Equations, step: Step, values: Values) -> S
     def bounds(part: float) -> Bounds:
         return None if shape.is_discrete else bounds_of(rights(part), grid.shares(step, part), shape.has_put_window)
 
-    start = _within(values, bounds(1))
+    start = values if (ends := bounds(1)) is None else clipped(*jnp.broadcast_arrays(values, *ends))
     if equations.forced is not None:
         later = forced_level(grid, rights(1), grid.shares(step, 1))
         lift = (
@@ -136,12 +137,10 @@ def step_back(grid: Grid, equations: Equations, step: Step, values: Values) -> S
         )
 
     def fixed(rhs: Values, part: float) -> Values:
-        if equations.forced is not None:
-            rhs = jnp.where(
-                equations.forced.nodes, equations.forced.level + part * lift if part else equations.forced.level, rhs
-            )
         if equations.defaulted is not None:
             rhs = jnp.where(equations.defaulted, paid, rhs)
+        if (forced := equations.forced) is not None:
+            rhs = jnp.where(forced.nodes, stored(forced.level + part * lift) if part else forced.level, rhs)
         return rhs
 
     def free(limits: Bounds) -> Bounds:
@@ -162,7 +161,8 @@ def step_back(grid: Grid, equations: Equations, step: Step, values: Values) -> S
     values, restart = two_stages(grid, equations, stage, start)
     if_held = operator.if_free(restart + inflow, values)
     if equations.forced is not None:
-        values = jnp.where(equations.forced.nodes, grid.shares(step, 0).conversion, values)
+        # They stand at the boundary's level. A sum leaves most derivatives as they are, where a choice would not.
+        values += jnp.where(equations.forced.nodes, grid.shares(step, 0).conversion - equations.forced.level, 0)
     return Stepped(values, if_held)
 
 
@@ -176,16 +176,6 @@ def in_bands(solve: Solver, operator: Operator, size: tuple[int, ...], both_ends
         return solver(pinned(operator, is_called), size, both_ends=both_ends)(jnp.where(is_called, cap, rhs), bounds)
 
     return again
-
-
-def _within(values: Values, bounds: Bounds) -> Values:
-    if bounds is None:
-        return values
-    floor, cap = bounds
-    is_high = values > cap
-    # Stored, so that a derivative reads two small masks and not the values and both bounds.
-    is_high, is_low = lax.optimization_barrier((is_high, jnp.where(is_high, cap, values) < floor))
-    return jnp.where(is_low, floor, jnp.where(is_high, cap, values))
 
 
 def across_layers(grid: Grid, equations: Equations, solve: Callable[[Values], Values], rhs: Values) -> Values:
