@@ -17,14 +17,21 @@ from diffcb.schema.errors import InputError
 
 
 def price_book(
-    source: Any, *, greeks: bool = True, wrt: Sequence[str] = (), desk: bool = False, **options: Any
+    source: Any,
+    *,
+    greeks: bool = True,
+    wrt: Sequence[str] = (),
+    desk: bool = False,
+    tolerance: float | None = None,
+    **options: Any,
 ) -> pl.DataFrame:
     """The table of `diffcb price`. A row that cannot be valued has `status` "error", and the others are unharmed.
 
     `source` is a path, a data frame, or a list of paths, deals or dicts. `options` are the command's, as keywords:
     `set={"rates.rate": 0.03}`, `default={...}`, and so on.
     """
-    return table_of(source, Pricing(greeks, (wrt,) if isinstance(wrt, str) else tuple(wrt), desk), **options)
+    keys = (wrt,) if isinstance(wrt, str) else tuple(wrt)
+    return table_of(source, Pricing(greeks, keys, desk, tolerance), **options)
 
 
 def risk_book(
@@ -82,9 +89,11 @@ def scenarios(
     return joined(with_totals(pieces, Currencies.of(currency, fx)), source)
 
 
-def value(deal: Deal, *, greeks: bool = True, wrt: Sequence[str] = (), desk: bool = False) -> dict[str, Any]:
+def value(
+    deal: Deal, *, greeks: bool = True, wrt: Sequence[str] = (), desk: bool = False, tolerance: float | None = None
+) -> dict[str, Any]:
     """Every output column of one deal. Raises `InputError` if it cannot be valued."""
-    row = price_book([deal], greeks=greeks, wrt=wrt, desk=desk).row(0, named=True)
+    row = price_book([deal], greeks=greeks, wrt=wrt, desk=desk, tolerance=tolerance).row(0, named=True)
     if row["error"]:
         raise InputError("", row["error"])
     return row

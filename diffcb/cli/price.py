@@ -12,6 +12,9 @@ def price(
     greeks: Annotated[bool, typer.Option(help="Include the derivatives.")] = True,
     wrt: Annotated[list[str] | None, typer.Option(metavar="KEY,...", help="Add the derivative in each key.")] = None,
     desk: Annotated[bool, typer.Option("--desk", help="Add yields, expected life and how the bond may end.")] = False,
+    tolerance: Annotated[
+        float | None, typer.Option(metavar="POINTS", help="Refine each bond's grid until its error is below this.")
+    ] = None,
 ) -> None:
     """Value deals and books, with Greeks."""
     from diffcb.deal.keys import known_path
@@ -20,4 +23,4 @@ def price(
     keys = key_list(wrt)
     for key in keys:
         known_path(key)
-    run_job(files, Pricing(greeks, keys, desk), common, is_only_run=True)
+    run_job(files, Pricing(greeks, keys, desk, tolerance), common, is_only_run=True)

@@ -10,6 +10,7 @@ from diffcb.deal import Deal, inputs, keys
 from diffcb.deal.blocks import Batch, sort_deals
 from diffcb.engines.base import ENDINGS
 from diffcb.jobs.results import Results
+from diffcb.jobs.tolerance import check_tolerance, measured_within
 from diffcb.risk.measures import Request, measure
 from diffcb.risk.price import NOT_FINITE
 from diffcb.risk.yields import YIELDS, yields
@@ -38,6 +39,10 @@ class Pricing:
     greeks: bool = True
     wrt: tuple[str, ...] = ()
     desk: bool = False
+    tolerance: float | None = None  # in points
+
+    def __post_init__(self) -> None:
+        check_tolerance(self.tolerance)
 
     def __call__(self, deals: Sequence[Deal]) -> pl.DataFrame:
         names = [
@@ -52,7 +57,8 @@ class Pricing:
         results.errors.update({row: str(error) for row, error in errors.items()})
         results.notes.update(notes)
         tasks = [(batch, Request(self.greeks, self._keys_of(batch), self.desk), None) for batch in batches]
-        for rows, measured in run_blocks(measure, tasks):
+        blocks = run_blocks(measure, tasks) if self.tolerance is None else measured_within(tasks, self.tolerance)
+        for rows, measured in blocks:
             if isinstance(measured, Exception):
                 results.errors.update(dict.fromkeys(rows.tolist(), described(measured)))
                 continue

@@ -92,9 +92,12 @@ def _solve(directions: tuple[bool, ...], operator: Operator, pivots: list[Rows],
 @functools.partial(_solve.defjvp, symbolic_zeros=True)
 def _solve_jvp(directions: tuple[bool, ...], primals: tuple, tangents: tuple) -> tuple[Rows, Rows]:
     """Differentiate the solution, not the sweeps: a tangent is one more solve, with the first direction's pivots."""
-    (operator, (pivots, *_), _, bounds), from_top = primals, directions[0]
-    moved_operator, _, moved_rhs, moved_bounds = tangents
-    v, is_free = _solve(directions, *primals), True
+    (operator, (pivots, *_), _, bounds), v = primals, _solve(directions, *primals)
+    return v, _tangent(v, directions[0], operator, pivots, bounds, tangents)
+
+
+def _tangent(v: Rows, from_top: bool, operator: Operator, pivots: Rows, bounds: Bounds, tangents: tuple) -> Rows:
+    (moved_operator, _, moved_rhs, moved_bounds), is_free = tangents, True
     if bounds is not None:
         # A row on a bound gets a pivot of zero. That cuts it from its neighbours, and is cheaper to read than a mask.
         is_free = (v > bounds[0]) & (v < bounds[1])
@@ -116,7 +119,7 @@ def _solve_jvp(directions: tuple[bool, ...], primals: tuple, tangents: tuple) ->
             _RECUR, from_top, sweep(_RECUR, not from_top, b, earlier(outward * pivots)), later(inward * pivots)
         )
 
-    return v, lax.custom_linear_solve(product, push, forwards, backwards)
+    return lax.custom_linear_solve(product, push, forwards, backwards)
 
 
 @jax.custom_jvp

@@ -99,12 +99,13 @@ def decide(
     """The two chances are a policy's methods.
 
     Each entry is a point, unless it is a cell across which `hold` rises by `slope`, or `blur` says how wide it is.
+    With both, `blur` is the width in a second direction.
     """
     zero = jnp.zeros_like(hold)
 
     def weigh(gain: Array, rise: Array, chance: Chance) -> tuple[Array, Array]:
         if slope is not None:
-            return exercise(gain, chance, jnp.abs(rise))
+            return exercise(gain, chance, jnp.abs(rise) if blur is None else jnp.hypot(rise, blur(gain)))
         return exercise(gain, chance, None if blur is None else lax.stop_gradient(blur(gain)))
 
     def holder_answers(value: Array, rise: Array) -> tuple[Array, Array, Array, Array]:

@@ -22,9 +22,10 @@ from diffcb.schema.fields import field
 
 _BLOCK, _BLOCK_CELLS = 128, 128 * 100 * 2
 _LADDER_REACH = 0.15  # of the way from the spot to the grid's end
-_LARGE_GRID_ERROR = 0.1
-_COARSE = (
-    "the grid is coarse for this bond, so the price may be off by more than a cent; raise engine.nodes and engine.steps"
+_LARGE_GRID_ERROR = 0.03
+COARSE = (
+    "the grid is coarse for this bond, so the price may be off by more than three cents; "
+    "price it with --tolerance, or raise engine.nodes and engine.steps"
 )
 
 
@@ -116,7 +117,7 @@ class Lattice(Engine):
             fixed = lax.stop_gradient(readout.decided_at_spot(grid, layer, node, spot, tomorrow))
             tomorrow = fixed[0][0] + paid
         return Valuation(
-            price, slope, curvature, tomorrow, outputs, {_COARSE: outputs["grid_error"] > _LARGE_GRID_ERROR}
+            price, slope, curvature, tomorrow, outputs, {COARSE: outputs["grid_error"] > _LARGE_GRID_ERROR}
         )
 
     def ladder(

@@ -77,7 +77,13 @@ def decision_on_grid(
         issuer_chance=chances[1],
         # A kink on a date is smoothed over a fixed width. Within a step the width is part of where the boundary is.
         slope=across_cell(lax.stop_gradient(hold) if is_instant else hold),
+        blur=_across_factor if is_instant and hold.shape[2] > 1 else None,
     )
+
+
+def _across_factor(gain: Values) -> Values:
+    rises = lax.stop_gradient(gain[:, :, 2:] - gain[:, :, :-2]) / 2
+    return jnp.pad(rises, [(0, 0), (0, 0), (1, 1), (0, 0)])
 
 
 def before_close(grid: Grid, step: Step, values: Values) -> Values:
@@ -112,6 +118,15 @@ def before_jump(grid: Grid, step: Step) -> tuple[Callable[[Values], Values], Val
 
     destination, paid = grid.across(one)()
     return lambda values: destination.read(values, grid.ratios), paid
+
+
+def conversion_before_jump(grid: Grid, step: Step, hold: Values, falls: Bool[Array, " bonds"]) -> Decision:
+    """A holder converts just before a dividend, if ever. That leaves a kink, like a right on a date."""
+    rights = grid.rights_in(step)(1)
+    rights = rights._replace(calls=taken(rights.calls, slice(0)), puts=taken(rights.puts, slice(0)))
+    return decision_on_grid(
+        hold, rights, grid.shares(step, 1), falls, (sharply, sharply), is_instant=True, strikes=None
+    )
 
 
 def before_resets(grid: Grid, is_due: Bool[Array, "resets bonds"]) -> Callable[[Values], Values]:

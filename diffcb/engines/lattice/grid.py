@@ -66,6 +66,9 @@ class Grid:
         self._shares = _between_nodes(self.across(_shares), len(self.schedule.times))
         recovers_value = depends_on(lambda value: self.across(_default_value)(0, value, jnp.zeros(())), 100.0)
         self._recoveries = None if recovers_value else _hoisted(self._recoveries_in)
+        is_plain = not (shape.is_discrete or shape.has_put_window or self.calls_in_bands or self.setting.random_jumps)
+        self.rise = self._rise() if is_plain and shape.call_slots else None
+        """What the bond is worth over its shares, one node short of where the holder converts of their own will."""
 
     def across(self, function: Callable) -> Callable:
         """For the block, a function of one bond and its setting. Other arguments are shared or have bonds last."""
@@ -80,6 +83,14 @@ class Grid:
         # Models work with bonds first. The barrier transposes their results once, not in each loop that reads them.
         growth, volatility, *rates = map(lax.optimization_barrier, self.across(_rates)(step))
         return Local(self._operator(growth, volatility), volatility, *rates)
+
+    def _rise(self) -> Values:
+        """There ½σ²S² × gamma makes up for what holding on loses a year. Today's terms matter most, so they serve."""
+        local, shares = self.local(0), self._shares(0, 0.5).conversion
+        loss = (local.short_rate + local.spread) * shares - local.operator(shares) - self.schedule.flow[0]
+        loss += local.intensity * (shares - self.across(_default_value)(0, shares, shares))
+        gaps = jnp.diff(self.states, axis=0, append=self.states[-1:]) / self.states
+        return jnp.maximum(loss * gaps**2 / (local.volatility**2 + 1e-12), 1e-12)
 
     def shares(self, step: Step, part: Any) -> Shares:
         """`part` of the way through a step."""

@@ -48,9 +48,13 @@ def march(grid: Grid, wanted: Wanted, observe: Callable[[Step, Carried], Any] | 
     @jax.checkpoint
     def back(carry: tuple[Carried, Values | None], step: Step) -> tuple[tuple[Carried, Values | None], Any]:
         carried, tomorrow = carry
+
+        def decided(held: Carried) -> Carried:
+            return _after(grid, decision_at(grid, step, held.values, has_calls), held)
+
         # Most nodes are quiet for every bond of a block.
         is_busy = grid.setting.decides[step + 1].any() & (step < last)
-        carried = lax.cond(is_busy, lambda held: _decided(grid, step, held, has_calls), lambda held: held, carried)
+        carried = lax.cond(is_busy, decided, lambda held: held, carried)
         seen = None if observe is None else observe(step, carried)
         if tomorrow is not None:
             is_now = grid.times.tomorrow == step + 1
@@ -60,7 +64,8 @@ def march(grid: Grid, wanted: Wanted, observe: Callable[[Step, Carried], Any] | 
         carried = _before_payments(grid, step, carried)
         return (_stepped(grid, step, carried), tomorrow), seen
 
-    start = _decided(grid, jnp.asarray(last), _at_maturity(grid, wanted), True)
+    start = _at_maturity(grid, wanted)
+    start = _after(grid, decision_at(grid, jnp.asarray(last), start.values, True), start)
     # Seeing that the values have a derivative from the start, JAX differentiates the step once and not twice.
     start = start._replace(values=start.values + 0 * grid.problem.rate_shift)
     tomorrow = jnp.zeros(grid.size) if wanted.greeks else None
@@ -98,9 +103,8 @@ def _at_maturity(grid: Grid, wanted: Wanted) -> Carried:
     )
 
 
-def _decided(grid: Grid, step: Step, carried: Carried, has_calls: bool) -> Carried:
-    decision, credit = decision_at(grid, step, carried.values, has_calls), grid.problem.credit
-    tracked = carried.tracked
+def _after(grid: Grid, decision: Decision, carried: Carried) -> Carried:
+    credit, tracked = grid.problem.credit, carried.tracked
     return Carried(
         decision.value,
         decision.tracked(credit, tracked) if tracked is not None and isinstance(credit, SplitSpreadModel) else None,
@@ -124,7 +128,10 @@ def _before_payments(grid: Grid, step: Step, carried: Carried) -> Carried:
     def before(after: Carried) -> Carried:
         read, paid = events.before_jump(grid, step)
         moved = after.map(lambda values: jnp.where(falls, read(values), values))
-        return moved if paid is None else _with_cash(grid, moved, paid)
+        moved = moved if paid is None else _with_cash(grid, moved, paid)
+        if grid.shape.is_discrete:
+            return moved
+        return _after(grid, events.conversion_before_jump(grid, step, moved.values, falls), moved)
 
     return lax.cond(falls.any(), before, lambda after: after, carried)
 

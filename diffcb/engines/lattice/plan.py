@@ -23,6 +23,7 @@ NODES, STEPS, FACTOR_NODES = 40, 25, 12
 
 _MOST_PUT_TRIGGERS = 4
 _SOON = 1e-4
+_LONG_LIVES = (8, 16)  # years
 
 
 class Shape(NamedTuple):
@@ -43,6 +44,16 @@ class Shape(NamedTuple):
     reset_windows: int
     has_reset_floor: bool
     memories: tuple[Memory, ...]
+    splits: int  # into how many each of the bond's own steps is cut
+
+    def refined(self, times: int) -> "Shape":
+        """With so many times the intervals in each direction."""
+        sizes = ("nodes", "steps", "factor_nodes", "splits")
+        return self._replace(**{name: times * getattr(self, name) for name in sizes})
+
+    @property
+    def cells(self) -> int:
+        return 4 * self.nodes * self.steps * self.columns
 
     @property
     def has_resets(self) -> bool:
@@ -137,6 +148,8 @@ def shapes_of(
         strict=True,
     )
     factor_nodes = 2 * round(FACTOR_NODES / 2 * max(nodes / NODES / 2, 1) ** 0.75) if nodes else FACTOR_NODES
+    # The longer a bond, the more a step between rates moves its value.
+    factor_sizes = has_factor * factor_nodes * (1 + np.searchsorted(_LONG_LIVES, contract.maturity))
     remembered = [memories.get(row, ()) for row in range(len(moves))]
     sizes = np.empty(len(moves), object)
     for memory in set(remembered):
@@ -145,12 +158,12 @@ def shapes_of(
         sizes[rows] = np.fromiter(found, object)
 
     @functools.cache
-    def shape(size: Any, feature: tuple, memory: tuple[Memory, ...]) -> Shape | InputError:
+    def shape(size: Any, factor_size: int, feature: tuple, memory: tuple[Memory, ...]) -> Shape | InputError:
         if isinstance(size, InputError):
             return size
-        return _checked(Shape._make((*size, has_factor * factor_nodes, *feature, memory)))
+        return _checked(Shape._make((*size, factor_size, *feature, memory, 1)))
 
-    return list(map(shape, sizes, features, remembered))
+    return list(map(shape, sizes, factor_sizes.tolist(), features, remembered))
 
 
 def _put_windows(puts: ClauseTimes) -> Bool[np.ndarray, "bonds clauses"]:
@@ -195,12 +208,21 @@ def _sizes(
     needed = steps_needed(events_of(contract, memories)).sum(axis=1)
     # Each discrete decision leaves a new kink, which takes two steps, and nodes closer than it spreads in between.
     wanted_steps = _rounded_up(np.maximum(needed + moments, 1.5 * contract.maturity), fineness * STEPS)
-    wanted_nodes = _rounded_up(np.maximum(6 * np.sqrt(moments), 1.5 * wanted_steps**0.8), fineness * NODES)
+    for_kinks = np.maximum(6 * np.sqrt(moments), np.minimum(5 / np.sqrt(_first_kink(contract)), 3 * NODES))
+    wanted_nodes = _rounded_up(np.maximum(for_kinks, 1.5 * wanted_steps**0.8), fineness * NODES)
     if steps is not None:
         wanted_steps = np.maximum(math.ceil(steps / 2), needed)
     if nodes is not None:
         wanted_nodes = np.full(bonds, math.ceil(nodes / 2))
     return list(zip(wanted_nodes.tolist(), wanted_steps.tolist(), strict=True))
+
+
+def _first_kink(contract: ContractDates) -> Float[np.ndarray, " bonds"]:
+    """The share of its life until a bond's first right on a date. That kink has only so long to spread."""
+    dates = np.concatenate(
+        [np.where(kind.is_dated, kind.start, np.inf) for kind in (contract.calls, contract.puts)], axis=1
+    )
+    return np.where(dates > SAME_TIME, dates / contract.maturity[:, None], 1).min(axis=1, initial=1)
 
 
 def _rounded_up(sizes: np.ndarray, least: int) -> Int[np.ndarray, " bonds"]:
@@ -221,7 +243,7 @@ def _checked(shape: Shape) -> Shape | InputError:
 
 def plan_of(contract: ContractDates, shape: Shape) -> Plan:
     contract = as_valued(contract, shape.moves_triggers, shape.has_resets)
-    times = node_times(events_of(contract, shape.memories), shape.steps)
+    times = node_times(events_of(contract, shape.memories), shape.steps, shape.splits)
     calls, puts, resets = contract.calls, contract.puts, contract.resets
     life = np.where(calls.is_live, calls.end - calls.start + 1e-3 + 1e3 * (calls.is_triggered & ~calls.is_dated), -1)
     by_trigger = np.argsort(~(_put_windows(puts) & puts.is_triggered), axis=1, kind="stable")

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from diffcb.engines.lattice.boundaries import forced_conversion, forced_level, reaches
 from diffcb.engines.lattice.grid import Grid, Values, taken
 from diffcb.engines.lattice.layers import TESTS
+from diffcb.engines.lattice.nodes import rounding
 from diffcb.engines.lattice.setting import Setting, Step
 from diffcb.problem.calls import called_value
 from diffcb.problem.decision import FAR, Decision, Offer, decide, sharply
@@ -94,9 +95,36 @@ def interpolate(line: Line, values: Float[Array, "nodes bonds"], spot: Float[Arr
 def held_at_spot(grid: Grid, layer: Int[Array, " bonds"], values: Values, spot: Array, is_today: bool) -> Jet:
     """The value of holding on. Beyond the call boundary it is merely high enough for the call to be made."""
     line = line_of(grid, layer, is_today)
-    jet = interpolate(line, jnp.where(line.is_boundary, line.level, on_line(grid, layer, values)), spot)
+    values = jnp.where(line.is_boundary, line.level, on_line(grid, layer, values))
+    jet = interpolate(line, values, spot)
+    if grid.rise is not None:
+        is_near, beside = _beside_conversion(line, values, on_line(grid, layer, grid.shares(0, 0).conversion), spot)
+        jet = jnp.where(is_near, beside, jet)
     is_called = (line.is_boundary & (line.states <= spot)).any(axis=0)
     return jnp.where(is_called, jnp.stack([lax.stop_gradient(2 * jet[0]), 0 * spot, 0 * spot]), jet)
+
+
+def _beside_conversion(line: Line, values: Array, shares: Array, spot: Array) -> tuple[Bool[Array, " bonds"], Jet]:
+    """Whether the spot's stencil reaches where the holder converts, and the value if so.
+
+    Gamma jumps there, but the root of the value's excess over the shares goes smoothly through zero.
+    """
+    excess, place = values - shares, jnp.arange(len(values))[:, None]
+    first = jnp.where(excess > rounding() * shares, len(values), place).min(axis=0)
+    beyond = (line.states <= spot).sum(axis=0) - first  # how many converted nodes the spot has passed
+    is_near = ((place == first) & (excess >= -rounding() * shares)).any(axis=0) & (first >= 3)
+    is_near &= ~(line.is_kink & (place >= first - _STENCIL) & (place <= first + _STENCIL // 2)).any(axis=0)
+    is_near &= (beyond > -_STENCIL // 2) & (beyond < _STENCIL // 2)
+
+    roots = jnp.sqrt(jnp.where(place < first, excess, 1))
+    last = jnp.where(is_near, first, 3) - jnp.arange(1, 4)[:, None]
+    (x0, x1, x2), (y0, y1, y2) = (jnp.take_along_axis(array, last, axis=0) for array in (line.states, roots))
+    slope = (y0 - y1) / (x0 - x1)
+    bend = (slope - (y1 - y2) / (x1 - x2)) / (x0 - x2)
+    continued = y0 + (line.states - x0) * (slope + bend * (line.states - x1))
+    root, rise, curve = interpolate(line, jnp.where(place < first, roots, continued), spot)
+    square = jnp.stack([root**2, 2 * root * rise, 2 * (rise**2 + root * curve)])
+    return is_near, interpolate(line, shares, spot) + jnp.where((root > 0) & (beyond < 2), square, 0)
 
 
 def spot_of(grid: Grid) -> Float[Array, " bonds"]:

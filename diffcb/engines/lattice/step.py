@@ -21,6 +21,7 @@ from diffcb.engines.lattice.grid import Grid, Local, Values
 from diffcb.engines.lattice.jumps import Destination
 from diffcb.engines.lattice.layers import MET, RELEASED
 from diffcb.engines.lattice.setting import Step
+from diffcb.numerics.contact import smooth_solver
 from diffcb.numerics.tridiagonal import Bounds, Operator, Solver, clipped, solver
 from diffcb.problem.decision import FAR
 from diffcb.problem.dynamics import Payments
@@ -149,8 +150,10 @@ def step_back(grid: Grid, equations: Equations, step: Step, values: Values) -> S
         return jnp.where(is_pinned, -FAR, limits[0]), jnp.where(is_pinned, FAR, limits[1])
 
     operator = pinned(equations.operator._replace(decay=decay), is_pinned, span)
-    solve = solver(operator, grid.size, both_ends=shape.has_put_window)
-
+    if grid.rise is None:
+        solve = solver(operator, grid.size, both_ends=shape.has_put_window)
+    else:
+        solve = smooth_solver(operator, grid.size, grid.rise)
     if grid.calls_in_bands and not shape.is_discrete:
         solve = in_bands(solve, operator, grid.size, shape.has_put_window)
 

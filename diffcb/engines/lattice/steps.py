@@ -38,15 +38,17 @@ def steps_needed(events: Float[np.ndarray, "bonds events"]) -> Int[np.ndarray, "
     return np.where(share > 0, np.maximum(needed, 1), 0)
 
 
-def node_times(events: Float[np.ndarray, "bonds events"], steps: int) -> Float[np.ndarray, "bonds steps+1"]:
-    """The coarse grid's times."""
+def node_times(
+    events: Float[np.ndarray, "bonds events"], steps: int, splits: int
+) -> Float[np.ndarray, "bonds steps+1"]:
+    """The coarse grid's times. Each interval between events has a multiple of `splits` steps."""
     needed, roots = steps_needed(events), np.sqrt(events)
-    spare = steps - needed.sum(axis=1, keepdims=True)
+    spare = steps // splits - needed.sum(axis=1, keepdims=True)
     # Under a call each coupon throws the boundary back, so spare steps are shared out mostly by length. That holds
     # without a call too, or one that is out of reach would move the price.
     weight = np.diff(roots, axis=1) / roots[:, -1:] + needed / needed.sum(axis=1, keepdims=True)
     weight = np.cumsum(weight + 4 * np.diff(events, axis=1) / events[:, -1:], axis=1)
-    last_node = np.cumsum(needed, axis=1) + np.rint(spare * weight / weight[:, -1:]).astype(np.int64)
+    last_node = splits * (np.cumsum(needed, axis=1) + np.rint(spare * weight / weight[:, -1:]).astype(np.int64))
     counts = np.diff(last_node, axis=1, prepend=0)
     interval = np.repeat(np.tile(np.arange(counts.shape[1]), len(counts)), counts.ravel()).reshape(-1, steps)
     left = (pick(last_node, interval) - np.arange(1, steps + 1)) / pick(counts, interval)

@@ -1,0 +1,110 @@
+"""The prices where a grid is weakest, against independent solvers, and what is done and said about the error."""
+
+import math
+
+import numpy as np
+import pytest
+from deals import black, deal, keys, valued
+
+import diffcb
+
+pytestmark = pytest.mark.usefixtures("small_blocks")
+EUROPEAN = {"coupon": 0, "conversion_start": 5}
+SMALL = {"nodes": 16, "steps": 2}
+
+
+def awkward(bond, market, rate, hazard):
+    return keys(bond={"face": 1000, **bond}, market=market, rates={"rate": rate}, credit={"hazard": hazard})
+
+
+def converting(spot=350.3183, volatility=0.446):
+    market = {"spot": spot, "volatility": volatility, "dividend_yield": 0.067}
+    return awkward({"maturity": 3.67, "coupon": 0, "conversion_ratio": 4.5889}, market, 0.029, 0.0463)
+
+
+def european_value(spot):
+    return math.exp(-0.3) * black(spot * math.exp(0.3), 100, 0.3 * 5**0.5) + 40 / 3 * (1 - math.exp(-0.3))
+
+
+def assert_close(one, price, delta, gamma, vega, rho):
+    """The expected values are from finite differences on 5,000 nodes."""
+    row = valued([one]).row(0, named=True)
+    assert row["dirty_price"] == pytest.approx(price, abs=0.005)
+    assert row["delta"] == pytest.approx(delta, abs=0.001)
+    assert row["gamma"] == pytest.approx(gamma, rel=0.05)
+    assert (row["vega"], row["rho"]) == pytest.approx((vega, rho), rel=0.02)
+    assert row["notes"] is None
+
+
+def test_greeks_beside_the_holders_boundary():
+    assert_close(converting(), 161.70158, 0.92049, 0.003488, 0.26554, -0.0046273)
+
+
+def test_vega_has_no_sawtooth_up_to_the_holders_boundary_and_is_the_prices_slope():
+    spots = np.linspace(310, 390, 17)
+    table, up, down = (valued([converting(spot, 0.446 + move) for spot in spots]) for move in (0, 1e-5, -1e-5))
+    vega = table["vega"].to_numpy()
+    assert vega == pytest.approx(np.polynomial.Polynomial.fit(spots, vega, 3)(spots), abs=0.002)
+    assert vega == pytest.approx((up["dirty_price"] - down["dirty_price"]) / 2e-3, abs=0.002)
+
+
+def test_greeks_where_the_holder_may_convert_before_a_dividend():
+    bond = {"maturity": 5.02, "coupon": 0.0025, "conversion_ratio": 44.9047, "calls": [{"start": 2.49, "price": 102}]}
+    dividends = [{"date": 49 / 365 + quarter / 4, "cash": 0.466} for quarter in range(20)]
+    one = awkward(bond, {"spot": 36.96, "volatility": 0.495, "dividends": dividends}, 0.0356, 0.0135)
+    assert_close(one, 167.52011, 0.94242, 0.0020254, 0.23797, -0.0062895)
+
+
+def test_a_put_in_four_days_has_the_value_of_the_best_of_it_and_blacks():
+    days, points = 4 / 365, np.linspace(-7, 7, 4001)
+    bond = {"coupon": 0, "conversion_start": 5, "puts": [{"date": days, "price": 100}]}
+    rest, spots = 5 - days, 48 * np.exp((0.04 - 0.18) * days + 0.6 * days**0.5 * points)
+    held = [math.exp(-0.04 * rest) * black(spot * math.exp(0.04 * rest), 100, 0.6 * rest**0.5) for spot in spots]
+    expected = math.exp(-0.04 * days) * np.average(np.maximum(held, 100), weights=np.exp(-(points**2) / 2))
+    one = deal(bond=bond, market={"spot": 48, "volatility": 0.6}, credit={"hazard": 0})
+    assert expected > 100.1
+    assert diffcb.value(one, greeks=False)["dirty_price"] == pytest.approx(expected, abs=0.004)
+
+
+def test_a_long_callable_has_quantlibs_value():
+    calls = [{"date": f"{year}-01-15", "price": 100} for year in range(2035, 2050)]
+    row = diffcb.value(
+        diffcb.Deal(
+            valuation_date="2025-01-15",
+            bond={"maturity": "2050-01-15", "coupon": 0.055, "conversion_ratio": 0.001, "calls": calls},
+            market={"spot": 1, "volatility": 0.1},
+            rates={"model": "hull_white", "rate": 0.045, "mean_reversion": 0.02, "volatility": 0.01},
+        ),
+        greeks=False,
+    )
+    assert row["dirty_price"] == pytest.approx(101.4996, abs=0.005)
+    assert "coarse" not in (row["notes"] or "")
+
+
+def test_a_tolerance_refines_only_the_bonds_that_need_it():
+    book = [keys(bond=EUROPEAN, market={"spot": spot}, engine=SMALL) for spot in (95, 1e-3, 60)]
+    rough, refined = (valued(book, greeks=False, tolerance=tolerance) for tolerance in (None, 0.002))
+    assert "three cents" in rough["notes"][0]
+    assert refined["dirty_price"].to_list() == pytest.approx([*map(european_value, (95, 1e-3, 60))], abs=0.002)
+    assert (refined["dirty_price"] == rough["dirty_price"]).to_list() == [False, True, False]
+    assert refined["grid_error"].max() <= 0.002
+    assert not any("off by" in (note or "") for note in refined["notes"])
+
+
+def test_a_bond_that_cannot_reach_a_tolerance_says_so(monkeypatch):
+    monkeypatch.setattr("diffcb.jobs.tolerance._MOST_SPLITS", 4)
+    row = diffcb.value(deal(bond=EUROPEAN, engine=SMALL), greeks=False, tolerance=1e-9)
+    assert "more than the tolerance of 1e-09" in row["notes"]
+    assert abs(row["dirty_price"] - european_value(95)) < row["grid_error"]
+
+
+def test_a_tree_says_that_it_is_not_refined():
+    row = diffcb.value(deal(engine={"model": "tree", "steps": 20}), greeks=False, tolerance=0.01)
+    assert "only the lattice is refined" in row["notes"]
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("tolerance", [0, -0.01, math.nan, math.inf, "tight", True])
+def test_a_tolerance_is_a_positive_number(tolerance):
+    with pytest.raises(diffcb.InputError, match="positive number of points"):
+        diffcb.value(deal(), tolerance=tolerance)
