@@ -195,7 +195,7 @@ class Clause(Table):
 
     @part
     def coupon_rates(self, rates: Array, log_discount: Callable[[Array], Array]) -> Array:
-        """One for each period, which `CouponSchedule.step` must then index. Other parts find them in `self.bond.coupon`."""
+        """One a period, which `CouponSchedule.step` must then index. Other parts find them in `self.bond.coupon`."""
         return rates
 
     @part
