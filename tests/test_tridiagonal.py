@@ -7,6 +7,7 @@ import pytest
 from deals import deal, valued
 
 from diffcb.jobs.benchmark import workloads
+from diffcb.numerics.contact import smooth_solver
 from diffcb.numerics.tridiagonal import Operator, solver
 from diffcb.runtime.workload import Workload, workload_of
 
@@ -47,6 +48,22 @@ def test_both_kernels_meet_the_same_bounds_and_have_the_same_gradients(monkeypat
     for found, expected in zip(results("parallel"), results("sequential"), strict=True):
         assert np.any(expected)
         assert np.asarray(found) == pytest.approx(np.asarray(expected), rel=1e-10, abs=1e-9)
+
+
+@pytest.mark.parametrize("kernels", ["sequential", "parallel"])
+def test_a_smooth_contact_has_the_derivatives_that_bumps_give(kernels, monkeypatch):
+    monkeypatch.setenv("DIFFCB_KERNELS", kernels)
+    jax.clear_caches()
+    place = np.arange(13)[:, None]
+    operator, shares = Operator(2.0 * (place > 0), 2.0 * (place < 12), np.zeros(3)), 70 + 5 * place + np.arange(3.0)
+
+    def total(move):
+        solve = smooth_solver(operator.times(1 + move), shares.shape, 0.5 + move)
+        return solve(np.maximum(shares - 2, 100) + move, (shares - move, 1e3)).sum()
+
+    both = jax.jit(lambda at: jax.jvp(jax.value_and_grad(total), (at,), (1.0,)))
+    (down, _), (up, _), (_, found) = (np.array(both(at)) for at in (-1e-5, 1e-5, 0.0))
+    assert found == pytest.approx((up - down) / 2e-5, rel=1e-5)
 
 
 @pytest.mark.parametrize(("precision", "tolerance"), [("float64", 1e-9), ("float32", 2e-3)])

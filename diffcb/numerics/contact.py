@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from diffcb.numerics import tridiagonal
-from diffcb.numerics.sweeps import Rows, sweep
-from diffcb.numerics.tridiagonal import Bounds, Operator, Solver, above
+from diffcb.numerics.sweeps import Bounded, Row, Rows, sweep, within
+from diffcb.numerics.tridiagonal import Bounds, Operator, Solver, above, stored
 
 
 def smooth_solver(operator: Operator, shape: tuple[int, ...], rise: Rows) -> Solver:
@@ -24,38 +24,57 @@ def smooth_solver(operator: Operator, shape: tuple[int, ...], rise: Rows) -> Sol
     pivots = sweep(tridiagonal._PIVOT, False, fixed.decay, fixed.lower, fixed.upper)
 
     def solve(rhs: Rows, bounds: Bounds) -> Rows:
-        return _solve(operator, pivots, *jax.tree.map(lambda rows: jnp.broadcast_to(rows, shape), (rhs, bounds, rise)))
+        spread = jax.tree.map(lambda rows: jnp.broadcast_to(rows, shape), (rhs, bounds, rise))
+        return _solve(operator, pivots, *spread)[0]
 
     return solve
 
 
 @jax.custom_jvp
-def _solve(operator: Operator, pivots: Rows, rhs: Rows, bounds: tuple[Rows, Rows], rise: Rows) -> Rows:
+def _solve(operator: Operator, pivots: Rows, rhs: Rows, bounds: tuple[Rows, Rows], rise: Rows) -> tuple[Rows, Rows]:
+    """The solution, and each row's θ if it were the last free one. The sweep finds which one is."""
     floor, cap = bounds
-    eliminated, weight = sweep(tridiagonal._ELIMINATE, False, rhs, operator.lower, pivots), operator.upper * pivots
-    # Were each row the last free one, θ² = excess + weight × (1 − θ)². The sweep finds which one is.
-    excess, weight = (eliminated + weight * above(floor) - floor) / rise, jnp.clip(weight, 1e-9, 1)
-    excess = jnp.clip(excess, -weight, 1)
-    theta = (weight + excess) / (weight + jnp.sqrt(weight**2 + (1 - weight) * (weight + excess)))
-    raised = jnp.maximum(jnp.minimum(floor + rise * theta**2, cap), floor)
-    return sweep(tridiagonal._SUBSTITUTE_WITHIN, True, eliminated, operator.upper, pivots, raised, cap)
+    eliminated = sweep(tridiagonal._ELIMINATE, False, rhs, operator.lower, pivots)
+    # θ² = excess + weight × (1 − θ)². A step's stages share what is stored.
+    weight = lax.optimization_barrier(within(operator.upper * pivots, 1e-9, 1))
+    excess = (eliminated + lax.optimization_barrier(operator.upper * (pivots * above(floor)) - floor)) * (1 / rise)
+    reach = weight + within(excess, -weight, 1)
+    theta = stored(reach / (weight + jnp.sqrt(weight**2 + (1 - weight) * reach)))
+    return sweep(_SUBSTITUTE_RAISED, True, eliminated, operator.upper, pivots, floor, cap, rise, theta), theta
+
+
+def _raised_substitution(row: Row) -> Bounded:
+    floor, cap, rise, theta = row(3), row(4), row(5), row(6)
+    return Bounded(*tridiagonal._substitution(row), within(floor + rise * theta**2, floor, cap), cap)
+
+
+_SUBSTITUTE_RAISED = tridiagonal._rule(_raised_substitution)
 
 
 @functools.partial(_solve.defjvp, symbolic_zeros=True)
-def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Rows, Rows]:
+def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Rows, Rows], tuple[Rows, Rows]]:
     """The last free row has one more term, upper × (√rise − √excess)², which is linearised with the rest."""
     operator, pivots, _, (floor, cap), rise = primals
     moved, _, moved_rhs, moved_bounds, moved_rise = tangents
-    v = _solve(*primals)
-    excess = v - floor
-    is_last = (excess > 0) & (excess < rise) & (v < cap) & (above(excess) <= 0)
-    theta = lax.optimization_barrier(jnp.sqrt(jnp.where(is_last, excess / rise, 1)))
+    v, each = _solve(*primals)
+    is_last = (each > 0) & (above(v - floor) <= 0)
+    theta = _root(jnp.where(is_last, (v - floor) / rise, 1), stored(jnp.where(is_last, each, 1)))
     stiffness = operator.upper * (1 - theta) / theta
-    pivots *= theta / (theta + pivots * operator.upper * (1 - theta))
+    pivots *= theta / (theta + pivots * (operator.upper * (1 - theta)))
 
     moved_rhs, moved_upper, moved_rise = tridiagonal._dense((moved_rhs, moved.upper, moved_rise))
     moved_rhs += (1 - theta) * ((1 - theta) * rise * moved_upper + operator.upper * moved_rise)
     if tridiagonal._moves(moved_bounds[0]):
         moved_rhs += stiffness * moved_bounds[0]
     stiffened = operator._replace(decay=operator.decay + stiffness)
-    return v, tridiagonal._tangent(v, True, stiffened, pivots, (floor, cap), (moved, None, moved_rhs, moved_bounds))
+    moved_v = tridiagonal._tangent(v, True, stiffened, pivots, (floor, cap), (moved, None, moved_rhs, moved_bounds))
+    return (v, each), (moved_v, jnp.zeros_like(each))
+
+
+@jax.custom_jvp
+def _root(square: Rows, known: Rows) -> Rows:
+    """A square root that is known already. Only higher derivatives read the square."""
+    return known
+
+
+_root.defjvps(lambda moved, root, *_: moved / (2 * root), None)

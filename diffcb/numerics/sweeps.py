@@ -26,6 +26,12 @@ Row = Callable[[int], Array]
 """Gives a rule the current row of its nth array, or the row before."""
 
 
+def within(value: Array, floor: Array | float, cap: Array | float) -> Array:
+    """The floor wins. By comparisons, since `maximum` and `minimum` pay for handling NaN."""
+    value = jnp.where(value > cap, cap, value)
+    return jnp.where(value < floor, floor, value)
+
+
 class Linear(NamedTuple):
     """x ↦ offset + slope x"""
 
@@ -48,10 +54,7 @@ class Bounded(NamedTuple):
     cap: Array
 
     def __call__(self, x: Array) -> Array:
-        # Comparisons, since `maximum` and `minimum` pay for handling NaN.
-        value = self.offset + self.slope * x
-        value = jnp.where(value > self.cap, self.cap, value)
-        return jnp.where(value < self.floor, self.floor, value)
+        return within(self.offset + self.slope * x, self.floor, self.cap)
 
     def after(self, first: "Bounded") -> "Bounded":
         ends = self(first.floor), self(jnp.maximum(first.floor, first.cap))

@@ -10,7 +10,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from diffcb.numerics.sweeps import Bounded, Linear, Rational, Row, Rows, Rule, sweep
+from diffcb.numerics.sweeps import Bounded, Linear, Rational, Row, Rows, Rule, sweep, within
 
 
 class Operator(NamedTuple):
@@ -47,6 +47,11 @@ def below(v: Rows) -> Rows:
 
 def above(v: Rows) -> Rows:
     return lax.pad(v, jnp.zeros((), v.dtype), [(-1, 1, 0)] + [(0, 0, 0)] * (v.ndim - 1))
+
+
+def stored(v: Rows) -> Rows:
+    """Computed once. The added axis keeps XLA from writing it over an input, in a loop that it would not vectorise."""
+    return lax.optimization_barrier(v[None])[0]
 
 
 Bounds = tuple[Rows, Rows] | None
@@ -101,7 +106,7 @@ def _tangent(v: Rows, from_top: bool, operator: Operator, pivots: Rows, bounds: 
     if bounds is not None:
         # A row on a bound gets a pivot of zero. That cuts it from its neighbours, and is cheaper to read than a mask.
         is_free = (v > bounds[0]) & (v < bounds[1])
-        pivots = lax.optimization_barrier(jnp.where(is_free, pivots, 0))
+        pivots = stored(jnp.where(is_free, pivots, 0))
     push = pivots * (_dense(moved_rhs) + _dense(moved_operator)(v))
     if bounds is not None and _moves(moved_bounds):
         push = jnp.where(is_free, push, jnp.where(v <= bounds[0], *_dense(moved_bounds)))
@@ -125,8 +130,7 @@ def _tangent(v: Rows, from_top: bool, operator: Operator, pivots: Rows, bounds: 
 @jax.custom_jvp
 def clipped(values: Rows, floor: Rows, cap: Rows) -> Rows:
     """All have one shape, and the floor wins. It is stored, so that what reads it need not read the bounds too."""
-    values = jnp.where(values > cap, cap, values)
-    return lax.optimization_barrier(jnp.where(values < floor, floor, values))
+    return lax.optimization_barrier(within(values, floor, cap))
 
 
 @functools.partial(clipped.defjvp, symbolic_zeros=True)
