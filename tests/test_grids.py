@@ -108,3 +108,12 @@ def test_a_tree_says_that_it_is_not_refined():
 def test_a_tolerance_is_a_positive_number(tolerance):
     with pytest.raises(diffcb.InputError, match="positive number of points"):
         diffcb.value(deal(), tolerance=tolerance)
+
+
+def test_a_trigger_that_accretes_under_a_notice_leaves_no_error_of_first_order():
+    call = {"price": "accreted", "trigger": 1.3, "notice_days": 30}
+    bond = {"maturity": 6, "coupon": 0, "accretion_yield": 0.03, "calls": [call]}
+    book = [keys(bond=bond, market={"spot": spot, "volatility": 0.35}) for spot in (80, 100, 105)]
+    usual, refined = (valued(book, greeks=False, set=sizes) for sizes in ({}, {"engine.nodes": 400}))
+    assert usual["dirty_price"].to_numpy() == pytest.approx(refined["dirty_price"].to_numpy(), abs=0.005)
+    assert usual["grid_error"].max() < 0.005

@@ -102,6 +102,18 @@ def reaching(operator: Operator, forced: Forced, conversion: Values) -> Operator
     return Operator(lower, operator.upper * jnp.where(is_last, to_upper, 1), operator.decay)
 
 
+def short_of_trigger(calls: Offers, parity: Values) -> tuple[Values, Values]:
+    """At a node that is θ of a spacing short of a call's trigger, (1 − θ) / θ, and that call's value there."""
+    nearness, called = jnp.zeros(()), jnp.zeros(())
+    gaps = jnp.maximum(jnp.diff(parity, axis=0, append=2 * parity[-1:]), 1e-12)
+    for price, trigger in zip(calls.price, calls.trigger, strict=True):
+        is_last = ~reaches(parity, trigger, 1) & (trigger < parity + gaps) & (price < FAR / 2)
+        is_last &= (nearness == 0) | (price < called)
+        theta = jnp.maximum(jnp.where(is_last, trigger - parity, gaps) / gaps, 1e-6)
+        nearness, called = jnp.where(is_last, 1 / theta - 1, nearness), jnp.where(is_last, price, called)
+    return nearness, called
+
+
 def value_at_boundary(forced: Forced, conversion: Values, values: Values, level: Values, converted: Values) -> Values:
     """What `values` are on the boundary, though their own stood at `level` of the conversion values `converted`.
 

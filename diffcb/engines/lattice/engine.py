@@ -78,6 +78,7 @@ class Lattice(Engine):
             steps=self.steps,
             exact_counts=self.counts == "exact",
             has_factor=has_factor,
+            is_plain=not (has_factor or is_rough or example.parts),
             values_resets=_values_resets(example),
             fineness=1 + (is_rough and not has_factor),
         )

@@ -66,8 +66,7 @@ class Grid:
         self._shares = _between_nodes(self.across(_shares), len(self.schedule.times))
         recovers_value = depends_on(lambda value: self.across(_default_value)(0, value, jnp.zeros(())), 100.0)
         self._recoveries = None if recovers_value else _hoisted(self._recoveries_in)
-        is_plain = not (shape.is_discrete or shape.has_put_window or self.calls_in_bands or self.setting.random_jumps)
-        self.rise = self._rise() if is_plain and shape.call_slots else None
+        self.rise = None if shape.call_slots or shape.is_discrete else self._rise()
         """What the bond is worth over its shares, one node short of where the holder converts of their own will."""
 
     def across(self, function: Callable) -> Callable:

@@ -51,6 +51,11 @@ def memory_levels(problem: PricingProblem, time_grid: TimeGrid, memory: Memory) 
     )
 
 
+def triggers_stray(problem: PricingProblem, shape: Shape) -> bool:
+    """Whether a call's trigger may lie off the anchor, because it accretes or because one call follows another."""
+    return bool(shape.call_slots) and not shape.is_discrete and ("principal" in problem.parts or shape.has_dated_calls)
+
+
 def states_of(
     problem: PricingProblem, plan: Plan, shape: Shape, refinement: int, schedule: Schedule, forces: bool
 ) -> tuple[Float[Array, " nodes"], list[Array]]:
@@ -112,6 +117,8 @@ def states_of(
     nodes = anchor + lax.stop_gradient(centre + scale * jnp.sinh(even) - anchor)
 
     levels = list(_terms(problem, time_grid, "puts", plan.triggered_puts).trigger * per_parity)
+    if not forces and triggers_stray(problem, shape):  # The price is read between nodes, so today's kink needs one.
+        levels.append(_terms(problem, time_grid, "calls", time_grid.in_steps.calls.clause[0, 0]).trigger * per_parity)
     if (tests := time_grid.at_nodes.tests) is not None and TESTS not in (memory.kind for memory in shape.memories):
         levels.append(conversion_trigger(problem, tests.overshoot) * per_parity)
     for memory in shape.memories:

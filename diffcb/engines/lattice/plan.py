@@ -120,10 +120,14 @@ def shapes_of(
     steps: int | None,
     exact_counts: bool,
     has_factor: bool,
+    is_plain: bool,
     values_resets: bool,
     fineness: int,
 ) -> list[Shape | InputError]:
-    """`nodes` and `steps` are the user's wishes for the fine grid, and `fineness` multiplies the defaults."""
+    """`nodes` and `steps` are the user's wishes for the fine grid, and `fineness` multiplies the defaults.
+
+    A problem `is_plain` if it has one factor, no split spread, and no clause that amends it.
+    """
     moves = counts_closes(contract) & (not exact_counts)
     contract = as_valued(contract, bool(moves.any()), values_resets)
     memories = memories_of(contract)
@@ -131,8 +135,11 @@ def shapes_of(
     windows = _put_windows(contract.puts) & ~is_discrete[:, None]
     resets = contract.resets
     dated = resets._replace(start=np.where(resets.is_dated, resets.start, np.inf))
+    # Without a call only the holder ends the bond, and that boundary is worth a program of its own. Others share one.
+    has_more = (contract.calls.is_live.any(axis=1) | windows.any(axis=1) | resets.is_live.any(axis=1)) | is_discrete
+    is_holders = is_plain & ~has_more & (contract.conversion_start < contract.conversion_end)
     features = zip(
-        _padded(contract.calls.most_at_once()),
+        np.where(is_holders, 0, _padded(contract.calls.most_at_once())).tolist(),
         _padded(contract.puts.most_at_once()),
         np.minimum((windows & contract.puts.is_triggered).sum(axis=1), _MOST_PUT_TRIGGERS).tolist(),
         windows.any(axis=1).tolist(),

@@ -15,11 +15,13 @@ from diffcb.engines.lattice.boundaries import (
     pinned,
     reaches,
     reaching,
+    short_of_trigger,
     value_at_boundary,
 )
 from diffcb.engines.lattice.grid import Grid, Local, Values
 from diffcb.engines.lattice.jumps import Destination
 from diffcb.engines.lattice.layers import MET, RELEASED
+from diffcb.engines.lattice.nodes import triggers_stray
 from diffcb.engines.lattice.setting import Step
 from diffcb.numerics.contact import smooth_solver
 from diffcb.numerics.tridiagonal import Bounds, Operator, Solver, clipped, solver
@@ -150,16 +152,15 @@ def step_back(grid: Grid, equations: Equations, step: Step, values: Values) -> S
         return jnp.where(is_pinned, -FAR, limits[0]), jnp.where(is_pinned, FAR, limits[1])
 
     operator = pinned(equations.operator._replace(decay=decay), is_pinned, span)
-    if grid.rise is None:
-        solve = solver(operator, grid.size, both_ends=shape.has_put_window)
-    else:
-        solve = smooth_solver(operator, grid.size, grid.rise)
-    if grid.calls_in_bands and not shape.is_discrete:
-        solve = in_bands(solve, operator, grid.size, shape.has_put_window)
+    solve = _solver_of(grid, operator)
 
     def stage(start: Values, part: float) -> Values:
-        limits = free(bounds(part))
-        return across_layers(grid, equations, lambda rhs: solve(fixed(rhs, part), limits), start + inflow)
+        limits, own = free(bounds(part)), solve
+        if grid.calls_vary and triggers_stray(grid.problem, shape):
+            own = _up_to_trigger(
+                grid, solve, operator, *short_of_trigger(rights(part).calls, grid.shares(step, part).parity)
+            )
+        return across_layers(grid, equations, lambda rhs: own(fixed(rhs, part), limits), start + inflow)
 
     values, restart = two_stages(grid, equations, stage, start)
     if_held = operator.if_free(restart + inflow, values)
@@ -167,6 +168,25 @@ def step_back(grid: Grid, equations: Equations, step: Step, values: Values) -> S
         # They stand at the boundary's level. A sum leaves most derivatives as they are, where a choice would not.
         values += jnp.where(equations.forced.nodes, grid.shares(step, 0).conversion - equations.forced.level, 0)
     return Stepped(values, if_held)
+
+
+def _solver_of(grid: Grid, operator: Operator) -> Solver:
+    if grid.rise is not None:
+        return smooth_solver(operator, grid.size, grid.rise)
+    solve = solver(operator, grid.size, both_ends=grid.shape.has_put_window)
+    if grid.calls_in_bands and not grid.shape.is_discrete:
+        return in_bands(solve, operator, grid.size, grid.shape.has_put_window)
+    return solve
+
+
+def _up_to_trigger(grid: Grid, solve: Solver, operator: Operator, nearness: Values, called: Values) -> Solver:
+    """For a trigger between nodes. Ending the last spacing on it draws the node below towards its own called value."""
+
+    def again(rhs: Values, bounds: Bounds) -> Values:
+        pull = jnp.where(lax.stop_gradient(solve(rhs, bounds)) > called, nearness * operator.upper, 0)
+        return _solver_of(grid, operator._replace(decay=operator.decay + pull))(rhs + pull * called, bounds)
+
+    return again
 
 
 def in_bands(solve: Solver, operator: Operator, size: tuple[int, ...], both_ends: bool) -> Solver:
