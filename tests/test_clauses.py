@@ -8,6 +8,7 @@ from deals import black, deal, keys, valued
 from scipy.integrate import quad
 
 import diffcb
+from diffcb.deal.blocks import sort_deals
 from diffcb.engines.lattice.layers import BETWEEN, MET, Memory, machine_of
 
 # Without dividends or coupons the holder never converts early, so this bond is a European claim until it is put.
@@ -77,11 +78,11 @@ def test_a_long_window_cannot_be_counted_exactly():
         diffcb.price(deal(bond=terms, engine={"counts": "exact"}))
 
 
-def test_resets_are_named_in_the_notes():
-    resets = [{"date": 1}], [{"trigger": 0.8, "days": 15}]
-    dated, free = valued([keys(bond={"resets": some}) for some in resets])["notes"]
-    assert "resets are not valued" in dated
-    assert "free choice" in free
+def test_resets_that_are_not_valued_are_named_in_the_notes():
+    under_barrier = deal(bond={"resets": [{"date": 1}]}, credit={"model": "barrier", "level": 30})
+    notes = sort_deals([under_barrier, deal(bond={"resets": [{"trigger": 0.8, "days": 15}]})]).notes
+    assert "resets are not valued" in notes[0][0]
+    assert "free choice" in notes[1][0]
 
 
 def test_a_delayed_call_is_a_trigger():

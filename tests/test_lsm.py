@@ -89,6 +89,7 @@ def test_greeks_and_endings_match_a_closed_form():
     assert row["expected_life"] == pytest.approx(-math.expm1(-0.06) / 0.02, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_standard_error_is_the_spread_over_seeds():
     first = block_of(hard_call())
     blocks = [dataclasses.replace(first, plan=block_of(hard_call(seed=seed)).plan) for seed in range(12)]
@@ -127,6 +128,7 @@ def counted(spot, probability, closes):
     return deal(bond=bond, market=market, rates={"rate": 0.03}, credit={"model": "none"}, engine=LSM)
 
 
+@pytest.mark.slow
 def test_counts_and_resets_match_a_plain_simulation_and_so_do_their_derivatives():
     cases = [(95.0, 0.4, np.array([])), (116.0, 0.4, np.array([110, 117, 116])), (88.0, 1.0, np.array([95, 88]))]
     rows = valued([counted(*case) for case in cases], greeks=False, wrt=["market.spot"]).to_dicts()
@@ -169,7 +171,7 @@ def test_the_regression_recovers_a_curve_despite_empty_cells_and_collinear_regre
     def fitted(at):
         knots = spline.knots_between(level[0], level[-1], jnp.log(jnp.array([100.0])), jnp.array([0.2]), jnp.ones(1))
         fit = spline.regress(knots, jnp.full(len(knots), 0.1), level, regressors, values)
-        return spline.ReadOptions(fit, jnp.log(at)).estimate([1.0, 1.0, 1.0]).value
+        return spline.SplineAt(fit, jnp.log(at)).estimate([1.0, 1.0, 1.0]).value
 
     at = jnp.array([60.0, 95.0, 150.0])
     np.testing.assert_allclose(fitted(at), jnp.hypot(at, 100), atol=0.1)
@@ -216,6 +218,7 @@ def test_greeks_and_endings_agree_with_the_lattice():
         assert simulated[name] == pytest.approx(solved[name], abs=tolerance), name
 
 
+@pytest.mark.slow
 def test_random_rates_dividends_release_and_a_mixed_policy_agree_with_the_lattice():
     call = {"start": 0.5, "price": 100, "trigger": 1.2, "days": 2, "release": 1.05, "closes_per_year": 12}
     one = deal(
@@ -230,6 +233,7 @@ def test_random_rates_dividends_release_and_a_mixed_policy_agree_with_the_lattic
     assert simulated == pytest.approx(solved, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_dated_reset_has_its_closed_form_and_its_gradient_in_reverse():
     def exact(spot):
         # After the reset the bond is a European claim on a parity of at least 100.

@@ -51,6 +51,12 @@ CALLABLE = {
     "calls": [{"start": 2, "price": 105}],
     "puts": [{"date": 3, "price": 102}],
 }
+VOLATILITIES = {
+    "lognormal": {},
+    "volatility_curve": {"times": [1], "volatilities": [0.3]},
+    "cev": {"beta": 0.5, "reference": 90},
+    "local_volatility": {"times": [1], "prices": [90], "volatilities": [[0.3]]},
+}
 
 
 def deal(engine, rates="flat", credit="none", changes=None, **terms):
@@ -98,6 +104,7 @@ def test_each_rate_model_reprices_its_zero_coupon_bonds(engine, rates):
         assert floor == pytest.approx(100 * textbook_zero_bond(rates, years), abs=1e-8 if engine == "tree" else 2e-3)
 
 
+@pytest.mark.slow
 def test_the_two_factor_lattice_and_a_fine_tree_agree():
     found = []
     for correlation in (-0.5, 0.5):
@@ -178,6 +185,7 @@ def test_the_lattice_reprices_the_risky_curve(recovery_of):
     assert floor == pytest.approx(100 * math.exp(credit.log_discount(5.0)), abs=2e-3)
 
 
+@pytest.mark.slow
 def test_a_two_factor_trees_nodes_add_up_and_bad_curves_are_refused():
     ours = deal("tree", "hull_white", "risky_curve", {"engine.steps": 5, "rates.correlation": 0.3})
     nodes, defaults = tree_nodes(ours), tree_defaults(ours)
@@ -225,13 +233,13 @@ def test_the_table_of_what_runs_where_is_true():
                 # A scheme that needs a barrier is given one when the row is about something else.
                 keys = {"credit": "barrier"} if engine.get("scheme") == "ritchken" else {}
                 changes = {"engine": engine}
-                if table.strip() == "exercise":
-                    changes["exercise"] = {"model": name, **POLICIES[name]}
+                if table.strip() in ("equity", "exercise"):
+                    changes[table.strip()] = {"model": name, **(POLICIES | VOLATILITIES)[name]}
                 else:
                     keys[table.strip()] = name
                 example = deal("tree", **keys, changes=changes)
                 assert (example.engine.objection(example) is None) == (cell.strip() == "yes"), (name, engine)
-    tables = ("rates", "credit", "exercise")
+    tables = ("rates", "credit", "equity", "exercise")
     built_in = {
         (t, n) for t in tables for n in registry.names(t) if registry.find(t, n).__module__.startswith("diffcb.")
     }

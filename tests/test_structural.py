@@ -152,6 +152,7 @@ def test_the_trees_credit_curve_follows_the_thesis_recipe():
     np.testing.assert_allclose(table["zero_price"], prices, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_lattices_credit_curve_has_black_and_coxs_probabilities():
     table = diffcb.implied_credit(FIRM)
     t, distance = table["time"].to_numpy(), math.log(1.571 / 0.8) + 0.037 * 5
@@ -186,6 +187,7 @@ class TestFirstPassageOnTheLattice:
 
     @pytest.mark.parametrize("barrier", [1.0, 0.8])
     @pytest.mark.parametrize("key", range(3))
+    @pytest.mark.slow
     def test_derivatives_agree_with_bumps(self, barrier, key):
         point = np.array([980_000, barrier, 0.671])
         move = 1e-5 * point * (np.arange(3) == key)
@@ -193,6 +195,7 @@ class TestFirstPassageOnTheLattice:
         assert abs(derivative) > 1e-6
         assert derivative == pytest.approx(float(up - down) / 2, rel=3e-3)
 
+    @pytest.mark.slow
     def test_the_tree_converges_to_it_and_recovery_still_matters(self):
         point, recoveries = np.array([980_000, 1, 0.671]), (0.0, 0.4, 0.9)
         limits = np.array([self.priced(point, 0 * point, recovery)[0] for recovery in recoveries])
@@ -271,6 +274,7 @@ class TestFirmValue:
         assert row["jump_to_default"] == pytest.approx(80 * math.exp(-0.185) - row["dirty_price"])
 
     @pytest.mark.parametrize("key", KEYS)
+    @pytest.mark.slow
     def test_derivatives_agree_with_bumps(self, key):
         risky = {"credit.value": 1_000_000, "credit.volatility": 0.232, "credit.debt": 800_000, "credit.barrier": 0.8}
         risky |= {"bond.coupon": 0.05}
