@@ -93,7 +93,7 @@ def sort_deals(deals: Sequence[Deal], *, straight: bool = False) -> Sorted:
         leaves, structure = jax.tree.flatten((deal.rates, deal.credit, deal.equity, deal.exercise))
         settings = (type(deal.engine), *vars(deal.engine).values())
         clauses = deal._resolved() if deal._clauses else ()
-        terms = Sizes.of(deal.bond, deal.market), clauses and tuple(clause.structure for clause in clauses)
+        terms = Sizes.of(deal.bond, deal.market), tuple([clause.structure for clause in clauses])
         groups[structure, tuple(map(_kind, leaves)), settings, terms].append(row)
         numbers.append(leaves)
         resolved.append(clauses)

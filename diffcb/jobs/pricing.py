@@ -14,7 +14,7 @@ from diffcb.jobs.tolerance import check_tolerance, measured_within
 from diffcb.risk.measures import Request, measure
 from diffcb.risk.price import NOT_FINITE
 from diffcb.risk.yields import YIELDS, yields
-from diffcb.runtime.devices import described, run_blocks
+from diffcb.runtime.devices import Task, described, run_blocks
 from diffcb.schema.errors import InputError
 
 PRICES = ("dirty_price", "clean_price", "accrued", "parity", "bond_floor", "premium", "cheapness")
@@ -56,7 +56,7 @@ class Pricing:
         batches, errors, notes = sort_deals(deals)
         results.errors.update({row: str(error) for row, error in errors.items()})
         results.notes.update(notes)
-        tasks = [(batch, Request(self.greeks, self._keys_of(batch), self.desk), None) for batch in batches]
+        tasks: list[Task] = [(batch, Request(self.greeks, self._keys_of(batch), self.desk), None) for batch in batches]
         blocks = run_blocks(measure, tasks) if self.tolerance is None else measured_within(tasks, self.tolerance)
         for rows, measured in blocks:
             if isinstance(measured, Exception):

@@ -34,7 +34,7 @@ def measured_within(tasks: list[Task], tolerance: float) -> Iterator[tuple[Int[n
         batch_of = {row: batch for batch, *_ in tasks for row in batch.rows.tolist()}
         again: list[int] = []
         for rows, measured in run_blocks(measure, tasks):
-            batch = batch_of[rows[0]]
+            batch: Any = batch_of[rows[0]]
             if isinstance(measured, Exception):
                 yield rows, measured
             elif not isinstance(batch.engine, Lattice):
@@ -58,7 +58,7 @@ def measured_within(tasks: list[Task], tolerance: float) -> Iterator[tuple[Int[n
 
 def _error(measured: Measured, shape: Shape, earlier: list) -> np.ndarray:
     """The change from the last grid bounds what is left, even if the error is only of first order."""
-    gap = measured.columns["grid_error"]
+    gap = np.asarray(measured.columns["grid_error"])
     if earlier[0] is None:
         return _ROUGH * gap
     prices, splits = np.array(earlier).T
@@ -70,10 +70,10 @@ def _finer(shape: Shape, tolerance: float) -> Shape | None:
     return next((finer for finer in options if finer.splits <= _MOST_SPLITS and finer.cells <= _MOST_CELLS), None)
 
 
-def _refined(batch: Batch, places: Int[np.ndarray, " bonds"], tolerance: float) -> Batch:
+def _refined(batch: Any, places: Int[np.ndarray, " bonds"], tolerance: float) -> Batch:
     rows, problem, contract = rows_of((batch.rows, batch.problem, batch.contract), places)
     return batch._replace(rows=rows, problem=problem, contract=contract, shape=_finer(batch.shape, tolerance))
 
 
-def _noted(measured: Measured, note: str, applies: np.ndarray) -> Measured:
+def _noted(measured: Measured, note: str, applies: Any) -> Measured:
     return measured._replace(notes=measured.notes | {note: applies})

@@ -102,14 +102,15 @@ def _solve_jvp(directions: tuple[bool, ...], primals: tuple, tangents: tuple) ->
 
 
 def _tangent(v: Rows, from_top: bool, operator: Operator, pivots: Rows, bounds: Bounds, tangents: tuple) -> Rows:
-    (moved_operator, _, moved_rhs, moved_bounds), is_free = tangents, True
+    moved_operator, _, moved_rhs, moved_bounds = tangents
     if bounds is not None:
         # A row on a bound gets a pivot of zero. That cuts it from its neighbours, and is cheaper to read than a mask.
         is_free = (v > bounds[0]) & (v < bounds[1])
         pivots = stored(jnp.where(is_free, pivots, 0))
     push = pivots * (_dense(moved_rhs) + _dense(moved_operator)(v))
     if bounds is not None and _moves(moved_bounds):
-        push = jnp.where(is_free, push, jnp.where(v <= bounds[0], *_dense(moved_bounds)))
+        moved_floor, moved_cap = _dense(moved_bounds)
+        push = jnp.where(is_free, push, jnp.where(v <= bounds[0], moved_floor, moved_cap))
     inward, outward = _directed(lax.stop_gradient(operator), from_top)
     earlier, later = (below, above) if from_top else (above, below)
 
@@ -138,8 +139,8 @@ def _clipped_jvp(primals: tuple, tangents: tuple) -> tuple[Rows, Rows]:
     (values, floor, cap), result = primals, clipped(*primals)
     moved = _dense(tangents[0]) * lax.optimization_barrier((result == values).astype(values.dtype))
     if _moves(tangents[1:]):
-        is_low = jnp.minimum(values, cap) < floor
-        moved = jnp.where(result == values, moved, jnp.where(is_low, *_dense(tangents[1:])))
+        is_low, (moved_floor, moved_cap) = jnp.minimum(values, cap) < floor, _dense(tangents[1:])
+        moved = jnp.where(result == values, moved, jnp.where(is_low, moved_floor, moved_cap))
     # Stored, or the step's last solve would overwrite what it reads, and XLA would not vectorise that.
     return result, lax.optimization_barrier(moved)
 
