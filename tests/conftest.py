@@ -41,7 +41,7 @@ def optimisation(request):
 
 def pytest_collection_modifyitems(items):
     """The longest files go first, so that no worker is left alone with one at the end."""
-    longest = ("manual", "lsm", "calibration", "models", "structural", "lattice", "tree")
+    longest = ("term_sheets", "calibration", "lsm", "compatibility", "models", "structural", "lattice", "tree")
     places = {f"test_{name}": place for place, name in enumerate(longest)}
     items.sort(key=lambda item: places.get(item.path.stem, len(places)))
 

@@ -42,7 +42,12 @@ def scratch(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path / "site")
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks_of(page)], ids=lambda page: page.name)
+def by_cost(page):
+    is_first_read = page.name in ("README.md", "plugins.md")
+    return pytest.param(page, id=page.name, marks=() if is_first_read else pytest.mark.slow)
+
+
+@pytest.mark.parametrize("page", [by_cost(page) for page in PAGES if blocks_of(page)])
 def test_every_block_runs(page, scratch):
     names = {"__name__": "manual"}
     for language, text in blocks_of(page):
@@ -59,6 +64,7 @@ def test_every_block_runs(page, scratch):
             assert done.returncode == 0, f"{text}\n{done.stderr}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", SCRIPTS.values(), ids=lambda script: script.name)
 def test_every_example_runs(script, scratch, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [str(script)])

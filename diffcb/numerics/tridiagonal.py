@@ -103,6 +103,7 @@ def _solve_jvp(directions: tuple[bool, ...], primals: tuple, tangents: tuple) ->
 
 def _tangent(v: Rows, from_top: bool, operator: Operator, pivots: Rows, bounds: Bounds, tangents: tuple) -> Rows:
     moved_operator, _, moved_rhs, moved_bounds = tangents
+    is_free: Any = True
     if bounds is not None:
         # A row on a bound gets a pivot of zero. That cuts it from its neighbours, and is cheaper to read than a mask.
         is_free = (v > bounds[0]) & (v < bounds[1])
