@@ -156,7 +156,7 @@ def test_a_floored_reset_has_its_value_and_the_derivative_in_its_intensity_that_
     def priced(block, move):
         return jax.jvp(lambda m: block.value(inputs.moved(block.problem, (key,), m)).price[0], (move,), (1 + 0 * move,))
 
-    (down, _), (value, slope), (up, _) = (priced(block, np.array([move])) for move in (-0.01, 0.0, 0.01))
+    (down, _), (value, slope), (up, _) = (map(float, priced(block, np.array([move]))) for move in (-0.01, 0.0, 0.01))
     assert value == pytest.approx(FLOORED["dirty_price"], abs=0.02)
     assert slope == pytest.approx((up - down) / 0.02, rel=1e-3)
 
