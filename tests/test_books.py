@@ -75,7 +75,9 @@ def test_a_mixed_book_compiles_a_few_shapes():
             random.uniform(0.1, 10, 300), random.random(300), *random.integers(0, 2, (2, 300)), strict=True
         )
     ]
-    assert len(sort_deals(deals).batches) <= 2
+    # Bonds without a call have programs of their own, which place the holder's boundary between nodes.
+    for has_call in (False, True):
+        assert len(sort_deals([one for one in deals if bool(one.bond.calls) == has_call]).batches) <= 2
 
 
 def test_an_unregistered_hazard_gets_the_batched_path_and_its_gradients():

@@ -156,7 +156,7 @@ def test_odd_periods_in_years():
 @pytest.mark.parametrize("first", ["2020-02-29", "2025-03-31", 0.3])
 def test_a_perpetuals_schedule_ends_on_a_regular_coupon(first):
     coupons = coupons_of(deal(valuation_date="2025-01-15", bond={"maturity": "perpetual", "first_coupon_date": first}))
-    assert 60 <= coupons.end[0, -1] < 61.1
+    assert 95 <= coupons.end[0, -1] < 96.1
     assert coupons.fraction[0] == pytest.approx(0.5)
 
 

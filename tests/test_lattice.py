@@ -115,8 +115,9 @@ def test_every_greek_matches_bumped_prices(terms):
 
 
 def test_a_put_window_out_of_reach_leaves_early_conversion_as_it_was():
+    # The call is out of reach too. It keeps both bonds on one scheme for the holder's boundary.
     plain = keys(
-        bond={"maturity": 6, "coupon": 0, "frequency": 1},
+        bond={"maturity": 6, "coupon": 0, "frequency": 1, "calls": [{"price": 1e6}]},
         market={"spot": 58, "volatility": 0.5, "dividend_yield": 0.0234375},
         rates={"rate": 0},
         credit={"hazard": 0},
