@@ -224,6 +224,7 @@ def test_refitted_greeks_are_those_of_bumping_and_fitting_again():
         assert greeks[name] == pytest.approx(unit * (up.dirty_price - down.dirty_price) / (2 * bump), rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_firm_is_fitted_to_its_convertible_and_its_stock():
     firm = {"model": "firm_value", "shares": 1e4, "debt": 8e5, "convertibles": 2000, "barrier": 0.8}
     terms = {"bond": {"maturity": 5, "conversion_ratio": 2}, "rates": {"rate": 0.039}}

@@ -110,6 +110,7 @@ def test_a_tolerance_is_a_positive_number(tolerance):
         diffcb.value(deal(), tolerance=tolerance)
 
 
+@pytest.mark.slow
 def test_a_trigger_that_accretes_under_a_notice_leaves_no_error_of_first_order():
     call = {"price": "accreted", "trigger": 1.3, "notice_days": 30}
     bond = {"maturity": 6, "coupon": 0, "accretion_yield": 0.03, "calls": [call]}

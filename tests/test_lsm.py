@@ -138,6 +138,7 @@ def test_counts_and_resets_match_a_plain_simulation_and_so_do_their_derivatives(
     assert rows[0]["d_market.spot"] == pytest.approx(bumped, abs=0.04)
 
 
+@pytest.mark.slow
 def test_continuous_calls_and_barriers_match_the_closed_form_of_a_double_barrier():
     low, high, years, volatility, rate = 70, 130, 1, 0.35, 0.04
     bond = {"maturity": years, "coupon": 0, "calls": [{"price": 100, "trigger": high / 100}]}
@@ -204,6 +205,7 @@ def test_the_decision_grid_is_noted():
     assert not notes[1]
 
 
+@pytest.mark.slow
 def test_greeks_and_endings_agree_with_the_lattice():
     first, seeds = (
         block_of(soft_call_and_put()),

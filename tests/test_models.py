@@ -120,6 +120,7 @@ def along(one, direction):
     return jax.jvp(diffcb.price, [one], [direction])
 
 
+@pytest.mark.slow
 def test_goldman_sachs_is_quantlibs_binomial_convertible():
     ql = pytest.importorskip("QuantLib")
     today = ql.Settings.instance().evaluationDate = ql.Date(15, 1, 2025)

@@ -78,11 +78,14 @@ def test_what_cannot_happen_changes_nothing(cases):
     def variants(base):
         past = keys(base, market={"dividends": [{"date": -0.1, "cash": 9}, {"date": 0, "cash": 9}]})
         over = keys(base, bond={"calls": [{"start": -2, "end": -1, "price": 50}], "puts": [{"date": 7, "price": 500}]})
-        return [base, past, over, keys(base, bond={"calls": [{"price": 1e6}]})]
+        remote = keys(base, bond={"calls": [{"price": 1e6}]})
+        return [base, past, over, remote, keys(remote, bond={"puts": [{"date": 7, "price": 500}]})]
 
     found = prices(variants, cases)
     # A longer list of dividends compiles another program, which may round differently.
-    assert found - found[:, :1] == pytest.approx(0, abs=ROUNDING)
+    assert found - found[:, [0, 0, 0, 3, 3]] == pytest.approx(0, abs=ROUNDING)
+    # Only a bond with no call has the holder's boundary between nodes, so these two differ by the grid's error.
+    assert found[:, 3] == pytest.approx(found[:, 0], abs=NOISE)
 
 
 @pytest.mark.quick

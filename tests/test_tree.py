@@ -202,6 +202,7 @@ LATTICE = [
 ]
 
 
+@pytest.mark.slow
 def test_events_between_nodes_and_greeks_agree_with_the_lattice():
     table = diffcb.price_book([deal(BUSY, keys | {"engine": {"model": "tree", "steps": 2000}}) for keys in VARIANTS])
     for (name, tolerance), expected in zip(TOLERANCES.items(), np.transpose(LATTICE), strict=True):
