@@ -25,6 +25,7 @@ def pytest_configure(config):
     os.environ["DIFFCB_CACHE"] = cache = tempfile.mkdtemp(prefix="diffcb-tests-")
     config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
     os.environ["JAX_COMPILATION_CACHE_DIR"] = f"{cache}/jax"
+    os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
     flags = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
     if importlib.metadata.version("jax").startswith("0.10."):

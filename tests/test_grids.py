@@ -7,6 +7,7 @@ import pytest
 from deals import black, deal, keys, valued
 
 import diffcb
+from diffcb.engines.lattice.nodes import _with_node
 
 pytestmark = pytest.mark.usefixtures("small_blocks")
 EUROPEAN = {"coupon": 0, "conversion_start": 5}
@@ -53,6 +54,27 @@ def test_greeks_where_the_holder_may_convert_before_a_dividend():
     dividends = [{"date": 49 / 365 + quarter / 4, "cash": 0.466} for quarter in range(20)]
     one = awkward(bond, {"spot": 36.96, "volatility": 0.495, "dividends": dividends}, 0.0356, 0.0135)
     assert_close(one, 167.52011, 0.94242, 0.0020254, 0.23797, -0.0062895)
+
+
+def test_a_stock_that_may_fall_below_its_dividend_converges_to_the_right_price():
+    calls = [{"start": 2.1, "price": 100, "trigger": 1.3}]
+    bond = {"face": 1000, "maturity": 6.89, "coupon": 0.005, "conversion_ratio": 34.9446, "calls": calls}
+    dividends = [{"date": 0.204 + half / 2, "cash": 0.24} for half in range(12)]
+    market = {"spot": 16.25, "volatility": 0.514, "dividend_yield": 0.04, "dividends": dividends}
+    credit = {"model": "exponential", "theta": 0.00677, "a": 0.196, "b": 0.263, "recovery": 0, "stock_loss": 0.5}
+    one = keys(bond=bond, market=market, rates={"rate": 0.0488}, engine={"nodes": 240}) | {"credit": credit}
+    assert diffcb.value(one, greeks=False)["dirty_price"] == pytest.approx(68.0055, abs=0.002)
+
+
+def test_a_node_on_the_barrier_gives_way_whichever_way_it_is_rounded():
+    nodes = np.arange(1.0, 5)
+    low, high = (_with_node(np.nextafter(nodes, side), 1.0, 0.01) for side in (0, 9))
+    assert np.allclose([low, high], [1, 1.01, 2, 3, 4])
+    rights = {"calls": [{"start": 2.39, "price": 100, "trigger": 1.5}], "puts": [{"date": 2.87, "price": 100}]}
+    bond = {"face": 1000, "maturity": 3.73, "coupon": 0, "conversion_ratio": 21.3357, **rights}
+    one = keys(bond=bond, market={"spot": 40.06, "volatility": 0.556}, rates={"rate": 0.0135})
+    row = diffcb.value(one | {"credit": {"model": "barrier", "level": 17.6}}, greeks=False)
+    assert row["dirty_price"] == pytest.approx(91.8868, abs=0.001)
 
 
 def test_a_put_in_four_days_has_the_value_of_the_best_of_it_and_blacks():

@@ -27,3 +27,5 @@ def main() -> None:
     except InputError as error:
         warn(f"error: {error}")
         sys.exit(2)
+    finally:
+        gc.freeze()  # Or Python would search them all once more as it exits.

@@ -89,8 +89,8 @@ def unit_doubts(deals: Sequence[Deal], stated: Sequence[Collection[str]]) -> dic
                 continue
             if not is_traced(bond.shares_per_bond + bond.face) and (advice := usual.advice(value, usual, bond)):
                 found[place].append(f"{name}.{key} of {value:g} {advice}")
-    for place, deal in enumerate(held):
-        if deal["market"].convertible_price is not None and (doubt := _far_from_parity(deal["bond"], deal["market"])):
+    for place, deal in enumerate(deals):
+        if (quote := deal.market.convertible_price) is not None and (doubt := _far_from_parity(deal, quote)):
             found[place].append(doubt)
     return found
 
@@ -125,11 +125,9 @@ def _sizes(cells: list[Any]) -> np.ndarray:
     return np.array([max(numbers, key=abs, default=math.nan) for numbers in lists], float)
 
 
-def _far_from_parity(bond: Bond, market: Any) -> str | None:
-    quote, fx = market.convertible_price, market.fx
-    parity = 100 * (0 if market.spot is None else market.spot) * bond.shares_per_bond / bond.face
-    parity *= 1 if fx is None else fx.rate
-    if market.spot is None or is_traced(parity + quote):
+def _far_from_parity(deal: Deal, quote: float) -> str | None:
+    bond, market = deal.bond, deal.market
+    if market.spot is None or is_traced((parity := 100 * market.spot / deal.conversion_price) + quote):
         return None
     # A bond is seldom worth much less than its shares, or much more than both them and par.
     if not (parity > 1.5 * quote or quote > 5 * max(parity, 100) or (quote >= 100 and 0 < parity < quote / 10)):

@@ -2,18 +2,22 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 
-def linear(x: ArrayLike, knots: Float[Array, " knots"], values: Sequence[Array] | Array) -> Array:
-    """Flat outside the knots, which may repeat. A sum of ramps, since for a few knots that beats a search."""
-    per_gap, total = 1 / jnp.maximum(jnp.diff(knots), 1e-12), values[0]
-    for k in range(len(knots) - 1):
-        total += (values[k + 1] - values[k]) * jnp.clip((x - knots[k]) * per_gap[k], 0, 1)
-    return total
+def linear(x: ArrayLike, knots: Float[Array, " knots"], values: Float[Array, "knots ..."]) -> Array:
+    """Flat outside the knots, which may repeat. Each piece is tried in turn, since for a few that beats a search."""
+    slopes = jnp.diff(values, axis=0) / jnp.maximum(jnp.diff(knots), 1e-12).reshape(-1, *[1] * (values.ndim - 1))
+    piece: Any = (knots[0], values[0], 0)
+    for k in range(len(knots)):
+        is_past, slope = x >= knots[k], slopes[k] if k < len(slopes) else 0
+        piece = [jnp.where(is_past, new, old) for new, old in zip((knots[k], values[k], slope), piece, strict=True)]
+    start, value, slope = piece
+    return value + slope * (x - start)
 
 
 def bilinear(
@@ -29,13 +33,39 @@ def bilinear(
     return linear(x, columns, jnp.moveaxis(row, -1, 0))
 
 
+def piece_of(x: Array, knots: Float[Array, " knots"]) -> Int[Array, "..."]:
+    """The last knot below each `x`, or 0. By bisection, in a third of the time of `searchsorted`."""
+    found, left = jnp.zeros(x.shape, jnp.int32), len(knots)
+    while left > 1:
+        half = left // 2
+        found, left = jnp.where(entries(knots[half:], found) < x, found + half, found), left - half
+    return found
+
+
+def entries(values: Float[Array, " knots"], places: Int[Array, "..."]) -> Array:
+    """Stored, since a loop that gathers is not vectorised."""
+    return lax.optimization_barrier(values.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False))
+
+
 def lagrange_weights(x: ArrayLike, knots: Sequence[Array] | Array) -> list[Array]:
     """The weight of each knot's value in the polynomial through them all."""
     count = len(knots)
     return [
-        jnp.asarray(math.prod((x - knots[j]) / (knots[k] - knots[j]) for j in range(count) if j != k))
-        for k in range(count)
+        jnp.asarray(math.prod(x - knots[j] for j in others) / math.prod(knots[k] - knots[j] for j in others))
+        for k, others in enumerate(set(range(count)) - {k} for k in range(count))
     ]
+
+
+def jet_through(knots: Float[Array, "knots n"], values: Float[Array, "knots n"], x: Float[Array, " n"]) -> Array:
+    """The value and first two derivatives at `x` of the polynomial through all the points, by Neville's scheme."""
+    gaps, orders = x - knots, jnp.arange(3.0)[:, None, None]
+
+    def widen(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        jets, far = carry[0], jnp.roll(carry[1], -1, axis=0)
+        following = jnp.roll(jets, -1, axis=1)
+        return (gaps * following - far * jets + orders * jnp.roll(following - jets, 1, axis=0)) / (gaps - far), far
+
+    return lax.fori_loop(1, len(knots), widen, (values * (orders == 0), gaps))[0][:, 0]
 
 
 def local_weights(position: Array, count: int, points: int = 4) -> Float[Array, "count ..."]:

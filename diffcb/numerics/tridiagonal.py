@@ -110,8 +110,11 @@ def _tangent(v: Rows, from_top: bool, operator: Operator, pivots: Rows, bounds: 
         pivots = stored(jnp.where(is_free, pivots, 0))
     push = pivots * (_dense(moved_rhs) + _dense(moved_operator)(v))
     if bounds is not None and _moves(moved_bounds):
-        moved_floor, moved_cap = _dense(moved_bounds)
-        push = jnp.where(is_free, push, jnp.where(v <= bounds[0], moved_floor, moved_cap))
+        push += sum(
+            stored(on_bound.astype(v.dtype)) * lax.optimization_barrier(moved)
+            for on_bound, moved in zip((v <= bounds[0], (v > bounds[0]) & ~is_free), moved_bounds, strict=True)
+            if _moves(moved)
+        )
     inward, outward = _directed(lax.stop_gradient(operator), from_top)
     earlier, later = (below, above) if from_top else (above, below)
 

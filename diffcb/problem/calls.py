@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, Int
 
 from diffcb.contract.coupons.schedule import SAME_TIME, pick
 from diffcb.contract.dates import ContractDates
 from diffcb.credit.base import MarketState, SplitSpreadModel
+from diffcb.numerics.lognormal import expected_maximum
 from diffcb.problem.decision import FAR
 from diffcb.problem.dynamics import default_value, dynamics_at, extra_shares, payments_at
 from diffcb.problem.events import Dividends, jump_at
@@ -83,6 +83,8 @@ def calls_of(
     problem: PricingProblem, rights: Rights, slots: Slots, t: Array, accrued: Array, times: NoticeTimes | None
 ) -> Calls | None:
     """None if every call is worth just its price, to a holder who keeps the usual right to convert."""
+    if times is None and not problem.parts & {"call_terms", "extra_shares", "conversion_trigger"}:
+        return None
     shape, t = slots.clause.shape, t[:, None]
     terms = redemption_of(problem, slots, slots.clause, 1, t, accrued[:, None])
     notice = None if times is None else _notice(problem, times, slots, t)
@@ -149,9 +151,7 @@ def _after_notice(problem: PricingProblem, now: MarketState, notice: Notice, ext
     forward, deviation = jnp.maximum(forward, 1e-12), dynamics.volatility * jnp.sqrt(years)
     if credit.dilutes():
         deviation *= jnp.maximum(rise / forward, 1e-6)
-    forward *= 1 + extra
-    distance = jnp.log(forward / strike) / deviation
-    either = forward * ndtr(distance + deviation / 2) + strike * ndtr(deviation / 2 - distance)
+    either = expected_maximum(forward * (1 + extra), strike, deviation)
     kept = jnp.exp(-rate * years) * (cash + jnp.where(notice.convertible, either, strike))
     kept += notice.coupon * jnp.exp(-cash_rate * notice.coupon_after) + notice.flow * decayed(cash_rate, years)
     kept += 0 if jump.paid is None else jump.paid

@@ -25,7 +25,8 @@ class Dividends(NamedTuple):
     def of(cls, problem: PricingProblem, falls: Array) -> "Dividends":
         """`falls` marks the market's dividends along its last axis."""
         cash, fraction = problem.market.dividends
-        return cls(jnp.where(falls, cash, 0).sum(-1), jnp.exp(jnp.where(falls, jnp.log1p(-fraction), 0).sum(-1)))
+        totals = jnp.matmul(falls, jnp.stack([cash, jnp.log1p(-fraction)], axis=1), precision="highest")
+        return cls(totals[..., 0], jnp.exp(totals[..., 1]))
 
     def after(self, stock: Array) -> Array:
         return jnp.maximum(stock * self.kept - self.cash, 0)

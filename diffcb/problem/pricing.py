@@ -215,8 +215,12 @@ def second_factor(models: PricingProblem | Models) -> ShortRateModel | None:
 
 def depends_on(function: Callable[[Array], Any], example: ArrayLike) -> bool:
     """Whether any result of `function` is computed from its argument. Tracing tells, at no cost when it runs."""
+    return jax.eval_shape(lambda: constant_of(lambda x: [function(x)], example)) is None
+
+
+def constant_of(function: Callable[[Array], Any], example: ArrayLike) -> Any:
+    """The result of `function` if it ignores its argument, and otherwise None."""
     try:
-        jax.eval_shape(jax.vmap(function, out_axes=None), jnp.stack([jnp.asarray(example)] * 2))
+        return jax.vmap(function, out_axes=None)(jnp.stack([jnp.asarray(example)] * 2))
     except ValueError:  # A result differs between the two. Any other fault shows again when the function is used.
-        return True
-    return False
+        return None

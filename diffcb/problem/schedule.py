@@ -32,16 +32,16 @@ class Rights(NamedTuple):
 
 class Schedule(NamedTuple):
     times: Float[Array, " nodes"]
-    coupon: Float[Array, " steps"]  # paid as the step ends; the last coupon is in `final_payment` instead
-    flow: Float[Array, " steps"]  # a continuous coupon, a year
-    final_payment: Float[Array, ""]
-    accrued_start: Float[Array, " steps"]
-    accrued_end: Float[Array, " steps"]
-    dividends: Dividends  # as each step ends
     is_decision: Bool[Array, " nodes"]
     at_nodes: Rights
+    flow: Float[Array, " steps"]  # a continuous coupon, a year
+    accrued_start: Float[Array, " steps"]
     at_starts: Rights  # those that last through each step, as it starts
+    accrued_end: Float[Array, " steps"]
     at_ends: Rights
+    dividends: Dividends  # as each step ends
+    coupon: Float[Array, " steps"]  # paid as the step ends; the last coupon is in `final_payment` instead
+    final_payment: Float[Array, ""]
 
     def dividends_in(self, step: int | Array) -> Dividends:
         return jax.tree.map(lambda array: array[step], self.dividends)
@@ -57,6 +57,8 @@ def schedule_of(problem: PricingProblem, time_grid: TimeGrid) -> Schedule:
     promised = problem.amended("redemption", promised, due[-1])
     last_coupon = jnp.where(times > times[-1] - SAME_TIME, coupon[-1], 0)
     accrued = jnp.append(accrued_start, accrued_end[-1])
+    moments = jnp.stack([times[:-1], times[1:] - JUST_BEFORE]), jnp.stack([accrued_start, accrued_end])
+    in_steps = jax.vmap(lambda t, accrued: _rights(problem, time_grid.in_steps, t, accrued, 0.0))(*moments)
     return Schedule(
         times=times,
         coupon=coupon.at[-1].set(0),
@@ -67,8 +69,8 @@ def schedule_of(problem: PricingProblem, time_grid: TimeGrid) -> Schedule:
         dividends=Dividends.of(problem, jnp.arange(len(due))[:, None] == time_grid.dividend_step),
         is_decision=jnp.asarray(time_grid.is_decision),
         at_nodes=_rights(problem, time_grid.at_nodes, times, accrued, last_coupon),
-        at_starts=_rights(problem, time_grid.in_steps, times[:-1], accrued_start, 0.0),
-        at_ends=_rights(problem, time_grid.in_steps, times[1:] - JUST_BEFORE, accrued_end, 0.0),
+        at_starts=jax.tree.map(lambda both: both[0], in_steps),
+        at_ends=jax.tree.map(lambda both: both[1], in_steps),
     )
 
 

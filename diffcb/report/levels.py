@@ -26,7 +26,7 @@ class Level(NamedTuple):
 
 def conversion_price(deal: Deal) -> float | None:
     """The stock price at which parity is 100 today. None if the bond does not convert."""
-    return float(deal.bond.price_at_par(deal.market.fx, deal.today)) if deal.bond.converts else None
+    return float(deal.conversion_price) if deal.bond.converts else None
 
 
 def levels_of(deal: Deal) -> list[Level]:

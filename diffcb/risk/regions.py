@@ -12,7 +12,7 @@ from diffcb.deal.keys import replace
 from diffcb.engines.base import Wanted
 from diffcb.engines.lattice.boundaries import best_offer, bounds_of, reaches
 from diffcb.engines.lattice.engine import Lattice
-from diffcb.engines.lattice.grid import Grid, fitted
+from diffcb.engines.lattice.grid import grids_of
 from diffcb.engines.lattice.march import Carried, march
 from diffcb.engines.lattice.readout import on_line
 from diffcb.engines.lattice.setting import Step
@@ -32,14 +32,14 @@ def exercise_regions(
     engine = deal.engine if isinstance(deal.engine, Lattice) and deal.engine.nodes else Lattice(nodes=240, steps=240)
     times, parity, regions = map(np.asarray, _regions(block_of(replace(deal, {"engine": engine}))))
     # The grid of a bond that does not convert has a parity of 100 at today's stock price.
-    at_par = deal.bond.price_at_par(deal.market.fx, deal.today) if deal.bond.converts else deal.market.spot
+    at_par = deal.conversion_price if deal.bond.converts else deal.market.spot
     return times, parity / 100 * at_par, regions
 
 
 @jit
 def _regions(block: Block) -> tuple[Array, Array, Array]:
     shape: Any = block.shape
-    grid, layer = Grid(fitted(block.problem, block.plan, shape), block.plan, shape, 2), block.plan.first_layer
+    grid, layer = grids_of(block.problem, block.plan, shape)[1], block.plan.first_layer
 
     def observe(step: Step, carried: Carried) -> Array:
         rights, shares = grid.rights_at(step + 1), grid.shares_after(step)

@@ -90,7 +90,7 @@ class Program:
         devices = variant.devices
         if self.code.is_complete and (found := cache.load(variant.name(self.code.digest, packed), devices)):
             return found
-        with _tracing:
+        with _tracing, compiler.in_haste():
             _prepare_to_trace(self)
             code, lowered = self.code, compiler.lowered(self.function, self.setting, packed, devices)
             # What tracing itself changes, such as a plugin's count of calls, is no cause to trace again.

@@ -16,6 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from diffcb.runtime.packing import Packed
 
+_FRAMES = "jax_traceback_in_locations_limit"
 _SETTINGS = (
     "jax_default_matmul_precision",
     "jax_default_prng_impl",
@@ -42,20 +43,21 @@ def lowered(function: Callable, setting: Hashable, packed: Packed, devices: tupl
         flat = jax.shard_map(flat, mesh=mesh, in_specs=by_bond, out_specs=by_bond, check_vma=False)
     on_one = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
     sharding = NamedSharding(mesh, by_bond) if len(devices) > 1 else on_one(devices[0])
-    with _without_collector():
-        return jax.jit(flat, in_shardings=sharding, out_shardings=sharding).lower(packed.buffers)
+    return jax.jit(flat, in_shardings=sharding, out_shardings=sharding).lower(packed.buffers)
 
 
 @contextlib.contextmanager
-def _without_collector() -> Iterator[None]:
-    """Tracing makes millions of objects, and the garbage collector would take a quarter of its time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
+def in_haste() -> Iterator[None]:
+    """Garbage collection would take a quarter of tracing, and each operation's Python stack a third of compiling."""
+    was_enabled, frames = gc.isenabled(), getattr(jax.config, _FRAMES, None)
+    with contextlib.ExitStack() as restore:
+        gc.disable()
         if was_enabled:
-            gc.enable()
+            restore.callback(gc.enable)
+        if frames is not None:
+            jax.config.update(_FRAMES, 0)
+            restore.callback(jax.config.update, _FRAMES, frames)
+        yield
 
 
 def options_for(packed: Packed, device: Any, *, is_quick: bool) -> dict[str, Any]:

@@ -97,6 +97,7 @@ def reaching(operator: Operator, forced: Forced, conversion: Values) -> Operator
     before, last, first = (forced.near(conversion, offset) for offset in (-2, -1, 0))
     down, up, short = (jnp.where(is_inside, gap, 1) for gap in (last - before, first - last, forced.level - last))
     to_lower, to_upper = up * (up - short) / (down * (short + down)), up * (up + down) / (short * (short + down))
+    to_lower, to_upper = map(lax.optimization_barrier, (to_lower, to_upper))
     is_last = forced.place == forced.place_of(-1)
     lower = operator.lower + operator.upper * jnp.where(is_last, to_lower, 0)
     return Operator(lower, operator.upper * jnp.where(is_last, to_upper, 1), operator.decay)

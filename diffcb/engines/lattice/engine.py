@@ -11,7 +11,7 @@ from diffcb.contract.dates import ContractDates
 from diffcb.credit.base import SplitSpreadModel
 from diffcb.engines.base import Engine, Valuation, Wanted
 from diffcb.engines.lattice import claims, floor, readout
-from diffcb.engines.lattice.grid import Grid, fitted
+from diffcb.engines.lattice.grid import Grid, grids_of
 from diffcb.engines.lattice.layers import TESTS
 from diffcb.engines.lattice.march import march
 from diffcb.engines.lattice.plan import Plan, Shape, plan_of, shapes_of
@@ -98,7 +98,7 @@ class Lattice(Engine):
         return 1 << max(most, 1).bit_length() - 1
 
     def value(self, problem: PricingProblem, plan: Plan, shape: Shape, wanted: Wanted) -> Valuation:
-        grids = _grids(problem, plan, shape)
+        grids = grids_of(problem, plan, shape)
         coarse, fine = (_at_spot(grid, plan, wanted) for grid in grids)
         held, tomorrow, endings = jax.tree.map(_extrapolated, coarse, fine)
 
@@ -126,7 +126,7 @@ class Lattice(Engine):
     ) -> tuple[Float[Array, "bonds rungs"], Bool[Array, "bonds rungs"]]:
         if not problem.credit.state_is_stock:
             return super().ladder(problem, plan, shape, spots)
-        grids, layer = _grids(problem, plan, shape), plan.first_layer
+        grids, layer = grids_of(problem, plan, shape), plan.first_layer
         solved = [march(grid, Wanted()).today.values for grid in grids]
 
         def price(spot: Array) -> Array:
@@ -147,11 +147,6 @@ class Lattice(Engine):
 def _values_resets(example: Models) -> bool:
     """The grid follows parity, so a barrier or a dilution would move across it with each reset."""
     return example.credit.state_is_stock and not (example.credit.has_barrier() or example.credit.dilutes())
-
-
-def _grids(problem: PricingProblem, plan: Plan, shape: Shape) -> list[Grid]:
-    problem = fitted(problem, plan, shape)
-    return [Grid(problem, plan, shape, refinement) for refinement in (1, 2)]
 
 
 def _extrapolated(coarse: Array, fine: Array) -> Array:

@@ -107,17 +107,18 @@ def before_close(grid: Grid, step: Step, values: Values) -> Values:
 def before_jump(grid: Grid, step: Step) -> tuple[Callable[[Values], Values], Values | None]:
     """How to read values off where a dividend or a change of the ratio leads, and the cash that it pays."""
 
-    def one(problem: PricingProblem, setting: Setting) -> tuple[Destination, Array | None]:
-        t, states, layers = setting.schedule.times[step + 1], setting.states[:, 0, 0], setting.ratio_layers
-        jump = jump_at(problem, (t - JUST_BEFORE, t), setting.schedule.dividends_in(step), states[:, None], layers)
+    def one(problem: PricingProblem, setting: Setting) -> tuple[Destination | None, Array | None]:
+        t, states, layers = setting.schedule.times[step + 1], setting.states[:, 0], setting.ratio_layers
+        jump = jump_at(problem, (t - JUST_BEFORE, t), setting.schedule.dividends_in(step), states, layers)
         adjustment = jump.adjustment if "ratio_growth" in problem.parts else None
         paid = (
             None if jump.paid is None else jnp.repeat(jump.paid, grid.size[1] // jump.paid.shape[1], axis=1)[..., None]
         )
-        return destination_of(states, layers, jump.state, adjustment), paid
+        stays = jump.state is states and (adjustment is None or layers is None)
+        return None if stays else destination_of(states[:, 0], layers, jump.state, adjustment), paid
 
     destination, paid = grid.across(one)()
-    return lambda values: destination.read(values, grid.ratios), paid
+    return lambda values: values if destination is None else destination.read(values, grid.ratios), paid
 
 
 def conversion_before_jump(grid: Grid, step: Step, hold: Values, falls: Bool[Array, " bonds"]) -> Decision:

@@ -49,8 +49,8 @@ def without_rights(plan: Plan, shape: Shape) -> tuple[Plan, Shape]:
     coarse, time_grid = plan.coarse, plan.coarse.time_grid
     time_grid = time_grid._replace(at_nodes=bare(time_grid.at_nodes), in_steps=bare(time_grid.in_steps))
     plan = Plan(
-        coarse=Pass(time_grid, coarse.decides & False, coarse.tomorrow, coarse.watches[..., :0], None),
-        fine_notices=None,
+        coarse=Pass(time_grid, coarse.decides & False, coarse.tomorrow, coarse.watches[..., :0]),
+        notices=None,
         anchor_call=0 * plan.anchor_call - 1,
         forced_from=time_grid.times[:, -1],
         triggered_puts=plan.triggered_puts[:, :0],

@@ -12,13 +12,14 @@ from jaxtyping import Array, Float
 from diffcb.engines.lattice.differences import differences
 from diffcb.engines.lattice.jumps import ratio_layers
 from diffcb.engines.lattice.layers import TESTS, layer_count, layered
+from diffcb.engines.lattice.passes import Pass
 from diffcb.engines.lattice.plan import Plan, Shape
-from diffcb.engines.lattice.setting import Setting, Step, setting_of, state_in
+from diffcb.engines.lattice.setting import Setting, Step, settings_of, state_in
 from diffcb.numerics.tridiagonal import Operator
 from diffcb.problem.calls import Calls, called_value, strikes_of
 from diffcb.problem.decision import FAR
 from diffcb.problem.dynamics import Payments, default_value, dynamics_at, payments_at
-from diffcb.problem.pricing import PricingProblem, depends_on
+from diffcb.problem.pricing import PricingProblem, constant_of, depends_on
 from diffcb.problem.schedule import Offers, Rights
 
 Values = Float[Array, "#nodes #layers #factor bonds"]
@@ -40,25 +41,21 @@ class Local(NamedTuple):
 
 
 class Grid:
-    """Its methods take a step's index, and are evaluated just once if the models ignore it.
+    """Its methods take a step's index, and are evaluated just once if the models ignore it."""
 
-    `problem` is one that `fitted` gave.
-    """
-
-    def __init__(self, problem: PricingProblem, plan: Plan, shape: Shape, refinement: int) -> None:
-        self.shape, self.problem, self.ratios = shape, problem, ratio_layers(problem, shape)
-        self.times = plan.fine(shape) if refinement == 2 else plan.coarse
-        set_up = functools.partial(setting_of, shape=shape, refinement=refinement, ratios=self.ratios)
-        self.setting: Setting = jax.vmap(set_up, out_axes=-1)(problem, plan, self.times)
+    def __init__(self, problem: PricingProblem, shape: Shape, times: Pass, setting: Setting) -> None:
+        self.problem, self.shape, self.times, self.setting = problem, shape, times, setting
+        self.ratios = 1 if setting.ratio_layers is None else len(setting.ratio_layers)
         self.states, self.schedule = self.setting.states, self.setting.schedule
-        layers, factor_nodes = self.ratios * layer_count(shape.memories), refinement * shape.factor_nodes + 1
-        self.size = (len(self.states), layers, factor_nodes, self.states.shape[-1])
+        factor_nodes = 1 if setting.factor is None else len(setting.factor.grid)
+        self.size = (len(self.states), self.ratios * layer_count(shape.memories), factor_nodes, self.states.shape[-1])
         self.memories = list(zip(shape.memories, layered(shape.memories, self.ratios), strict=True))
         self.calls_vary = self.setting.calls_at_nodes is not None
         """Whether what a call is worth varies with the state. Otherwise it forces conversion beyond a boundary."""
         self.calls_in_bands = strikes_of(self.setting.calls_at_nodes) is not None
         """Whether a call costs more than the shares, so that the issuer may call at one price and not at a higher."""
 
+        self._called = jax.jit(self._called_values)  # It is asked for in many places, and traced just once.
         self._operator = differences(
             self.states, jnp.diff(self.schedule.times, axis=0).max(axis=0), shape.has_put_window
         )
@@ -135,17 +132,31 @@ class Grid:
 
         def offers(old: Offers, new: Offers, part: float) -> Offers:
             trigger = _between(old.trigger, new.trigger, part) if triggers_move else old.trigger
-            return Offers(_between(old.price, new.price, part), trigger, old.clause)
+            price, trigger = map(lax.optimization_barrier, (_between(old.price, new.price, part), trigger))
+            return Offers(price, trigger, old.clause)
 
         return lambda part: first._replace(
-            calls=offers(first.calls, last.calls, part), puts=offers(first.puts, last.puts, part)
+            convertible=lax.optimization_barrier(first.convertible),
+            calls=offers(first.calls, last.calls, part),
+            puts=offers(first.puts, last.puts, part),
         )
+
+    def _called_values(self, step: Step, part: Array, call: Calls) -> Values:
+        def live() -> Values:
+            values = lax.optimization_barrier(self.across(_called_value)(step, part, call))
+            return jnp.repeat(values, self.size[1] // self.ratios, axis=1) if values.shape[1] > 1 else values
+
+        values = jax.eval_shape(live := jax.jit(live))
+        return lax.cond((call.price < FAR / 2).any(), live, lambda: jnp.full_like(values, FAR))
 
     def _placed(self, rights: Rights, calls: Calls | None, step: Step, part: Any) -> Rights:
         """On the nodes and layers. A clause with a memory is live in the layers where it is on, whatever the stock."""
         found = {kind: taken(getattr(rights, kind), (slice(None), None, None, None)) for kind in ("calls", "puts")}
         if calls is not None and len(calls.price):
-            values = [self.across(_called_value)(step, part, taken(calls, slot)) for slot in range(len(calls.price))]
+            values = [
+                self._called(jnp.asarray(step, int), jnp.asarray(part, float), taken(calls, slot))
+                for slot in range(len(calls.price))
+            ]
             found["calls"] = found["calls"]._replace(price=jnp.stack(values))
         for memory, machine in self.memories:
             is_off = ~machine.is_on[:, None, None]
@@ -167,24 +178,25 @@ def _with_cash(shares: Shares, cash: Array | None) -> Shares:
 
 
 def _hoisted(function: Callable[[Step], Any]) -> Callable[[Step], Any]:
-    if depends_on(function, 0):
-        return function
-    constant = function(0)
-    return lambda step: constant
+    constant = constant_of(function, 0)
+    return function if constant is None else lambda step: constant
 
 
 def _between_nodes(function: Callable[[Step], Shares], nodes: int) -> Callable[[Step, Any], Shares]:
     """Its value `part` of the way through a step. A step asks often, so it is computed once at each node."""
-    if not depends_on(function, 0):
-        constant = function(0)
+    if (constant := constant_of(function, 0)) is not None:
         return lambda step, part: constant
     table = lax.map(function, jnp.arange(nodes))
     return lambda step, part: jax.tree.map(lambda at: (1 - part) * at[step] + part * at[step + 1], table)
 
 
-def fitted(problem: PricingProblem, plan: Plan, shape: Shape) -> PricingProblem:
-    """A block's problem, with its models fitted to the fine grid's times. Both grids share it."""
-    return jax.vmap(functools.partial(PricingProblem.fitted, on_grid=True))(problem, plan.fine(shape).time_grid.times)
+def grids_of(problem: PricingProblem, plan: Plan, shape: Shape) -> list[Grid]:
+    """The coarse one and the fine one. Both have the models that are fitted to the fine one's times."""
+    fine = plan.fine(shape)
+    problem = jax.vmap(functools.partial(PricingProblem.fitted, on_grid=True))(problem, fine.time_grid.times)
+    set_up = functools.partial(settings_of, shape=shape, ratios=ratio_layers(problem, shape))
+    settings = jax.vmap(set_up, out_axes=-1)(problem, plan, fine)
+    return [Grid(problem, shape, *each) for each in zip((plan.coarse, fine), settings, strict=True)]
 
 
 def taken(tree: Any, index: Any) -> Any:
@@ -219,4 +231,8 @@ def _default_value(problem: PricingProblem, setting: Setting, step: Step, value:
 
 
 def _called_value(problem: PricingProblem, setting: Setting, step: Step, part: Any, call: Calls) -> Array:
-    return called_value(problem, state_in(problem, setting, step, part, adjusted=call.notice is not None), call)
+    """For each layer of the ratio. Stored before it is transposed, since its loops are quickest along the nodes."""
+    if setting.ratio_layers is not None:
+        setting = setting._replace(adjustments=setting.ratio_layers[None, :, None])
+    now = state_in(problem, setting, step, part, adjusted=call.notice is not None)
+    return lax.optimization_barrier(called_value(problem, now, call))

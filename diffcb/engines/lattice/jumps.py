@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from diffcb.engines.lattice.plan import Plan, Shape
-from diffcb.numerics.interpolation import lagrange_weights, local_weights
+from diffcb.numerics.interpolation import entries, lagrange_weights, local_weights, piece_of
 from diffcb.problem.dynamics import default_value, dynamics_at
 from diffcb.problem.events import Dividends, jump_at, most_adjustment
 from diffcb.problem.pricing import PricingProblem, depends_on
@@ -87,17 +87,24 @@ def destination_of(
     adjustment: Float[Array, "#nodes ratios"] | None,
 ) -> Destination:
     """One bond's: by a cubic between the nodes, and by a line beyond them."""
-    cell = jnp.searchsorted(lax.stop_gradient(states), lax.stop_gradient(state), method="compare_all")
-    stencil = jnp.clip(cell - 2, 0, len(states) - 4) + np.arange(4)[:, None, None]
-    under, over = (state - states[0]) / (states[1] - states[0]), (state - states[-2]) / (states[-1] - states[-2])
-    lines: Any = (1 - under, under, 0, 0), (0, 0, 1 - over, over)
-    weights = [
-        jnp.where(state < states[0], low, jnp.where(state > states[-1], high, cubic))
-        for cubic, low, high in zip(lagrange_weights(state, states[stencil]), *lines, strict=True)
-    ]
+    knots, point = lax.stop_gradient(states), lax.stop_gradient(state)
+    stencil = jnp.clip(piece_of(point, knots) - 1, 0, len(states) - 4) + np.arange(4)[:, None, None]
+
+    def weights_at(point: Array) -> Array:
+        under, over = (point - near[0]) / (near[1] - near[0]), (point - near[2]) / (near[3] - near[2])
+        lines: Any = (1 - under, under, 0, 0), (0, 0, 1 - over, over)
+        each = zip(lagrange_weights(point, near), *lines, strict=True)
+        return jnp.stack([jnp.where(under < 0, low, jnp.where(over > 1, high, cubic)) for cubic, low, high in each])
+
+    unit = point + knots[0]  # so that no product overflows
+    near = entries(knots, stencil) / unit
+    weights, slopes = lax.optimization_barrier(jax.jvp(weights_at, (point / unit,), (1 / unit,)))
+    # The nodes move so smoothly that moving the point against them gives the same derivatives, for far less.
+    moved = state - point - sum(weights * entries(states - knots, stencil))
+    weights = lax.optimization_barrier(weights + slopes * lax.optimization_barrier(moved))
     if layers is None or adjustment is None:
-        return Destination(stencil, jnp.stack(weights), None)
+        return Destination(stencil, weights, None)
     within = jnp.where(adjustment > layers[-1] + 1e-9, layers[-1], adjustment)
     return Destination(
-        stencil, jnp.stack(weights), local_weights((len(layers) - 1) * _place(within) / _place(layers[-1]), len(layers))
+        stencil, weights, local_weights((len(layers) - 1) * _place(within) / _place(layers[-1]), len(layers))
     )

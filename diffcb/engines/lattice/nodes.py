@@ -53,13 +53,17 @@ def memory_levels(problem: PricingProblem, time_grid: TimeGrid, memory: Memory) 
 
 def triggers_stray(problem: PricingProblem, shape: Shape) -> bool:
     """Whether a call's trigger may lie off the anchor, because it accretes or because one call follows another."""
-    return bool(shape.call_slots) and not shape.is_discrete and ("principal" in problem.parts or shape.has_dated_calls)
+    return (
+        bool(shape.call_slots)
+        and not shape.is_discrete
+        and ("principal" in problem.parts or shape.has_several_triggers)
+    )
 
 
 def states_of(
-    problem: PricingProblem, plan: Plan, shape: Shape, refinement: int, schedule: Schedule, forces: bool
-) -> tuple[Float[Array, " nodes"], list[Array]]:
-    """The nodes, and the levels among them at which the value may have a kink.
+    problem: PricingProblem, plan: Plan, shape: Shape, schedule: Schedule, forces: bool
+) -> tuple[list[Float[Array, " nodes"]], list[Array]]:
+    """The nodes of the coarse grid and of the fine one, and the levels among them at which the value may have a kink.
 
     Nodes are even in ξ, where log state = centre + scale × sinh ξ. One is on the anchor, and one more is inserted at
     each further level. The grid moves with those levels, and otherwise carries no gradient.
@@ -104,13 +108,15 @@ def states_of(
     )
     if depends_on(lambda state: problem.state_volatility(today._replace(state=state)), today.state):
         depth = jnp.maximum(depth, centre - _lowest(problem, life))
+    if shape.has_dividends:
+        depth = _below_dividends(depth, centre, width, schedule.dividends.cash)
     if barrier is not None:  # Default costs so much that even a remote barrier counts.
         furthest = depth + 1.5 * width + volatility**2 * life / 2
         depth = jnp.clip(centre - jnp.log(jnp.maximum(barrier, 1e-30)), centre - spot + 1e-3 * width, furthest)
     low, high, at = -jnp.arcsinh(depth / scale), jnp.arcsinh(height / scale), jnp.arcsinh((anchor - centre) / scale)
     gap = (high - low) / (shape.nodes - 1)
     first = at - gap * jnp.ceil((at - low) / gap - 1e-6)
-    even = first + gap * jnp.arange(refinement * shape.nodes + 1) / refinement
+    even = first + gap * jnp.arange(2 * shape.nodes + 1) / 2
     if barrier is not None:  # Close up the nodes below the anchor, so that both grids start on the barrier.
         pivot = jnp.clip(at, low + 3 * gap, high)
         even += (low - first) * jnp.maximum(pivot - even, 0) / (pivot - first)
@@ -133,12 +139,14 @@ def states_of(
         nearness = 1 - jnp.minimum(jnp.abs(nodes - level) / (jnp.abs(anchor - level) + 1e-9), 1)
         move = level - anchor - lax.stop_gradient(level - anchor)
         nodes += move * lax.stop_gradient(nearness**2 * (3 - 2 * nearness))
+    nodes = lax.optimization_barrier(nodes)
+    grids = [nodes[::2], nodes]
     for level in logs:
-        nodes = _with_node(nodes, level, least_gap)
+        grids = [_with_node(nodes, level, least_gap) for nodes in grids]
     if "call_kinks" in problem.parts and shape.call_slots:
         kinks = problem.amended("call_kinks", None) * problem.bond.conversion_ratio / problem.conversion_ratio
-        nodes = _with_nodes_near(nodes, jnp.log(kinks), 10 * least_gap)
-    return jnp.exp(nodes), levels
+        grids = [_with_nodes_near(nodes, jnp.log(kinks), 10 * least_gap) for nodes in grids]
+    return [jnp.exp(nodes) for nodes in grids], levels
 
 
 def _deviation(problem: PricingProblem, time_grid: TimeGrid, schedule: Schedule) -> Float[Array, ""]:
@@ -154,6 +162,13 @@ def _deviation(problem: PricingProblem, time_grid: TimeGrid, schedule: Schedule)
     return jnp.clip(jnp.sqrt(volatility**2 * life + rates + (drift**2 + kept**2) / 9), 1e-4, 8)
 
 
+def _below_dividends(depth: Array, centre: Array, width: Array, cash: Float[Array, " steps"]) -> Array:
+    """A dividend leaves a kink at its own size. If the stock may well fall so far, the grid must go further."""
+    kink = centre - jnp.log(cash.max() + 1e-30)
+    deviations = (centre - jnp.log(cash.sum() + 1e-30)) / width - width / 2
+    return depth + lax.stop_gradient(jnp.clip(2.5 - deviations, 0, 1) * jnp.maximum(kink + 3 - depth, 0))
+
+
 def _lowest(problem: PricingProblem, life: Array) -> Array:
     """The log of the lowest state within reach, where volatility rises as the stock falls."""
     spot = jnp.log(problem.state_today()[0])
@@ -167,7 +182,9 @@ def _lowest(problem: PricingProblem, life: Array) -> Array:
 
 def _with_node(nodes: Float[Array, " nodes"], level: Array, least_gap: Array) -> Float[Array, " nodes+1"]:
     level = jnp.clip(level, 2 * nodes[0] - nodes[1], 2 * nodes[-1] - nodes[-2])
-    nodes = jnp.where(nodes < level, jnp.minimum(nodes, level - least_gap), jnp.maximum(nodes, level + least_gap))
+    # A node is often on the level. XLA may compute it twice and round differently, so that must not be a tie.
+    is_below = nodes < level - least_gap / 2
+    nodes = jnp.where(is_below, jnp.minimum(nodes, level - least_gap), jnp.maximum(nodes, level + least_gap))
     before, after = jnp.append(-1e3, nodes), jnp.append(nodes, 1e3)
     return jnp.where(after < level, after, jnp.where(before > level, before, level))
 

@@ -24,11 +24,9 @@ class Pass(NamedTuple):
     decides: Bool[np.ndarray, " nodes"]  # whether a right at the node is more than the next step's continuing
     tomorrow: Int[Any, ""]  # a node
     watches: Bool[np.ndarray, "nodes memories"]  # a close at the node, or a continuous watch in the step before it
-    notices: Notices | None
 
 
 def pass_of(contract: ContractDates, time_grid: TimeGrid, memories: tuple[Memory, ...], is_discrete: bool) -> Pass:
-    """Without its notices."""
     times, decides = time_grid.times, time_grid.is_decision
     if not is_discrete:
         ends = np.concatenate([contract.conversion_end[:, None], contract.calls.end, contract.puts.end], axis=1)
@@ -44,7 +42,7 @@ def pass_of(contract: ContractDates, time_grid: TimeGrid, memories: tuple[Memory
         is_watched = is_close if memory.days else times > clauses.watch_from[column] + SAME_TIME
         watches[..., index] = is_watched & (times <= clauses.end[column] + SAME_TIME)
     tomorrow = np.minimum((times < ONE_DAY - SAME_TIME).sum(axis=1), times.shape[1] - 1)
-    return Pass(time_grid, decides, tomorrow, watches, None)
+    return Pass(time_grid, decides, tomorrow, watches)
 
 
 def _is_among(times: np.ndarray, dates: np.ndarray) -> Bool[np.ndarray, "bonds nodes"]:
@@ -61,7 +59,7 @@ def notices_of(contract: ContractDates, time_grid: TimeGrid) -> Notices:
 
 
 def halved(coarse: Pass, memories: tuple[Memory, ...], is_discrete: bool) -> Pass:
-    """A block's pass with a node inside each step, and without its notices. It takes NumPy's arrays or JAX's."""
+    """A block's pass with a node inside each step. It takes NumPy's arrays or JAX's."""
     time_grid = coarse.time_grid
     xp = time_grid.times.__array_namespace__()
 
@@ -101,4 +99,4 @@ def halved(coarse: Pass, memories: tuple[Memory, ...], is_discrete: bool) -> Pas
     )
     is_continuous = np.array([not memory.days for memory in memories], bool)
     watches = nodes(coarse.watches, coarse.watches[:, 1:] & is_continuous)
-    return Pass(fine, nodes(coarse.decides, never), 2 * coarse.tomorrow, watches, None)
+    return Pass(fine, nodes(coarse.decides, never), 2 * coarse.tomorrow, watches)

@@ -35,6 +35,7 @@ class Shape(NamedTuple):
     put_triggers: int  # how many get a node of their own
     has_put_window: bool
     has_dated_calls: bool  # or calls that end early
+    has_several_triggers: bool  # of calls
     has_dividends: bool  # or changes of the ratio
     has_notice: bool
     moves_triggers: bool
@@ -76,7 +77,7 @@ class ResetTimes(NamedTuple):
 
 class Plan(NamedTuple):
     coarse: Pass
-    fine_notices: Notices | None
+    notices: Notices | None  # on the fine grid
     anchor_call: Int[np.ndarray, ""]  # the longest-lived call, or -1
     forced_from: Float[np.ndarray, ""]  # from when to maturity that call forces conversion; else maturity
     triggered_puts: Int[np.ndarray, " put_triggers"]
@@ -85,7 +86,7 @@ class Plan(NamedTuple):
     reset_windows: ResetTimes
 
     def fine(self, shape: Shape) -> Pass:
-        return halved(self.coarse, shape.memories, shape.is_discrete)._replace(notices=self.fine_notices)
+        return halved(self.coarse, shape.memories, shape.is_discrete)
 
 
 def as_valued(contract: ContractDates, moves_triggers: bool, has_resets: bool) -> ContractDates:
@@ -133,19 +134,24 @@ def shapes_of(
     memories = memories_of(contract)
     is_discrete = contract.decisions_per_year > 0
     windows = _put_windows(contract.puts) & ~is_discrete[:, None]
-    resets = contract.resets
+    calls, resets = contract.calls, contract.resets
     dated = resets._replace(start=np.where(resets.is_dated, resets.start, np.inf))
     # Without a call only the holder ends the bond, and that boundary is worth a program of its own. Others share one.
-    has_more = (contract.calls.is_live.any(axis=1) | windows.any(axis=1) | resets.is_live.any(axis=1)) | is_discrete
+    has_more = calls.is_live.any(axis=1) | windows.any(axis=1) | resets.is_live.any(axis=1) | is_discrete | moves
     is_holders = is_plain & ~has_more & (contract.conversion_start < contract.conversion_end)
+    has_notice = ((calls.notice > 0) & calls.is_live).any(axis=1)
+    put_triggers = np.minimum((windows & contract.puts.is_triggered).sum(axis=1), _MOST_PUT_TRIGGERS)
+    # Chinese bonds count closes and give no notice. The few that have no triggered put share the others' program.
+    is_like_puttable = is_plain & moves & ~has_notice & ~is_discrete
     features = zip(
         np.where(is_holders, 0, _padded(contract.calls.most_at_once())).tolist(),
         _padded(contract.puts.most_at_once()),
-        np.minimum((windows & contract.puts.is_triggered).sum(axis=1), _MOST_PUT_TRIGGERS).tolist(),
-        windows.any(axis=1).tolist(),
+        np.maximum(put_triggers, is_like_puttable).tolist(),
+        (windows.any(axis=1) | is_like_puttable).tolist(),
         (is_discrete | _ends_early(contract.calls, contract.maturity)).tolist(),
+        ((calls.is_live & calls.is_triggered & ~calls.is_dated).sum(axis=1) > 1).tolist(),
         np.isfinite(contract.jumps).any(axis=1).tolist(),
-        ((contract.calls.notice > 0) & contract.calls.is_live).any(axis=1).tolist(),
+        has_notice.tolist(),
         moves.tolist(),
         is_discrete.tolist(),
         (4 * np.ceil(dated.is_live.sum(axis=1) / 4).astype(int)).tolist(),
@@ -265,7 +271,7 @@ def plan_of(contract: ContractDates, shape: Shape) -> Plan:
     time_grid = time_grid_of(contract, times, (shape.call_slots, shape.put_slots), shape.moves_triggers)
     plan = Plan(
         coarse=pass_of(contract, time_grid, shape.memories, shape.is_discrete),
-        fine_notices=None,
+        notices=None,
         anchor_call=np.where(life.max(axis=1) > 0, anchor[:, 0], -1),
         forced_from=np.where(is_forced, start, contract.maturity),
         triggered_puts=by_trigger[:, : shape.put_triggers],
@@ -273,7 +279,4 @@ def plan_of(contract: ContractDates, shape: Shape) -> Plan:
         dated_resets=_reset_times(resets, resets.is_live & resets.is_dated, shape.dated_resets),
         reset_windows=_reset_times(resets, resets.is_live & ~resets.is_dated, shape.reset_windows),
     )
-    if not shape.has_notice:
-        return plan
-    coarse, fine = (notices_of(contract, each) for each in (time_grid, plan.fine(shape).time_grid))
-    return plan._replace(coarse=plan.coarse._replace(notices=coarse), fine_notices=fine)
+    return plan._replace(notices=notices_of(contract, plan.fine(shape).time_grid)) if shape.has_notice else plan

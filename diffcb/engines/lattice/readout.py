@@ -12,6 +12,7 @@ from diffcb.engines.lattice.grid import Grid, Values, taken
 from diffcb.engines.lattice.layers import TESTS
 from diffcb.engines.lattice.nodes import rounding
 from diffcb.engines.lattice.setting import Setting, Step
+from diffcb.numerics.interpolation import jet_through
 from diffcb.problem.calls import called_value
 from diffcb.problem.decision import FAR, Decision, Offer, decide, sharply
 from diffcb.problem.pricing import PricingProblem
@@ -71,6 +72,7 @@ def line_of(grid: Grid, layer: Int[Array, " bonds"], is_today: bool) -> Line:
     return Line(moved, is_kink | is_boundary, is_boundary, level)
 
 
+@jax.jit
 def interpolate(line: Line, values: Float[Array, "nodes bonds"], spot: Float[Array, " bonds"]) -> Jet:
     """A polynomial through six nodes, all on the spot's side of any kink."""
     count, place = len(values), jnp.arange(len(values))[:, None]
@@ -80,16 +82,7 @@ def interpolate(line: Line, values: Float[Array, "nodes bonds"], spot: Float[Arr
     first = jnp.minimum(jnp.maximum(is_below.sum(axis=0) - _STENCIL // 2, lowest), highest - _STENCIL + 1)
     stencil = jnp.clip(first, 0, count - _STENCIL) + jnp.arange(_STENCIL)[:, None]
     points, table = (jnp.take_along_axis(array, stencil, axis=0) for array in (line.states, values))
-    # Newton's form, in units of the spot so that no power overflows.
-    unit, terms = lax.stop_gradient(spot), [table[0]]
-    for order in range(1, _STENCIL):
-        table = jnp.diff(table, axis=0) * unit / (points[order:] - points[:-order])
-        terms.append(table[0])
-    value, slope, curvature = terms[-1], jnp.zeros_like(spot), jnp.zeros_like(spot)
-    for term, point in zip(terms[-2::-1], points[-2::-1], strict=True):
-        gap = (spot - point) / unit
-        value, slope, curvature = value * gap + term, slope * gap + value, curvature * gap + 2 * slope
-    return jnp.stack([value, slope / unit, curvature / unit**2])
+    return jet_through(points, table, spot)
 
 
 def held_at_spot(grid: Grid, layer: Int[Array, " bonds"], values: Values, spot: Array, is_today: bool) -> Jet:

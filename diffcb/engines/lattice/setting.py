@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -20,6 +21,9 @@ from diffcb.problem.schedule import Schedule, schedule_of
 from diffcb.problem.time_grid import Live
 
 Step = Int[Array, ""] | int
+
+_AS_STEPS_START = ("times", "is_decision", "at_nodes", "flow", "accrued_start", "at_starts")
+_AS_STEPS_END = ("accrued_end", "at_ends", "dividends", "coupon")
 
 
 class Setting(NamedTuple):
@@ -41,7 +45,9 @@ class Setting(NamedTuple):
     watches: Bool[Array, "nodes memories"]
 
 
-def setting_of(problem: PricingProblem, plan: Plan, times: Pass, shape: Shape, refinement: int, ratios: int) -> Setting:
+def settings_of(problem: PricingProblem, plan: Plan, fine: Pass, shape: Shape, ratios: int) -> list[Setting]:
+    """Those of the coarse grid and of the fine one. The coarse grid's amounts are among the fine one's."""
+
     def untriggered(live: Live) -> Live:
         for memory in filter(lambda memory: memory.kind != TESTS, shape.memories):
             slots = getattr(live, memory.kind)
@@ -49,34 +55,50 @@ def setting_of(problem: PricingProblem, plan: Plan, times: Pass, shape: Shape, r
             live = live._replace(**{memory.kind: slots})
         return live
 
-    time_grid = times.time_grid
+    time_grid = fine.time_grid
     nodes, steps = untriggered(time_grid.at_nodes), untriggered(time_grid.in_steps)
     schedule = schedule_of(problem, time_grid._replace(at_nodes=nodes, in_steps=steps))
     t, first, last = schedule.times, schedule.accrued_start, schedule.accrued_end
-    at_nodes, (at_starts, at_ends) = times.notices or (None, (None, None))
+    at_nodes, (at_starts, at_ends) = plan.notices or (None, (None, None))
     calls = calls_of(problem, schedule.at_nodes, nodes.calls, t, jnp.append(first, last[-1]), at_nodes)
-    states, kinks = states_of(problem, plan, shape, refinement, schedule, forces=calls is None)
+    calls_at_ends = (
+        calls_of(problem, schedule.at_starts, steps.calls, t[:-1], first, at_starts),
+        calls_of(problem, schedule.at_ends, steps.calls, t[1:] - JUST_BEFORE, last, at_ends),
+    )
+    grids, kinks = states_of(problem, plan, shape, schedule, forces=calls is None)
     barrier = problem.credit.barrier_level(problem.today())
     layers = adjustments_of(problem, plan, shape, ratios) if ratios > 1 else None
-    return Setting(
-        states=states[:, None, None],
-        kinks=kinks,
-        barrier=None if barrier is None else jnp.asarray(barrier),
-        schedule=schedule,
-        factor=fit_factor(problem, t, refinement * shape.factor_nodes + 1) if shape.factor_nodes else None,
-        memory_levels=[memory_levels(problem, time_grid, memory) for memory in shape.memories],
-        ratio_layers=layers,
-        adjustments=None if layers is None else jnp.repeat(layers, layer_count(shape.memories))[None, :, None],
-        random_jumps=random_jumps(problem, plan, shape, states, layers),
-        dated_resets=plan.dated_resets,
-        calls_at_nodes=calls,
-        calls_at_ends=(
-            calls_of(problem, schedule.at_starts, steps.calls, t[:-1], first, at_starts),
-            calls_of(problem, schedule.at_ends, steps.calls, t[1:] - JUST_BEFORE, last, at_ends),
-        ),
-        decides=jnp.asarray(times.decides),
-        watches=jnp.asarray(times.watches),
-    )
+    levels = [memory_levels(problem, time_grid, memory) for memory in shape.memories]
+
+    def setting(states: Array, times: Pass, stride: int) -> Setting:
+        def starts(tree: Any) -> Any:
+            return jax.tree.map(lambda array: array[::stride], tree)
+
+        def ends(tree: Any) -> Any:
+            return jax.tree.map(lambda array: array[stride - 1 :: stride], tree)
+
+        own = schedule._replace(
+            **{name: starts(getattr(schedule, name)) for name in _AS_STEPS_START},
+            **{name: ends(getattr(schedule, name)) for name in _AS_STEPS_END},
+        )
+        return Setting(
+            states=states[:, None, None],
+            kinks=kinks,
+            barrier=None if barrier is None else jnp.asarray(barrier),
+            schedule=own,
+            factor=fit_factor(problem, own.times, 2 // stride * shape.factor_nodes + 1) if shape.factor_nodes else None,
+            memory_levels=levels,
+            ratio_layers=layers,
+            adjustments=None if layers is None else jnp.repeat(layers, layer_count(shape.memories))[None, :, None],
+            random_jumps=random_jumps(problem, plan, shape, states, layers),
+            dated_resets=plan.dated_resets,
+            calls_at_nodes=starts(calls),
+            calls_at_ends=(starts(calls_at_ends[0]), ends(calls_at_ends[1])),
+            decides=jnp.asarray(times.decides),
+            watches=jnp.asarray(times.watches),
+        )
+
+    return list(map(setting, grids, (plan.coarse, fine), (2, 1)))
 
 
 def state_in(

@@ -175,7 +175,8 @@ def _drift_in_time(simulation: Simulation, fits: Regression, hold: Array, slope:
         later, never = simulation.node(simulation.plan.today + 1), jnp.ones((simulation.chances, 1))
         point, memories, draw = clauses.observe(simulation, later, start, _memories(simulation), never)
         is_random = not later.resets or jnp.stack([reset.watch.is_random for reset in later.resets]).any()
-        drift += is_random * holding(point).luck(draw, clauses.marks_of(later, memories)) / node.span  # type: ignore[arg-type]
+        luck = holding(point).luck(draw, clauses.marks_of(later, memories))  # type: ignore[arg-type]
+        drift += jnp.where(is_random, luck / node.span, 0)
     if (model := problem.factor_model) is not None and start.factor is not None:
 
         def factor_slope(level: Array, factor: Array) -> Array:
