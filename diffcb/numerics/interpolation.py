@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -10,14 +9,18 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 
 def linear(x: ArrayLike, knots: Float[Array, " knots"], values: Float[Array, "knots ..."]) -> Array:
-    """Flat outside the knots, which may repeat. Each piece is tried in turn, since for a few that beats a search."""
+    """Flat outside the knots, which may repeat. Pieces are counted, since for a few that beats a search."""
     slopes = jnp.diff(values, axis=0) / jnp.maximum(jnp.diff(knots), 1e-12).reshape(-1, *[1] * (values.ndim - 1))
-    piece: Any = (knots[0], values[0], 0)
-    for k in range(len(knots)):
-        is_past, slope = x >= knots[k], slopes[k] if k < len(slopes) else 0
-        piece = [jnp.where(is_past, new, old) for new, old in zip((knots[k], values[k], slope), piece, strict=True)]
-    start, value, slope = piece
-    return value + slope * (x - start)
+    x, flat = lax.optimization_barrier(jnp.asarray(x)), jnp.zeros_like(values[:1])
+    starts = values[:-1] - slopes * knots[:-1].reshape(-1, *[1] * (values.ndim - 1))
+    piece = lax.optimization_barrier(sum((x >= knot).astype(jnp.int32) for knot in knots))
+
+    def of_piece(*rows: Array) -> Array:
+        table, depth = jnp.concatenate(rows), max(jnp.ndim(x), values.ndim - 1)
+        table = jnp.expand_dims(table, range(1, depth + 2 - table.ndim))
+        return lax.optimization_barrier(entries(table, jnp.array(piece, ndmin=depth + 1))[0])
+
+    return of_piece(values[:1], starts, values[-1:]) + x * of_piece(flat, slopes, flat)
 
 
 def bilinear(
@@ -33,18 +36,19 @@ def bilinear(
     return linear(x, columns, jnp.moveaxis(row, -1, 0))
 
 
-def piece_of(x: Array, knots: Float[Array, " knots"]) -> Int[Array, "..."]:
+def piece_of(x: Array, knots: Float[Array, "knots ..."]) -> Int[Array, "..."]:
     """The last knot below each `x`, or 0. By bisection, in a third of the time of `searchsorted`."""
     found, left = jnp.zeros(x.shape, jnp.int32), len(knots)
     while left > 1:
         half = left // 2
-        found, left = jnp.where(entries(knots[half:], found) < x, found + half, found), left - half
+        found = lax.optimization_barrier(jnp.where(entries(knots[half:], found) < x, found + half, found))
+        left -= half
     return found
 
 
-def entries(values: Float[Array, " knots"], places: Int[Array, "..."]) -> Array:
-    """Stored, since a loop that gathers is not vectorised."""
-    return lax.optimization_barrier(values.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False))
+def entries(values: Array, places: Int[Array, "..."]) -> Array:
+    """Along the first axis. The others broadcast."""
+    return jnp.take_along_axis(values, places, axis=0, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def lagrange_weights(x: ArrayLike, knots: Sequence[Array] | Array) -> list[Array]:

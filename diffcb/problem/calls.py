@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from diffcb.contract.coupons.schedule import SAME_TIME, pick
@@ -144,20 +145,31 @@ def _after_notice(problem: PricingProblem, now: MarketState, notice: Notice, ext
     rate = now.short_rate + dynamics.intensity + dynamics.spread + wipe_out + (payments.intensity if payments else 0)
     cash_rate = rate + (credit.spread + now.credit_shift if isinstance(credit, SplitSpreadModel) else 0)
 
+    # Most of these are the same at every stock price. Stored, they are not worked out again at each.
+    growth, discount, annuity, deviation, strike, coupons = map(
+        lax.optimization_barrier,
+        (
+            jnp.exp(jnp.minimum(dynamics.growth * years, 50)),
+            jnp.exp(-rate * years),
+            decayed(rate, years),
+            dynamics.volatility * jnp.sqrt(years),
+            strike,
+            notice.coupon * jnp.exp(-cash_rate * notice.coupon_after) + notice.flow * decayed(cash_rate, years),
+        ),
+    )
     known = problem.adjustment(now.t)
     jump = jump_at(problem, (now.t, now.t + years), notice.dividends, now.state, None if known is None else -known)
-    state = jump.state * jnp.exp(jnp.minimum(dynamics.growth * years, 50)) + 1e-12
+    state = jump.state * growth + 1e-12
     forward, rise = jax.jvp(lambda moved: credit.conversion_value(now._replace(state=moved)), (state,), (state,))
-    forward, deviation = jnp.maximum(forward, 1e-12), dynamics.volatility * jnp.sqrt(years)
+    forward = jnp.maximum(forward, 1e-12)
     if credit.dilutes():
         deviation *= jnp.maximum(rise / forward, 1e-6)
     either = expected_maximum(forward * (1 + extra), strike, deviation)
-    kept = jnp.exp(-rate * years) * (cash + jnp.where(notice.convertible, either, strike))
-    kept += notice.coupon * jnp.exp(-cash_rate * notice.coupon_after) + notice.flow * decayed(cash_rate, years)
+    kept = discount * (cash + jnp.where(notice.convertible, either, strike)) + coupons
     kept += 0 if jump.paid is None else jump.paid
     conversion = jnp.where(notice.convertible, credit.conversion_value(now), 0)
     inflow = dynamics.intensity * default_value(problem, now, kept, conversion)
-    return kept + decayed(rate, years) * (inflow + wipe_out * (strike + cash) + (payments.inflow if payments else 0))
+    return kept + annuity * (inflow + wipe_out * (strike + cash) + (payments.inflow if payments else 0))
 
 
 def strikes_of(calls: Calls | None) -> Array | None:

@@ -94,7 +94,8 @@ class Lattice(Engine):
     def block_size(self, shape: Shape) -> int:
         """As many as keep a sweep's arrays in the cache, and a block's time short of a second."""
         cells = 2 * shape.nodes * shape.columns
-        most = min(_BLOCK, _BLOCK_CELLS // cells, 200 * _BLOCK_CELLS // (cells * shape.steps))
+        arrays = 4 if shape.has_dividends or shape.has_notice else 1  # They keep several times as many at hand.
+        most = min(_BLOCK, _BLOCK_CELLS // (cells * arrays), 200 * _BLOCK_CELLS // (cells * shape.steps))
         return 1 << max(most, 1).bit_length() - 1
 
     def value(self, problem: PricingProblem, plan: Plan, shape: Shape, wanted: Wanted) -> Valuation:

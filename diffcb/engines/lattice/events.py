@@ -1,5 +1,6 @@
 """What happens at a node: decisions, closes, resets and dividends."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -9,9 +10,8 @@ from jaxtyping import Array, Bool
 
 from diffcb.engines.lattice.boundaries import reaches
 from diffcb.engines.lattice.grid import Grid, Shares, Values, taken
-from diffcb.engines.lattice.jumps import Destination, destination_of
 from diffcb.engines.lattice.layers import BETWEEN, MET, RELEASED
-from diffcb.engines.lattice.resets import dated_reset
+from diffcb.engines.lattice.resets import Landing, dated_reset
 from diffcb.engines.lattice.setting import Setting, Step
 from diffcb.exercise.base import ExercisePolicy
 from diffcb.problem.decision import Chance, Decision, Offer, decide, positive_share, sharply
@@ -107,17 +107,20 @@ def before_close(grid: Grid, step: Step, values: Values) -> Values:
 def before_jump(grid: Grid, step: Step) -> tuple[Callable[[Values], Values], Values | None]:
     """How to read values off where a dividend or a change of the ratio leads, and the cash that it pays."""
 
-    def one(problem: PricingProblem, setting: Setting) -> tuple[Destination | None, Array | None]:
-        t, states, layers = setting.schedule.times[step + 1], setting.states[:, 0], setting.ratio_layers
-        jump = jump_at(problem, (t - JUST_BEFORE, t), setting.schedule.dividends_in(step), states, layers)
-        adjustment = jump.adjustment if "ratio_growth" in problem.parts else None
-        paid = (
-            None if jump.paid is None else jnp.repeat(jump.paid, grid.size[1] // jump.paid.shape[1], axis=1)[..., None]
-        )
-        stays = jump.state is states and (adjustment is None or layers is None)
-        return None if stays else destination_of(states[:, 0], layers, jump.state, adjustment), paid
+    def one(problem: PricingProblem, setting: Setting) -> tuple[Array | None, ...]:
+        t, dividends = setting.schedule.times[step + 1], setting.schedule.dividends_in(step)
+        jump = functools.partial(jump_at, problem, (t - JUST_BEFORE, t), dividends, adjustment=setting.adjustments)
+        after, adjustment, paid = jump(state := setting.states)
+        if setting.adjustments is None or "ratio_growth" not in problem.parts:
+            return None if after is state else after, None, paid
+        # The adjustment is that of the path that lands on this node. One step from above finds where it came from.
+        source = state + dividends.cash * jnp.exp(setting.adjustments)
+        landed = jump(source).state
+        return after, jump(source + (state - landed) * source / jnp.maximum(landed, source)).adjustment, paid
 
-    destination, paid = grid.across(one)()
+    state, adjustment, paid = grid.pointwise(one)()
+    destination = None if state is None else grid.destination(state, adjustment, mixes_first=True)
+    paid = None if paid is None else grid.in_all_layers(paid)
     return lambda values: values if destination is None else destination.read(values, grid.ratios), paid
 
 
@@ -133,13 +136,14 @@ def conversion_before_jump(grid: Grid, step: Step, hold: Values, falls: Bool[Arr
 def before_resets(grid: Grid, is_due: Bool[Array, "resets bonds"]) -> Callable[[Values], Values]:
     """Values before the dated resets that are due, from those after them."""
 
-    def one(problem: PricingProblem, setting: Setting, chosen: Array) -> tuple[Array, Destination]:
+    def one(problem: PricingProblem, setting: Setting, chosen: Array) -> tuple[Array, Landing]:
         reset = taken(setting.dated_resets, chosen.argmax())
-        chance, destination = dated_reset(problem, reset, setting.states[:, 0, 0], setting.ratio_layers)
-        return chance * chosen.any(), destination
+        chance, landing = dated_reset(problem, reset, setting.states[:, 0, 0], setting.ratio_layers)
+        return chance * chosen.any(), landing
 
     rank = is_due * is_due.cumsum(axis=0)
-    resets = [grid.across(one)(rank == turn) for turn in range(grid.shape.resets_at_once, 0, -1)]
+    found = (grid.across(one)(rank == turn) for turn in range(grid.shape.resets_at_once, 0, -1))
+    resets = [(chance, grid.destination(*landing)) for chance, landing in found]
 
     def before(values: Values) -> Values:
         for chance, destination in resets:

@@ -1,5 +1,6 @@
 """A block's equation on one grid: what the problem says at each node and step."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from diffcb.engines.lattice.differences import differences
-from diffcb.engines.lattice.jumps import ratio_layers
+from diffcb.engines.lattice.jumps import destination_of, ratio_layers
 from diffcb.engines.lattice.layers import TESTS, layer_count, layered
 from diffcb.engines.lattice.passes import Pass
 from diffcb.engines.lattice.plan import Plan, Shape
@@ -54,6 +55,8 @@ class Grid:
         """Whether what a call is worth varies with the state. Otherwise it forces conversion beyond a boundary."""
         self.calls_in_bands = strikes_of(self.setting.calls_at_nodes) is not None
         """Whether a call costs more than the shares, so that the issuer may call at one price and not at a higher."""
+        self.destination = functools.partial(destination_of, self.states, setting.ratio_layers)
+        self.destinations = [self.destination(*jump.landing) for jump in setting.random_jumps]
 
         self._called = jax.jit(self._called_values)  # It is asked for in many places, and traced just once.
         self._operator = differences(
@@ -74,6 +77,25 @@ class Grid:
             return jax.vmap(function, (0, -1, *axes), -1)(self.problem, self.setting, *arguments)
 
         return mapped
+
+    def pointwise(self, function: Callable) -> Callable:
+        """Like `across`, but each call sees one node and one layer of the ratio, so no result need be transposed."""
+
+        def at(state: Array, adjustment: Array | None, arguments: tuple) -> Any:
+            grid = copy.copy(self)
+            grid.setting = self.setting._replace(states=state, adjustments=adjustment)
+            return jax.tree.map(lambda array: array.reshape(-1, len(state)), grid.across(function)(*arguments))
+
+        def mapped(*arguments: Any) -> Any:
+            layers = self.setting.ratio_layers
+            by_layer = jax.vmap(at, (None, 0, None), axis_size=self.ratios)
+            return jax.vmap(by_layer, (0, None, None))(self.states[:, 0, 0], layers, arguments)
+
+        return mapped
+
+    def in_all_layers(self, values: Values) -> Values:
+        """From values for each layer of the ratio."""
+        return jnp.repeat(values, self.size[1] // self.ratios, axis=1) if self.ratios > 1 else values
 
     def _local_in(self, step: Step) -> Local:
         # Models work with bonds first. The barrier transposes their results once, not in each loop that reads them.
@@ -143,8 +165,7 @@ class Grid:
 
     def _called_values(self, step: Step, part: Array, call: Calls) -> Values:
         def live() -> Values:
-            values = lax.optimization_barrier(self.across(_called_value)(step, part, call))
-            return jnp.repeat(values, self.size[1] // self.ratios, axis=1) if values.shape[1] > 1 else values
+            return self.in_all_layers(lax.optimization_barrier(self.pointwise(_called_value)(step, part, call)))
 
         values = jax.eval_shape(live := jax.jit(live))
         return lax.cond((call.price < FAR / 2).any(), live, lambda: jnp.full_like(values, FAR))
@@ -231,8 +252,4 @@ def _default_value(problem: PricingProblem, setting: Setting, step: Step, value:
 
 
 def _called_value(problem: PricingProblem, setting: Setting, step: Step, part: Any, call: Calls) -> Array:
-    """For each layer of the ratio. Stored before it is transposed, since its loops are quickest along the nodes."""
-    if setting.ratio_layers is not None:
-        setting = setting._replace(adjustments=setting.ratio_layers[None, :, None])
-    now = state_in(problem, setting, step, part, adjusted=call.notice is not None)
-    return lax.optimization_barrier(called_value(problem, now, call))
+    return called_value(problem, state_in(problem, setting, step, part, adjusted=call.notice is not None), call)

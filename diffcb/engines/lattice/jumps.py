@@ -14,6 +14,8 @@ from diffcb.problem.dynamics import default_value, dynamics_at
 from diffcb.problem.events import Dividends, jump_at, most_adjustment
 from diffcb.problem.pricing import PricingProblem, depends_on
 
+stored = lax.optimization_barrier
+
 _EVEN_UP_TO = 1.0
 """Layers are even in the adjustment up to about here, and then in its log."""
 
@@ -59,52 +61,59 @@ def _place(adjustment: Array) -> Array:
 
 
 class Destination(NamedTuple):
-    """For each node and layer of the ratio. Like all the lattice's arrays, these have bonds last."""
+    """For each node and layer of the ratio."""
 
-    stencil: Int[Array, "4 #nodes #ratios bonds"]
-    weights: Float[Array, "4 #nodes #ratios bonds"]
-    layer_weights: Float[Array, "ratios #nodes #ratios bonds"] | None  # None if each layer stays in itself
+    first: Int[Array, "#nodes #ratios 1 bonds"]  # of the four nodes around it
+    weights: list[Float[Array, "#nodes #ratios 1 bonds"]]  # of those
+    layer_weights: Float[Array, "ratios #nodes #ratios 1 bonds"] | None  # None if each layer stays in itself
+    mixes_first: bool  # whether `layer_weights` are by the node that is reached, not the one that is left
 
     def read(self, values: Float[Array, "nodes layers factor bonds"], ratios: int) -> Array:
         _, layers, factor, bonds = values.shape
         values = values.reshape(len(values), ratios, -1, bonds)
 
         def between_nodes(values: Array) -> Array:
-            near = (jnp.take_along_axis(values, i[:, :, None], axis=0, mode="promise_in_bounds") for i in self.stencil)
-            return sum(weight[:, :, None] * value for weight, value in zip(self.weights, near, strict=True))  # type: ignore[return-value]
+            return _weighed(self.weights, values, self.first)
 
         if self.layer_weights is None:
             found = between_nodes(values)
+        elif self.mixes_first:
+            found = between_nodes(stored(sum(w * values[:, k, None] for k, w in enumerate(self.layer_weights))))
         else:
-            found = sum(w[:, :, None] * between_nodes(values[:, k, None]) for k, w in enumerate(self.layer_weights))  # type: ignore[assignment]
+            found = sum(w * between_nodes(values[:, k, None]) for k, w in enumerate(self.layer_weights))  # type: ignore[assignment]
         return found.reshape(-1, layers, factor, bonds)
 
 
-def destination_of(
-    states: Float[Array, " nodes"],
-    layers: Float[Array, " ratios"] | None,
-    state: Float[Array, "#nodes #ratios"],
-    adjustment: Float[Array, "#nodes ratios"] | None,
-) -> Destination:
-    """One bond's: by a cubic between the nodes, and by a line beyond them."""
-    knots, point = lax.stop_gradient(states), lax.stop_gradient(state)
-    stencil = jnp.clip(piece_of(point, knots) - 1, 0, len(states) - 4) + np.arange(4)[:, None, None]
+def _weighed(weights: list[Array], values: Array, first: Array) -> Array:
+    """Stored, since a loop that gathers is not vectorised."""
+    return stored(sum(weight * entries(values[k:], first) for k, weight in enumerate(weights)))
 
-    def weights_at(point: Array) -> Array:
+
+def destination_of(
+    states: Float[Array, "nodes 1 1 bonds"],
+    layers: Float[Array, "ratios bonds"] | None,
+    state: Float[Array, "#nodes #ratios 1 bonds"],
+    adjustment: Float[Array, "#nodes ratios 1 bonds"] | None,
+    mixes_first: bool = False,
+) -> Destination:
+    """By a cubic between the nodes, and by a line beyond them."""
+    knots, point = lax.stop_gradient(states), stored(lax.stop_gradient(state))
+    first = stored(jnp.clip(piece_of(point, knots) - 1, 0, len(states) - 4))
+
+    def weights_at(point: Array) -> list[Array]:
         under, over = (point - near[0]) / (near[1] - near[0]), (point - near[2]) / (near[3] - near[2])
         lines: Any = (1 - under, under, 0, 0), (0, 0, 1 - over, over)
         each = zip(lagrange_weights(point, near), *lines, strict=True)
-        return jnp.stack([jnp.where(under < 0, low, jnp.where(over > 1, high, cubic)) for cubic, low, high in each])
+        return [jnp.where(under < 0, low, jnp.where(over > 1, high, cubic)) for cubic, low, high in each]
 
-    unit = point + knots[0]  # so that no product overflows
-    near = entries(knots, stencil) / unit
-    weights, slopes = lax.optimization_barrier(jax.jvp(weights_at, (point / unit,), (1 / unit,)))
+    unit = stored(1 / (point + knots[0]))  # so that no product overflows
+    near = [stored(entries(knots[k:], first) * unit) for k in range(4)]
+    weights, slopes = jax.tree.map(stored, jax.jvp(weights_at, (point * unit,), (unit,)))
     # The nodes move so smoothly that moving the point against them gives the same derivatives, for far less.
-    moved = state - point - sum(weights * entries(states - knots, stencil))
-    weights = lax.optimization_barrier(weights + slopes * lax.optimization_barrier(moved))
+    moved = stored(state - lax.stop_gradient(state) - _weighed(weights, states - knots, first))
+    weights = [weight + slope * moved for weight, slope in zip(weights, slopes, strict=True)]
     if layers is None or adjustment is None:
-        return Destination(stencil, weights, None)
+        return Destination(first, weights, None, False)
     within = jnp.where(adjustment > layers[-1] + 1e-9, layers[-1], adjustment)
-    return Destination(
-        stencil, weights, local_weights((len(layers) - 1) * _place(within) / _place(layers[-1]), len(layers))
-    )
+    place = (len(layers) - 1) * _place(within) / _place(layers[-1])
+    return Destination(first, weights, stored(local_weights(stored(place), len(layers))), mixes_first)

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffcb.engines.lattice.jumps import Destination, destination_of
 from diffcb.engines.lattice.layers import layer_count
 from diffcb.engines.lattice.plan import Plan, ResetTimes, Shape
 from diffcb.problem.decision import FAR, positive_share
@@ -15,13 +14,18 @@ from diffcb.problem.pricing import PricingProblem
 from diffcb.problem.schedule import moved_outwards
 
 
-class RandomJump(NamedTuple):
-    """Shapes are for one bond."""
+class Landing(NamedTuple):
+    """Where a jump leads. Shapes here are for one bond."""
 
+    state: Float[Array, "#nodes #ratios 1"]
+    adjustment: Float[Array, "#nodes #ratios 1"] | None = None
+
+
+class RandomJump(NamedTuple):
     start: Float[Array, ""]
     end: Float[Array, ""]
     intensity: Float[Array, "#nodes #layers 1"]
-    destination: Destination
+    landing: Landing
 
 
 def random_jumps(
@@ -34,28 +38,26 @@ def random_jumps(
         )
         level, target = _levels(problem, states)[0], reset_target(problem, reset.index)
         if layers is None:  # Every path that is reset lands on one point.
-            destination = destination_of(states, None, (states[0] * jnp.exp(target - level[0]))[None, None], None)
+            landing = Landing((states[0] * jnp.exp(target - level[0]))[None, None, None])
         else:
-            destination = _destination(problem, reset, states, layers, None)
+            landing = _landing(problem, reset, states, layers, None)
         rate = (rate * _share_below(problem, reset, states, target))[:, None, None]
         if layers is not None:  # A jump to where the path stands would lag behind it, so a layer at the floor has none.
             has_room = layers < most_adjustment(problem, reset.index) - 1e-6
             rate *= jnp.repeat(has_room, layer_count(shape.memories))[:, None]
-        jumps.append(RandomJump(reset.start, reset.end, rate, destination))
+        jumps.append(RandomJump(reset.start, reset.end, rate, landing))
     if "wipe_out" in problem.parts:
         rate = jnp.reshape(problem.amended("wipe_out", None), (1, 1, 1))
-        jumps.append(
-            RandomJump(jnp.zeros(()), jnp.asarray(FAR), rate, destination_of(states, None, jnp.zeros((1, 1)), None))
-        )
+        jumps.append(RandomJump(jnp.zeros(()), jnp.asarray(FAR), rate, Landing(jnp.zeros((1, 1, 1)))))
     return jumps
 
 
 def dated_reset(
     problem: PricingProblem, reset: ResetTimes, states: Array, layers: Array | None
-) -> tuple[Float[Array, "nodes 1 1"], Destination]:
+) -> tuple[Float[Array, "nodes 1 1"], Landing]:
     """Its chance at each node, and where it leads."""
     chance = problem.bond.resets.probability[reset.index] * _share_below(problem, reset, states, jnp.asarray(FAR))
-    return chance[:, None, None], _destination(problem, reset, states, layers, _levels(problem, states)[1][:, None])
+    return chance[:, None, None], _landing(problem, reset, states, layers, _levels(problem, states)[1][:, None])
 
 
 def _levels(problem: PricingProblem, states: Array) -> tuple[Array, Array]:
@@ -70,9 +72,9 @@ def _share_below(problem: PricingProblem, reset: ResetTimes, states: Array, high
     return positive_share(jnp.minimum(jnp.where(reset.is_triggered, trigger, 1e3), highest) - level, cell)
 
 
-def _destination(
+def _landing(
     problem: PricingProblem, reset: ResetTimes, states: Array, layers: Array | None, cell: Array | None
-) -> Destination:
+) -> Landing:
     adjustment = jnp.zeros(1) if layers is None else layers
     rise = reset_rise(problem, reset.index, _levels(problem, states)[0][:, None], adjustment, cell)
-    return destination_of(states, layers, states[:, None] * jnp.exp(rise), adjustment + rise)
+    return Landing((states[:, None] * jnp.exp(rise))[..., None], (adjustment + rise)[..., None])

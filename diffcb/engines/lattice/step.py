@@ -81,8 +81,8 @@ def equations_of(grid: Grid, step: Step) -> Equations:
     barrier, middle = grid.setting.barrier, (times[step] + times[step + 1]) / 2
     defaulted = None if barrier is None else reaches(grid.states, barrier, -1)
     jumps = [
-        (jnp.where((start < middle) & (middle < end), intensity, 0), destination)
-        for start, end, intensity, destination in grid.setting.random_jumps
+        (jnp.where((jump.start < middle) & (middle < jump.end), jump.intensity, 0), destination)
+        for jump, destination in zip(grid.setting.random_jumps, grid.destinations, strict=True)
     ]
     return Equations(local, span, operator, forced, defaulted, grid.payments(step), jumps, switches)
 
@@ -127,7 +127,10 @@ def step_back(grid: Grid, equations: Equations, step: Step, values: Values) -> S
     rights, is_pinned = grid.rights_in(step), equations.is_pinned
 
     def bounds(part: float) -> Bounds:
-        return None if shape.is_discrete else bounds_of(rights(part), grid.shares(step, part), shape.has_put_window)
+        if shape.is_discrete:
+            return None
+        floor, cap = bounds_of(rights(part), grid.shares(step, part), shape.has_put_window)
+        return (stored(floor), stored(cap)) if grid.calls_vary else (floor, cap)
 
     start = values if (ends := bounds(1)) is None else clipped(*jnp.broadcast_arrays(values, *ends))
     if equations.forced is not None:
@@ -196,6 +199,7 @@ def in_bands(solve: Solver, operator: Operator, size: tuple[int, ...], both_ends
         assert bounds is not None
         guess, cap = lax.stop_gradient(solve(rhs, bounds)), bounds[1]
         is_called = (guess >= cap) & (operator.if_free(rhs, guess) > cap)
+        is_called = lax.optimization_barrier(lax.stop_gradient(is_called.astype(float))) > 0
         return solver(pinned(operator, is_called), size, both_ends=both_ends)(jnp.where(is_called, cap, rhs), bounds)
 
     return again
