@@ -88,18 +88,16 @@ class Sorted(NamedTuple):
 
 def sort_deals(deals: Sequence[Deal], *, straight: bool = False) -> Sorted:
     """With `straight`, each bond is stripped of conversion, calls, puts and resets."""
-    groups, numbers, resolved = defaultdict(list), [], []
-    for row, deal in enumerate(deals):
-        leaves, structure = jax.tree.flatten((deal.rates, deal.credit, deal.equity, deal.exercise))
-        settings = (type(deal.engine), *vars(deal.engine).values())
-        clauses = deal._resolved() if deal._clauses else ()
-        terms = Sizes.of(deal.bond, deal.market), tuple([clause.structure for clause in clauses])
-        groups[structure, tuple(map(_kind, leaves)), settings, terms].append(row)
-        numbers.append(leaves)
-        resolved.append(clauses)
+    models = {table: _flattened([getattr(deal, table) for deal in deals]) for table in _MODELS}
+    settings = [(type(deal.engine), *vars(deal.engine).values()) for deal in deals]
+    resolved = [deal._resolved() if deal._clauses else () for deal in deals]
+    terms = [tuple([clause.structure for clause in clauses]) if clauses else () for clauses in resolved]
+    groups, lengths = defaultdict(list), [Sizes.of(deal.bond, deal.market) for deal in deals]
+    for row, key in enumerate(zip(lengths, terms, settings, *(each.forms for each in models.values()), strict=True)):
+        groups[key].append(row)
 
     result = Sorted([], {}, defaultdict(list))
-    for (structure, kinds, _, (sizes, _)), rows in groups.items():
+    for (sizes, *_), rows in groups.items():
         members, example = [deals[row] for row in rows], deals[rows[0]]
         engine = example.engine
         if refusal := refusal_of(example, straight):
@@ -113,16 +111,12 @@ def sort_deals(deals: Sequence[Deal], *, straight: bool = False) -> Sorted:
             bond = bond._replace(periods=periods_of(contract.coupons))
         for clause in clauses:
             contract = clause.clause().contract_dates(contract) if clause.binds else contract
-        columns = zip(*(numbers[row] for row in rows), strict=True)
-        leaves = [
-            stack(column) if isinstance(kind, _Numbers) else kind for kind, column in zip(kinds, columns, strict=True)
-        ]
         problem = PricingProblem(
             bond=bond,
             market=market,
             clauses=clauses,
             parts=frozenset(example.parts),
-            models=dict(zip(_MODELS, map(Partitioned.of, jax.tree.unflatten(structure, leaves)), strict=True)),
+            models={table: Partitioned.of(each.stacked(rows)) for table, each in models.items()},
             maturity=contract.maturity,  # type: ignore[arg-type]
             rate_shift=np.zeros(len(rows)),  # type: ignore[arg-type]
             credit_shift=np.zeros(len(rows)),  # type: ignore[arg-type]
@@ -158,6 +152,30 @@ def block_of(deal: Deal, *, straight: bool = False) -> Block:
     if errors:
         raise errors[0]
     return batches[0].block()
+
+
+class _Flattened(NamedTuple):
+    """One table of each deal. Those with the same form can be stacked."""
+
+    tables: Sequence[Any]
+    forms: Sequence[int]
+    leaves: Sequence[list]
+
+    def stacked(self, rows: list[int]) -> Any:
+        columns = zip(*map(self.leaves.__getitem__, rows), strict=True)
+        leaves = [stack(column) if isinstance(_kind(column[0]), _Numbers) else column[0] for column in columns]
+        return jax.tree.unflatten(jax.tree.structure(self.tables[rows[0]]), leaves)
+
+
+def _flattened(tables: Sequence[Any]) -> _Flattened:
+    """Many deals share one table, which is then flattened just once."""
+    forms: dict[Hashable, int] = {}
+    found = {}
+    for identity, table in dict(zip(map(id, tables), tables, strict=True)).items():
+        leaves, structure = jax.tree.flatten(table)
+        found[identity] = forms.setdefault((structure, *map(_kind, leaves)), len(forms)), leaves
+    own = list(map(found.__getitem__, map(id, tables)))
+    return _Flattened(tables, [form for form, _ in own], [leaves for _, leaves in own])
 
 
 class _Numbers(NamedTuple):

@@ -14,29 +14,30 @@ from diffcb.deal import Deal
 
 
 def dates_of(deals: Sequence[Deal], sizes: Sizes) -> ContractDates:
-    rows = np.array([_row(deal) for deal in deals])
+    todays = [deal.today for deal in deals]
+    rows = np.array(list(map(_row, deals, todays)))
     maturity, conversion_start, conversion_end, per_year = rows.T
     dividends = np.full((len(rows), sizes.dividends), np.inf)
     for row, deal in enumerate(deals if sizes.dividends > 1 else ()):
         for column, dividend in enumerate(deal.market.dividends):
-            dividends[row, column] = years(dividend.date, deal.today)
-    coupons = coupon_schedule([deal.bond for deal in deals], [deal.today for deal in deals])
+            dividends[row, column] = years(dividend.date, todays[row])
+    coupons = coupon_schedule([deal.bond for deal in deals], todays)
     return ContractDates(
         maturity,
         coupons,
         conversion_start,
         conversion_end,
-        _clause_times(deals, "calls", sizes.calls, maturity),
-        _clause_times(deals, "puts", sizes.puts, maturity),
-        _clause_times(deals, "resets", sizes.resets, maturity),
+        _clause_times(deals, todays, "calls", sizes.calls, maturity),
+        _clause_times(deals, todays, "puts", sizes.puts, maturity),
+        _clause_times(deals, todays, "resets", sizes.resets, maturity),
         dividends,
         per_year,
         ratio_changes=dividends[:, :0],
     ).ending(maturity)
 
 
-def _row(deal: Deal) -> tuple[float, ...]:
-    bond, today = deal.bond, deal.today
+def _row(deal: Deal, today: datetime.date | None) -> tuple[float, ...]:
+    bond = deal.bond
     return (
         bond.life(today),
         years(bond.conversion_start, today, 0) if bond.converts else np.inf,
@@ -62,16 +63,16 @@ def _clause_row(clause: Any, today: datetime.date | None, maturity: float) -> tu
 _NO_CLAUSE = (np.inf, -np.inf, -np.inf, 0, 0, 0, 0, 1, 0, 0, 0, 0)
 
 
-def _clause_times(deals: Sequence[Deal], kind: str, size: int, maturity: np.ndarray) -> ClauseTimes:
+def _clause_times(deals: Sequence[Deal], todays: list, kind: str, size: int, maturity: np.ndarray) -> ClauseTimes:
     history = np.empty((len(deals), size), dtype=object)
     history.fill(())
     places: list[int] = []
     numbers: list[float] = []
-    for row, deal in enumerate(deals):
+    for row, (deal, today, life) in enumerate(zip(deals, todays, maturity.tolist(), strict=True)):
         for column, clause in enumerate(getattr(deal.bond, kind)):
             if kind != "resets" or not clause.is_free_choice:
                 places.append(row * size + column)
-                numbers += _clause_row(clause, deal.today, maturity[row])
+                numbers += _clause_row(clause, today, life)
                 if deal.market.closes:
                     history[row, column] = deal._met_closes(kind, column)
     table = np.repeat(np.array(_NO_CLAUSE)[:, None], history.size, axis=1)

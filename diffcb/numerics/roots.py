@@ -12,20 +12,24 @@ from jax import lax
 from jaxtyping import Array
 
 
-def newton(miss: Callable[[Array], Array], guess: Array, steps: int) -> Array:
+def newton(miss: Callable[[Array], Array], guess: Array, steps: int, least_slope: float | None = None) -> Array:
     """The root of an elementwise function, from a guess so near that a fixed number of steps reaches it.
 
-    Its derivatives are those of the implicit function theorem, not of the steps.
+    Its derivatives are those of the implicit function theorem, not of the steps. `least_slope` keeps both short where
+    a rising function is flat.
     """
+
+    def bounded(slope: Array) -> Array:
+        return slope if least_slope is None else jnp.maximum(slope, least_slope)
 
     def solve(miss: Callable[[Array], Array], guess: Array) -> Array:
         def stepped(_: int, at: Array) -> Array:
             value, slope = jax.jvp(miss, (at,), (jnp.ones_like(at),))
-            return at - value / slope
+            return at - value / bounded(slope)
 
         return lax.fori_loop(0, steps, stepped, guess)
 
-    return lax.custom_root(miss, guess, solve, lambda linear, change: change / linear(jnp.ones_like(change)))
+    return lax.custom_root(miss, guess, solve, lambda linear, change: change / bounded(linear(jnp.ones_like(change))))
 
 
 class Bracket(NamedTuple):

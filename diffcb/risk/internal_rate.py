@@ -7,6 +7,8 @@ from jaxtyping import Float
 
 PerBond = Float[np.ndarray, " bonds"]
 
+_FASTEST = 700.0  # a year. The exponential of more would overflow.
+
 
 def compounded_rate(rate: PerBond, frequency: PerBond) -> PerBond:
     return np.where(frequency > 0, frequency * np.expm1(rate / frequency), rate)
@@ -19,12 +21,6 @@ class Perpetuity(NamedTuple):
     start: PerBond
     frequency: PerBond
 
-    def log_value_and_duration(self, rate: PerBond) -> tuple[PerBond, PerBond]:
-        paying, compounded = np.greater(self.points, 0), compounded_rate(rate, self.frequency)
-        log_value = np.log(self.points / compounded) - rate * self.start
-        duration = self.start + 1 / compounded + np.where(self.frequency > 0, 1 / self.frequency, 0)
-        return np.where(paying, log_value, -np.inf), np.where(paying, duration, 0)
-
 
 def continuous_yield(
     times: Float[np.ndarray, "bonds flows"],
@@ -32,19 +28,17 @@ def continuous_yield(
     price: PerBond,
     tail: Perpetuity,
 ) -> PerBond:
-    """The log of the present value is convex and falls with the yield, so Newton's method needs no bracket."""
-    logs = np.log(np.maximum(amounts, 0))
-    rate = np.full(len(price), 1e-9)  # A perpetuity has a value only above zero.
-    for _ in range(60):
-        log_tail, duration = tail.log_value_and_duration(rate)
-        exponents = np.column_stack([logs - rate[:, None] * times, log_tail])
-        largest = exponents.max(axis=1)
-        weights = np.exp(exponents - largest[:, None])
-        total = weights.sum(axis=1)
-        miss = largest + np.log(total / price)
-        is_open = np.abs(miss) > 1e-14  # A bond that is solved stays put, whatever the others need.
-        if not is_open.any():
-            break
-        slope = (weights * np.column_stack([times, duration])).sum(axis=1) / total
-        rate = np.where(is_open, rate + miss / slope, rate)
-    return np.where(np.abs(miss) < 1e-10, rate, np.nan)
+    """NaN where there is none. The log of the present value is nearly a line, so a wide bracket costs little."""
+    from scipy.optimize import elementwise  # It is slow to import, and most runs need no yield.
+    from scipy.special import logsumexp
+
+    logs, points = np.log(np.maximum(amounts, 0)), np.broadcast_to(tail.points, price.shape)
+
+    def miss(rate: PerBond, rows: np.ndarray) -> PerBond:
+        for_ever = np.log(points[rows] / compounded_rate(rate, tail.frequency[rows])) - rate * tail.start[rows]
+        exponents = [logs[rows] - rate[:, None] * times[rows], np.where(points[rows] > 0, for_ever, -np.inf)]
+        return logsumexp(np.column_stack(exponents), axis=1) - np.log(price[rows])
+
+    lowest = np.where(points > 0, 1e-9, -_FASTEST)  # A perpetuity has a value only above zero.
+    found = elementwise.find_root(miss, (lowest, _FASTEST), args=(np.arange(len(price)),), tolerances={"fatol": 1e-14})
+    return np.where(found.success, found.x, np.nan)

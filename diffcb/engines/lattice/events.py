@@ -110,7 +110,7 @@ def before_jump(grid: Grid, step: Step) -> tuple[Callable[[Values], Values], Val
     def one(problem: PricingProblem, setting: Setting) -> tuple[Array | None, ...]:
         t, dividends = setting.schedule.times[step + 1], setting.schedule.dividends_in(step)
         jump = functools.partial(jump_at, problem, (t - JUST_BEFORE, t), dividends, adjustment=setting.adjustments)
-        after, adjustment, paid = jump(state := setting.states)
+        after, _, paid = jump(state := setting.states)
         if setting.adjustments is None or "ratio_growth" not in problem.parts:
             return None if after is state else after, None, paid
         # The adjustment is that of the path that lands on this node. One step from above finds where it came from.

@@ -15,6 +15,7 @@ from diffcb.credit.base import MarketState
 from diffcb.engines.factor import fit_factor
 from diffcb.engines.lsm.plan import Plan, Shape, Slot
 from diffcb.engines.lsm.slots import Kind, Watch
+from diffcb.numerics.roots import newton
 from diffcb.problem.calls import Calls, calls_of, forces_conversion
 from diffcb.problem.decision import FAR
 from diffcb.problem.events import Dividends, reset_target
@@ -259,12 +260,7 @@ def _conversion_at(problem: PricingProblem, times: Array, levels: Array) -> Arra
 def _level_worth(problem: PricingProblem, times: Array, amounts: Array) -> Array:
     """Where converting is worth each amount. That is its log, unless conversion dilutes."""
     target = jnp.log(jnp.maximum(amounts, 1e-6))
-
-    def newton(level: Array, _: None) -> tuple[Array, None]:
-        found, slope = jax.jvp(lambda x: log_of(_conversion_at(problem, times, x)), (level,), (jnp.ones_like(level),))
-        return level - (found - target) / lax.stop_gradient(jnp.maximum(slope, 0.1)), None
-
-    return lax.scan(newton, target, length=3)[0]
+    return newton(lambda level: log_of(_conversion_at(problem, times, level)) - target, target, 3, least_slope=0.1)
 
 
 def _resetting(problem: PricingProblem, slot: Slot) -> Resetting:
