@@ -47,8 +47,8 @@ def piece_of(x: Array, knots: Float[Array, "knots ..."]) -> Int[Array, "..."]:
 
 
 def entries(values: Array, places: Int[Array, "..."]) -> Array:
-    """Along the first axis. The others broadcast."""
-    return jnp.take_along_axis(values, places, axis=0, mode="promise_in_bounds", wrap_negative_indices=False)
+    """Along the first axis. The others broadcast. Unsigned places need no test for counting from the end."""
+    return jnp.take_along_axis(values, places.astype(jnp.uint32), axis=0, mode="promise_in_bounds")
 
 
 def lagrange_weights(x: ArrayLike, knots: Sequence[Array] | Array) -> list[Array]:
