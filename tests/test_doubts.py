@@ -201,3 +201,9 @@ def test_text_that_a_workbook_cannot_hold_is_said_to_be_cut(tmp_path):
     assert short == (None, "short")
     assert long[0].startswith("terms is cut short")
     assert long[1].endswith("CSV holds all]")
+
+
+@pytest.mark.parametrize(("fixed", "is_doubted"), [(32.8, True), (0.0305, False)])
+def test_a_fixed_exchange_rate_that_is_upside_down_is_doubted(fixed, is_doubted):
+    (row,) = outcomes(frame().assign(**{"fixed_fx": fixed, "fx.rate": 0.0333}))
+    assert ("write 0.0304878 for the first" in row.notes) == is_doubted

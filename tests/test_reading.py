@@ -250,6 +250,11 @@ def test_units_in_or_under_the_header(top, saved):
     assert row.deal == {"bond": {"coupon": 0.0025, "calls": [{"price": 101}]}, "rates": {"rate": 0.04}}
 
 
+def test_a_cell_may_be_in_basis_points(saved):
+    (row,) = read(saved("Coupon (%),rates.rate\n25bp,400 BPS\n"), ReadOptions())
+    assert row.deal == {"bond": {"coupon": 0.0025}, "rates": {"rate": 0.04}}
+
+
 def test_typed_tables_give_the_same_deals(tmp_path, clean):
     frame = pl.read_csv(EXAMPLES / "book.csv", try_parse_dates=True)
     frame.write_parquet(tmp_path / "book[1].parquet")

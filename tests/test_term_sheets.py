@@ -15,8 +15,11 @@ from scipy.integrate import quad
 from scipy.stats import norm
 
 import diffcb
+from diffcb.contract.dates import rows_of
 from diffcb.deal import inputs
 from diffcb.deal.blocks import block_of, sort_deals
+from diffcb.problem.dynamics import default_value, payments_at
+from diffcb.risk.changes import coupons_paid
 
 CASES = {
     case["deal"]["id"]: case
@@ -189,6 +192,66 @@ def test_a_call_whose_dates_bound_the_redemption_may_be_noticed_sooner():
     assert (calls.start[0, 0], calls.end[0, 0], calls.watch_from[0, 0]) == pytest.approx((1.8, 4.8, -np.inf))
 
 
+def test_a_notice_follows_a_ratio_that_steps_and_a_conversion_window_that_closes():
+    """Its coupon is so dear that the issuer gives notice at once."""
+    changes, calls = [{"date": 0.1, "conversion_ratio": 1.1}], [{"price": 100, "notice_days": 73}]
+    bond = {"coupon": 0.3, "calls": calls, "conversion_changes": changes, "conversion_end": 0.15}
+    strike = (100 + 30 * 0.2) * math.exp(-0.05 * RATE)
+    expected = math.exp(-0.15 * RATE) * black(1.1 * SPOT * math.exp(0.15 * RATE), strike, 0.3 * math.sqrt(0.15))
+    assert price(keys(bond=bond, credit={"model": "none"})) == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_holder_who_takes_the_shares_as_a_notice_ends_has_converted():
+    """At the trigger they are 27% above the strike, which is nearly three deviations over the notice."""
+    now, later = ({"start": start, "price": 100, "trigger": 1.3, "notice_days": 30} for start in (0, 1))
+    table = valued(
+        [deal(bond={"calls": [now]}, market={"spot": 150}), deal(bond={"calls": [later]})], greeks=False, desk=True
+    )
+    assert table["probability_conversion"][0] > 0.999
+    assert 0 < table["probability_call"][1] < 0.004
+
+
+def test_theta_holds_the_stock_still_through_a_reset_and_a_change_of_the_ratio():
+    def on(day):
+        changes, resets = [{"date": "2025-06-03", "conversion_ratio": 1.1}], [{"date": "2025-06-03"}]
+        bond = {"maturity": "2029-06-15", "conversion_changes": changes, "resets": resets}
+        return deal(bond=bond, market={"spot": 70}, valuation_date=f"2025-06-0{day}")
+
+    table = valued([on(2), on(3)])
+    assert table["theta"][0] == pytest.approx(table["dirty_price"].diff()[1], abs=2e-3)
+    assert table["theta"][1] == pytest.approx(table["theta"][0], abs=2e-3)
+
+
+def test_a_perpetual_on_a_stock_without_dividends_is_a_perpetuity_and_the_shares():
+    bond = {"maturity": "perpetual", "first_coupon_date": 1, "frequency": 1, "coupon": 0.07}
+    perpetuity = 7 / math.expm1(0.04) + 40 * HAZARD / 0.04
+    assert price(keys(bond=bond, rates={"rate": 0.02})) == pytest.approx(perpetuity + SPOT, abs=0.005)
+
+
+def today_of(**tables):
+    problem = rows_of(block_of(deal(**tables)).problem, 0)
+    return problem, problem.today()
+
+
+def test_a_called_bonds_ratchet_runs_to_maturity():
+    bond, market = {"called": {"date": 0.2}, "ratchet": 0.3}, {"takeover": {"intensity": 0.1}}
+    problem, today = today_of(bond=bond, market=market)
+    [bid] = payments_at(problem, today._replace(t=0.1), 0.0).ends
+    assert bid.amount == pytest.approx(SPOT * (1 + 0.3 * 4.9 / 5))
+
+
+def test_pledged_shares_are_the_holders_at_default_outside_the_conversion_window_too():
+    assert default_value(*today_of(bond={"exchangeable": "secured", "conversion_start": 5}), 100.0, 0.0) == SPOT
+
+
+@pytest.mark.parametrize(("by", "paid"), [("cash", 1.5 + SPOT * 0.02 * 0.25), ("ratio", 0)])
+def test_dividends_that_are_passed_through_count_as_paid(by, paid):
+    protection = {"by": by, "threshold": 0.5, "threshold_yield": 0.01}
+    market = {"dividend_yield": 0.03, "dividends": [{"date": 0.1, "cash": 2}, {"date": 0.3, "cash": 2}]}
+    old, later = (deal(bond={"dividend_protection": protection, "maturity": t}, market=market) for t in (5, 4.75))
+    assert coupons_paid([old], [later], [0.25]) == pytest.approx([paid])
+
+
 TABLE = {"dates": [0, 5], "prices": [80, 100, 200], "shares": [[0.25, 0.15, 0], [0.25, 0, 0]]}
 CURVE = {"model": "volatility_curve", "times": [1, 2], "volatilities": [0.5, 0.2]}
 FIRM = {"model": "firm_value", "value": 1e4, "volatility": 0.3, "shares": 50, "debt": 1e3, "convertibles": 10}
@@ -226,6 +289,20 @@ def test_what_cannot_be_valued_is_refused_by_its_key(tables, message):
         ({"bond": {"make_whole": TABLE}}, "make-whole table is not valued"),
         ({"market": {"stock_hazard": 0.1}}, "the bond is not exchangeable"),
         ({"bond": {"resets": [{"trigger": 0.8, "days": 15, "probability": 0.2}]}}, "equivalent trigger and intensity"),
+        (
+            {
+                "bond": {"contingent_conversion": {"trigger": 1.3, "per_year": 4}},
+                "market": {"spot": 140, "borrow_cost": 0.1},
+            },
+            "conversion is taken to be closed until the next test",
+        ),
+        (
+            {
+                "bond": {"settlement_days": 2, "puts": [{"date": "2025-06-03", "price": 100}]},
+                "valuation_date": "2025-06-02",
+            },
+            "falls before settlement",
+        ),
     ],
 )
 def test_what_is_left_out_is_noted(tables, note):

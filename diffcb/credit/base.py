@@ -207,3 +207,8 @@ class SplitSpreadModel(CreditModel):
     @abc.abstractmethod
     def charge(self, value: Array, tracked: Array, spread_years: Array) -> tuple[Array, Array]:
         """Both values after discounting at the spread, where `spread_years` is the spread times the time."""
+
+
+def tracks_chance(credit: CreditModel) -> bool:
+    """Whether its spread depends on the chance of conversion."""
+    return isinstance(credit, SplitSpreadModel) and not credit.tracks_cash

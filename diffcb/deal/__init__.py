@@ -115,7 +115,8 @@ def _read(given: Mapping[str, Any]) -> dict[str, Any]:
         raise InputError("", f"a deal is a table of keys, got {values.shown(given)}")
     for key in given:
         if key not in KEYS:
-            raise InputError(str(key), f"unknown key; {nearest(key, KEYS)}")
+            advice = "it is a column of a book, or of a --join table" if "position" in str(key) else nearest(key, KEYS)
+            raise InputError(str(key), f"unknown key; {advice}")
     name, today = given.get("id"), given.get("valuation_date")
     try:
         today = None if today is None else values.date(today)

@@ -92,7 +92,19 @@ def unit_doubts(deals: Sequence[Deal], stated: Sequence[Collection[str]]) -> dic
     for place, deal in enumerate(deals):
         if (quote := deal.market.convertible_price) is not None and (doubt := _far_from_parity(deal, quote)):
             found[place].append(doubt)
+        if deal.market.fx is not None and (doubt := _inverted(deal.bond.fixed_fx, deal.market.fx.rate)):
+            found[place].append(doubt)
     return found
+
+
+def _inverted(fixed: float | None, rate: float) -> str | None:
+    """A currency seldom trebles or loses two thirds in a bond's life."""
+    if fixed is None or is_traced(fixed + rate) or 1 / 3 < fixed / rate < 3 or not 1 / 2 < fixed * rate < 2:
+        return None
+    return (
+        f"bond.fixed_fx of {fixed:g} and market.fx.rate of {rate:g} look quoted opposite ways: each is the price of "
+        f"one unit of the stock's currency, so write {1 / fixed:.6g} for the first or {1 / rate:.6g} for the second"
+    )
 
 
 def _unusual(tables: Sequence[Any], name: str) -> Iterator[tuple[int, str, float, _Usual]]:

@@ -145,7 +145,7 @@ def _line(pair: Pair, old: dict[str, Any], new: dict[str, Any], holdings: Sequen
 def _share_gain(one: Walk, old_parity: float | None, new_parity: float | None) -> float:
     """What one share made, with its listed dividends."""
     old, new = positions.share_price(one.deal, old_parity), positions.share_price(one.new, new_parity)
-    return new - old + old * changes.dividends_paid(one.deal, changes.elapsed(one.deal, one.new))
+    return new - old + old * sum(changes.dividends_paid(one.deal, changes.elapsed(one.deal, one.new)))
 
 
 def _fill(line: dict[str, Any], one: Walk, share_gain: float, *, is_held: bool) -> None:

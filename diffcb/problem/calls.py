@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jax.scipy.special import ndtr
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from diffcb.contract.coupons.schedule import SAME_TIME, pick
 from diffcb.contract.dates import ContractDates
@@ -25,20 +26,24 @@ class NoticeTimes(NamedTuple):
     """What lies between each time and the end of a notice given then. Built on the host."""
 
     years: Float[np.ndarray, "times slots"]  # cut short at maturity
+    years_to_choose: Float[np.ndarray, "times slots"]  # fewer, if the conversion window closes meanwhile
     coupon_step: Int[np.ndarray, "times slots"]  # the rate that applies as the notice ends
     accrual: Float[np.ndarray, "times slots"]  # as it ends
     first_step: Int[np.ndarray, "times slots"]  # the rate that applies as it is given
     paid: Float[np.ndarray, "times slots"]  # the fraction of a year's coupon paid meanwhile
     paid_after: Float[np.ndarray, "times slots"]  # the years to the first payment
-    convertible: Bool[np.ndarray, "times slots"]  # as it ends
-    has_dividend: Bool[np.ndarray, "times slots dividends"]
+    convertible: Bool[np.ndarray, "times slots"]  # at some time during it
+    has_dividend: Bool[np.ndarray, "times slots dividends"]  # before the holder chooses
     pays_continuously: Bool[np.ndarray, "times slots"]
 
 
 class Notice(NamedTuple):
     """The same with amounts, for one bond."""
 
+    given: Float[Array, "times slots"]
     years: Float[Array, "times slots"]
+    years_to_choose: Float[Array, "times slots"]
+    deviation: Float[Array, "times slots"]  # of the log of the stock until then, at its usual volatility
     strike: Float[Array, "times slots"]  # the call price, with the interest accrued as the notice ends
     cash: Float[Array, "times slots"] | None  # paid with the shares then
     coupon: Float[Array, "times slots"]
@@ -62,19 +67,21 @@ def notice_times(contract: ContractDates, times: Float[np.ndarray, "bonds times"
     maturity = contract.maturity[:, None]
     start = np.repeat(times, shape[2], axis=1)
     end = np.minimum(start + pick(contract.calls.notice, np.maximum(calls.clause, 0).reshape(start.shape)), maturity)
+    chosen = np.clip(contract.conversion_end[:, None], start, end)
     first, last = coupons.period_after(start), coupons.period_after(end)
     paid_before = np.cumsum(coupons.fraction, axis=1) - coupons.fraction
     dividends = contract.dividends[:, None, :]
     flat = NoticeTimes(
         years=end - start,
+        years_to_choose=chosen - start,
         coupon_step=pick(coupons.step, last),
         accrual=coupons.accrual(end, last),
         first_step=pick(coupons.step, first),
         paid=pick(paid_before, last) - pick(paid_before, first),
         paid_after=np.minimum(pick(coupons.end, first), end) - start,
         convertible=(contract.conversion_start[:, None] <= end + SAME_TIME)
-        & (end <= contract.conversion_end[:, None] + SAME_TIME),
-        has_dividend=(start[..., None] + SAME_TIME < dividends) & (dividends <= end[..., None] + SAME_TIME),
+        & (start <= contract.conversion_end[:, None] + SAME_TIME),
+        has_dividend=(start[..., None] + SAME_TIME < dividends) & (dividends <= chosen[..., None] + SAME_TIME),
         pays_continuously=np.broadcast_to(coupons.is_continuous[:, None], start.shape),
     )
     return NoticeTimes(*(array.reshape(*shape, *array.shape[2:]) for array in flat))
@@ -107,7 +114,10 @@ def _notice(problem: PricingProblem, times: NoticeTimes, slots: Slots, t: Array)
     accrued = yearly[times.coupon_step] * times.accrual
     terms = redemption_of(problem, slots, slots.clause, 1, t + times.years, accrued)
     return Notice(
+        given=jnp.broadcast_to(t, times.years.shape),
         years=jnp.asarray(times.years),
+        years_to_choose=jnp.asarray(times.years_to_choose),
+        deviation=problem.state_today()[1] * jnp.sqrt(times.years_to_choose) + 1e-9,
         strike=jnp.where(slots.clause >= 0, terms.price + terms.interest, FAR),
         cash=_most(terms.cash, problem.amended("conversion_cash", None, accrued, 0.0)),
         coupon=yearly[times.first_step] * times.paid,
@@ -145,20 +155,21 @@ def _after_notice(problem: PricingProblem, now: MarketState, notice: Notice, ext
     rate = now.short_rate + dynamics.intensity + dynamics.spread + wipe_out + (payments.intensity if payments else 0)
     cash_rate = rate + (credit.spread + now.credit_shift if isinstance(credit, SplitSpreadModel) else 0)
 
+    to_choose = jnp.maximum(notice.years_to_choose, 1e-12)
     # Most of these are the same at every stock price. Stored, they are not worked out again at each.
     growth, discount, annuity, deviation, strike, coupons = map(
         lax.optimization_barrier,
         (
-            jnp.exp(jnp.minimum(dynamics.growth * years, 50)),
+            jnp.exp(jnp.minimum(dynamics.growth * to_choose + rate * (years - to_choose), 50)),
             jnp.exp(-rate * years),
             decayed(rate, years),
-            dynamics.volatility * jnp.sqrt(years),
+            dynamics.volatility * jnp.sqrt(to_choose),
             strike,
             notice.coupon * jnp.exp(-cash_rate * notice.coupon_after) + notice.flow * decayed(cash_rate, years),
         ),
     )
-    known = problem.adjustment(now.t)
-    jump = jump_at(problem, (now.t, now.t + years), notice.dividends, now.state, None if known is None else -known)
+    known, times = problem.adjustment(notice.given), (notice.given, notice.given + to_choose)
+    jump = jump_at(problem, times, notice.dividends, now.state, None if known is None else -known)
     state = jump.state * growth + 1e-12
     forward, rise = jax.jvp(lambda moved: credit.conversion_value(now._replace(state=moved)), (state,), (state,))
     forward = jnp.maximum(forward, 1e-12)
@@ -172,9 +183,19 @@ def _after_notice(problem: PricingProblem, now: MarketState, notice: Notice, ext
     return kept + annuity * (inflow + wipe_out * (strike + cash) + (payments.inflow if payments else 0))
 
 
-def strikes_of(calls: Calls | None) -> Array | None:
-    """The conversion values above which `called_value` is, near enough, that of a holder who converts."""
-    return None if calls is None or calls.convertible is None else calls.price
+def chance_of_shares(call: Calls | None, convertible: Array, conversion: Array) -> ArrayLike:
+    """Near enough, that `called_value` is paid in shares. It works entry by entry, for one time and slot."""
+    if call is None:
+        return 0.0
+    if call.notice is None:
+        return convertible & (conversion >= call.price)
+    ahead, deviation = lax.stop_gradient((conversion / call.notice.strike, call.notice.deviation))
+    return call.notice.convertible * ndtr(jnp.log(ahead) / deviation - deviation / 2)
+
+
+def binds_in_bands(calls: Calls | None) -> bool:
+    """Whether a call may cost more than the shares, so that it can pay at one stock price and not at a higher."""
+    return calls is not None and calls.convertible is not None
 
 
 def forces_conversion(calls: Calls) -> Array:

@@ -38,13 +38,14 @@ def default_value(problem: PricingProblem, now: MarketState, value: Array, conve
     paid = credit.default_value(now, value, conversion)
     if "default_value" not in problem.parts:
         return paid
-    return problem.amended("default_value", paid, credit.default_value(now, value, jnp.zeros(())), conversion)
+    shares = problem.bond.converts * credit.conversion_value(now)
+    return problem.amended("default_value", paid, credit.default_value(now, value, jnp.zeros(())), shares)
 
 
 def straight_rates(problem: PricingProblem, now: MarketState) -> tuple[Array, Array]:
     """The rate that discounts a straight bond, and what it recovers a year."""
     credit, zero, dynamics = problem.credit, jnp.zeros(()), dynamics_at(problem, now)
-    paid, share = jax.jvp(lambda value: default_value(problem, now, value, zero), (zero + 1,), (zero + 1,))
+    paid, share = jax.jvp(lambda value: default_value(problem.straight(), now, value, zero), (zero + 1,), (zero + 1,))
     rate = now.short_rate + dynamics.spread + dynamics.intensity * (1 - share)
     if isinstance(credit, SplitSpreadModel):
         cash = credit.tracked_at("redemption", zero + 1)
@@ -56,7 +57,6 @@ class Offered(NamedTuple):
     """What a clause may draw on when it ends the bond."""
 
     t: Array
-    maturity: Array
     parity: Array
     has_shares: Array
     principal: Array
@@ -86,7 +86,6 @@ def payments_at(problem: PricingProblem, now: MarketState, accrued: Array) -> Pa
     parity, zero = now.parity(problem.credit.stock(now)), jnp.zeros(())
     offered = Offered(
         t=now.t,
-        maturity=now.maturity,
         parity=parity,
         has_shares=problem.bond.converts,
         principal=problem.amended("principal", now.principal, now.t),

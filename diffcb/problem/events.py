@@ -7,9 +7,9 @@ from jaxtyping import Array, Float
 
 from diffcb.contract.clauses.base import Drop
 from diffcb.contract.coupons.schedule import SAME_TIME
-from diffcb.credit.base import MarketState, SplitSpreadModel
+from diffcb.credit.base import MarketState, SplitSpreadModel, tracks_chance
 from diffcb.problem.decision import exercise, sharply
-from diffcb.problem.dynamics import straight_rates
+from diffcb.problem.dynamics import dynamics_at, straight_rates
 from diffcb.problem.pricing import PricingProblem
 
 JUST_BEFORE = 3 * SAME_TIME
@@ -53,8 +53,7 @@ def jump_at(
     # Said outright, so that tracing can tell that a fully protected dividend needs no memory of the ratio.
     after = state if drop.in_shares is drop.amount else kept * scale
     if "scheduled_ratio" in problem.parts:
-        old, new = (problem.amended("scheduled_ratio", problem.bond.conversion_ratio, t) for t in times)
-        after *= new / old
+        after *= problem.scheduled_rise(times[1]) / problem.scheduled_rise(times[0])
     return Jump(after, adjustment, None if drop.in_cash is None else problem.today().parity(drop.in_cash * scale))
 
 
@@ -89,7 +88,19 @@ class FinalPayment(NamedTuple):
 
 
 def final_payment(problem: PricingProblem, now: MarketState, promised: Array) -> FinalPayment:
+    parity = now.parity(problem.credit.stock(now))
+    shares = problem.amended("final_shares", None, parity)
     if "beyond_horizon" in problem.parts:
         promised = problem.amended("beyond_horizon", promised, *straight_rates(problem, now))
-    shares = problem.amended("final_shares", None, now.parity(problem.credit.stock(now)))
+    # A chance of conversion is not discounted, so one that was guessed at the horizon would move today's price.
+    if "option_beyond_horizon" in problem.parts and not tracks_chance(problem.credit):
+        shares = problem.amended("option_beyond_horizon", shares, parity, promised, _fair_power(problem, now))
     return FinalPayment(problem.credit.final_payment(now, promised), shares)
+
+
+def _fair_power(problem: PricingProblem, now: MarketState) -> Array:
+    """The larger β for which a claim to state^β, lost at default, needs no income. The dynamics stay as they are."""
+    growth, volatility, intensity, spread = dynamics_at(problem, now)
+    variance, rate = volatility**2 + 1e-12, jnp.maximum(now.short_rate + intensity + spread, 0)
+    drift = growth - variance / 2
+    return (jnp.sqrt(drift**2 + 2 * variance * rate + 1e-18) - drift) / variance

@@ -83,12 +83,15 @@ class PricingProblem(eqx.Module):
         """Today's."""
         return self.amended("scheduled_ratio", self.bond.conversion_ratio, jnp.zeros(()))
 
+    def scheduled_rise(self, t: ArrayLike) -> Array:
+        """The ratio that the terms give for `t`, over today's."""
+        return self.amended("scheduled_ratio", self.bond.conversion_ratio, jnp.asarray(t)) / self.conversion_ratio
+
     def adjustment(self, t: ArrayLike, by_path: Array | None = None) -> Array | None:
         """The log of the ratio at `t` over today's, of which `by_path` is not known today. None if it cannot change."""
         terms = [] if by_path is None else [by_path]
         if "scheduled_ratio" in self.parts:
-            scheduled = self.amended("scheduled_ratio", self.bond.conversion_ratio, jnp.asarray(t))
-            terms.append(jnp.log(scheduled / self.conversion_ratio))
+            terms.append(jnp.log(self.scheduled_rise(t)))
         if "ratio_growth" in self.parts:
             terms.append(self.amended("ratio_growth", None) * t)
         return functools.reduce(jnp.add, terms) if terms else None

@@ -52,7 +52,10 @@ def _later(table: Table, span: float) -> dict[str, Any]:
 
 
 def coupons_paid(olds: Sequence[Deal], laters: Sequence[Deal], spans: Sequence[float]) -> Float[np.ndarray, " bonds"]:
-    """In points, to one who held each bond throughout. A coupon counts from the day that it leaves the dirty price."""
+    """In points, to one who held each bond throughout, with any dividends that are passed through.
+
+    A coupon counts from the day that it leaves the dirty price.
+    """
     if not olds:
         return np.zeros(0)
     before, after = (coupon_schedule([d.bond for d in deals], [d.today for d in deals]) for deals in (olds, laters))
@@ -63,15 +66,23 @@ def coupons_paid(olds: Sequence[Deal], laters: Sequence[Deal], spans: Sequence[f
     flowed = (np.clip(before.end, 0, span) - np.clip(before.start, 0, span)) * is_real
     fractions = np.where(before.is_continuous[:, None], flowed, fractions)
     rates = [np.atleast_1d(deal.bond.coupon)[steps] for deal, steps in zip(olds, before.step, strict=True)]
-    return 100 * (fractions * rates).sum(axis=1)
+    is_passed = [getattr(deal.bond.dividend_protection, "by", None) == "cash" for deal in olds]
+    return 100 * (fractions * rates).sum(axis=1) + np.where(is_passed, list(map(dividends_covered, olds, spans)), 0)
 
 
-def dividends_paid(old: Deal, span: float) -> float:
-    """The listed dividends of the `span` years from the old day, as a part of the share price."""
-    paid = [
-        dividend for dividend in old.market.dividends if SAME_TIME < years(dividend.date, old.today) <= span + SAME_TIME
-    ]
-    return float(sum((one.fraction or 0) + (one.cash or 0) / (old.market.spot or math.inf) for one in paid))
+def dividends_paid(old: Deal, span: float) -> list[float]:
+    """The listed dividends of the `span` years from the old day, each as a part of the share price."""
+    paid = [one for one in old.market.dividends if SAME_TIME < years(one.date, old.today) <= span + SAME_TIME]
+    return [(one.fraction or 0) + (one.cash or 0) / (old.market.spot or math.inf) for one in paid]
+
+
+def dividends_covered(old: Deal, span: float) -> float:
+    """In points, what dividend protection makes good over those years, at the old day's share price."""
+    protection, spot = old.bond.dividend_protection, old.market.spot
+    if protection is None or spot is None:
+        return 0.0
+    listed = sum(protection.covered(spot * part) for part in dividends_paid(old, span))
+    return 100 * (listed + protection.covered_yield(old.market.dividend_yield) * spot * span) / old.conversion_price
 
 
 def moves_between(old: Deal, new: Deal) -> dict[str, np.ndarray]:

@@ -17,6 +17,7 @@ from diffcb.contract.dates import ONE_DAY, ClauseTimes
 from diffcb.deal import Deal
 from diffcb.deal.blocks import Batch
 from diffcb.problem.pricing import PricingProblem
+from diffcb.risk.changes import dividends_covered, dividends_paid
 from diffcb.risk.internal_rate import PerBond, Perpetuity, compounded_rate, continuous_yield
 
 YIELDS = ("yield_to_maturity", "yield_to_put", "yield_to_worst", "current_yield", "break_even_years")
@@ -52,7 +53,7 @@ def yields(batch: Batch, deals: Sequence[Deal], columns: Mapping[str, np.ndarray
             "yield_to_put": flows.yield_to(*_next_put(problem, contract.puts)),
             "yield_to_worst": np.fmin.reduce([to_maturity, *_yields_to_calls(flows, problem, contract.calls)]),
             "current_yield": flows.rate[:, 0] / (dirty - accrued),
-            "break_even_years": _break_even(batch, flows.rate[:, 0], dirty - accrued, parity),
+            "break_even_years": _break_even(members, flows.rate[:, 0], dirty - accrued, parity),
         }
     return {name: np.where(np.isfinite(column) & np.isfinite(model), column, np.nan) for name, column in found.items()}
 
@@ -143,10 +144,10 @@ def _yields_to_calls(flows: _Flows, problem: PricingProblem, calls: ClauseTimes)
     return found
 
 
-def _break_even(batch: Batch, coupon: PerBond, clean: PerBond, parity: PerBond) -> PerBond:
-    """Years until the coupon, less the dividends of the shares over the next year, repays the premium."""
-    market: Any = batch.problem.market
-    paid = market.dividends.fraction + market.dividends.cash / market.spot[:, None]
-    dividend_yield = market.dividend_yield + np.where(batch.contract.dividends <= 1, paid, 0).sum(axis=1)
-    advantage = coupon - parity * dividend_yield
+def _break_even(deals: Sequence[Deal], coupon: PerBond, clean: PerBond, parity: PerBond) -> PerBond:
+    """Years until the coupon, less the next year's dividends that only the shares get, repays the premium."""
+    paid = [
+        deal.market.dividend_yield + sum(dividends_paid(deal, min(deal.bond.life(deal.today), 1))) for deal in deals
+    ]
+    advantage = coupon - parity * np.array(paid) + [dividends_covered(deal, 1) for deal in deals]
     return np.where(clean <= parity, 0, np.where(advantage > 0, (clean - parity) / advantage, np.nan))

@@ -152,8 +152,8 @@ class Clause(Table):
         return principal
 
     @part
-    def default_value(self, paid: Array, recovered: Array, conversion: Array) -> Array:
-        """`recovered` is what default would pay a holder who cannot convert."""
+    def default_value(self, paid: Array, recovered: Array, shares: Array) -> Array:
+        """`recovered` is what default pays one who cannot convert. `shares` is their worth, in a window or not."""
         return paid
 
     @part
@@ -223,6 +223,11 @@ class Clause(Table):
     def beyond_horizon(self, amount: Array, rate: Array, recoveries: Array) -> Array:
         """The final payment, if the bond outlives its dates, discounted at `rate` and earning `recoveries` a year."""
         return amount
+
+    @part
+    def option_beyond_horizon(self, worth: Array | None, parity: Array, cash: Array, power: Array) -> Array | None:
+        """What the right to give up `cash` for the shares later adds. A claim to parity^`power` earns a fair return."""
+        return worth
 
     @part
     def final_shares(self, worth: Array | None, parity: Array) -> Array | None:

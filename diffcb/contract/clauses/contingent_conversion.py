@@ -8,10 +8,16 @@ from jaxtyping import Array
 from diffcb.contract.clauses.base import Clause
 from diffcb.contract.clauses.window import MULTIPLE, check_count
 from diffcb.contract.counts import mean_overshoot, quantile_gap
+from diffcb.contract.coupons.day_count import years
 from diffcb.contract.dates import ContractDates, ConversionTests
 from diffcb.schema.errors import InputError
 from diffcb.schema.fields import field
 from diffcb.schema.values import Time, is_traced
+
+_CLOSED = (
+    "the stock is above the conversion trigger, but conversion is taken to be closed until the next test; "
+    "set bond.contingent_conversion.open if the last one was met"
+)
 
 
 class ContingentConversion(Clause):
@@ -47,8 +53,14 @@ class ContingentConversion(Clause):
 
     @classmethod
     def notes(cls, deal: Any) -> dict[str, Any]:
-        is_counted = deal.bond.contingent_conversion.days is not None and (cls, True) in deal._clauses
-        return {"the conversion test's count of days is approximated by an equivalent trigger": is_counted}
+        own, spot, binds = deal.bond.contingent_conversion, deal.market.spot, (cls, True) in deal._clauses
+        waits = binds and own.per_year is not None and not own.open and years(own.until, deal.today, 1) > 0
+        above = spot / deal.conversion_price - own.trigger if waits else -1
+        return {
+            "the conversion test's count of days is approximated by an equivalent trigger": binds
+            and own.days is not None,
+            _CLOSED: not is_traced(above) and above >= 0,
+        }
 
     def contract_dates(self, contract: ContractDates) -> ContractDates:
         zero = np.zeros_like(contract.maturity)

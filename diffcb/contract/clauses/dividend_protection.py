@@ -1,7 +1,6 @@
 from dataclasses import KW_ONLY
-from typing import Literal
+from typing import Any, Literal
 
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from diffcb.contract.clauses.base import Clause, Drop
@@ -21,13 +20,19 @@ class DividendProtection(Clause):
     def parts(self) -> set[str]:
         return {"dividend", "ratio_growth" if self.by == "ratio" else "paid_yield"}
 
+    def covered(self, dividend: Any) -> Any:
+        return dividend if self.threshold is None else (dividend >= self.threshold) * (dividend - self.threshold)
+
     def dividend(self, drop: Drop) -> Drop:
-        covered = drop.amount if self.threshold is None else jnp.maximum(drop.amount - self.threshold, 0)
+        covered = self.covered(drop.amount)
         return drop._replace(in_shares=covered) if self.by == "ratio" else drop._replace(in_cash=covered)
 
+    def covered_yield(self, dividend_yield: Any) -> Any:
+        excess = dividend_yield - self.threshold_yield
+        return (excess >= 0) * excess
+
     def ratio_growth(self, rate: Array | None) -> Array:
-        excess = self.market.dividend_yield - self.threshold_yield
-        return jnp.where(excess >= 0, excess, 0)
+        return self.covered_yield(self.market.dividend_yield)
 
     def paid_yield(self, rate: Array | None) -> Array:
         return self.ratio_growth(None)

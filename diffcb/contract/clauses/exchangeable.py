@@ -38,5 +38,5 @@ class Exchangeable(Clause):
     def wipe_out(self, intensity: Array | None) -> Array:
         return self.stock_hazard
 
-    def default_value(self, paid: Array, recovered: Array, conversion: Array) -> Array:
-        return jnp.maximum(recovered, conversion) if self.security == "secured" else recovered
+    def default_value(self, paid: Array, recovered: Array, shares: Array) -> Array:
+        return jnp.maximum(recovered, shares) if self.security == "secured" else recovered

@@ -3,15 +3,16 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from diffcb.contract.clauses.base import Clause
+from diffcb.contract.clauses.base import Clause, reads
 from diffcb.contract.coupons.schedule import SAME_TIME
 
 
 class Perpetual(Clause):
-    """Its dates end at a far horizon, where a holder who does not convert has a straight perpetuity."""
+    """Its dates end at a far horizon, beyond which it is a perpetuity that converts and has no other clause."""
 
     key = "bond.maturity"
     needs_periods = True
+    conversion_end = reads("bond.conversion_end")
 
     @classmethod
     def is_in(cls, bond: Any, market: Any) -> bool:
@@ -22,3 +23,12 @@ class Perpetual(Clause):
         last = jnp.argmax(periods.end)
         yearly, gap = 100 * self.bond.coupon[periods.step[last]], periods.fraction[last] + SAME_TIME
         return amount - self.bond.redemption + yearly * gap / jnp.expm1(rate * gap) + recoveries / rate
+
+    def option_beyond_horizon(self, worth: Array | None, parity: Array, cash: Array, power: Array) -> Array | None:
+        """McKean's perpetual call. Without dividends the power is 1, and the holder has the cash and the shares."""
+        if self.conversion_end is not None:
+            return worth
+        power = jnp.maximum(power, 1 + 1e-6)
+        boundary = (cash + 1e-9) * power / (power - 1)
+        below = jnp.clip(parity, 1e-9, boundary)
+        return self.bond.converts * (below / power * (below / boundary) ** (power - 1) + parity - below)

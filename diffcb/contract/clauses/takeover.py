@@ -17,7 +17,7 @@ class Takeover(Clause):
 
     key = "market.takeover"
     put, ratchet, issue_date = reads("bond.takeover_put"), reads("bond.ratchet"), reads("bond.issue_date")
-    is_mandatory = reads("bond.is_mandatory")
+    maturity, is_mandatory = reads("bond.maturity"), reads("bond.is_mandatory")
 
     @classmethod
     def is_in(cls, bond: Any, market: Any) -> bool:
@@ -39,7 +39,8 @@ class Takeover(Clause):
         extra = offered.extra_shares(bid)
         if self.ratchet is not None:
             issued = 0 if self.issue_date is None else self.issue_date
-            extra = jnp.maximum(extra, self.ratchet * (offered.maturity - offered.t) / (offered.maturity - issued))
+            left = 1 if isinstance(self.maturity, str) else (self.maturity - offered.t) / (self.maturity - issued)
+            extra = jnp.maximum(extra, self.ratchet * left)
         shares = offered.has_shares * (bid * (1 + extra) + offered.conversion_cash)
         price = offered.principal if isinstance(self.put, str) else self.put
         if price is None:

@@ -14,7 +14,6 @@ from diffcb.engines.lattice.grid import Grid, Values, taken
 from diffcb.engines.lattice.setting import Step
 from diffcb.engines.lattice.step import Equations, Stepped, across_layers, two_stages
 from diffcb.numerics.tridiagonal import Operator, solver
-from diffcb.problem.calls import strikes_of
 from diffcb.problem.decision import Decision, sharply
 
 ENDING_NAMES = (*(f"probability_{ending}" for ending in ENDINGS), "expected_life")
@@ -38,8 +37,8 @@ def stops_in(grid: Grid, step: Step, stepped: Stepped) -> Decision:
     """Where the bond ends during a step. Shares of cells keep that continuous, so that autodiff is unbiased."""
     rights, is_open = grid.rights_in(step)(0), not grid.shape.is_discrete
     hold = stepped.if_held + _INDIFFERENCE
-    shares, strikes = grid.shares(step, 0), strikes_of(taken(grid.setting.calls_at_ends[0], step))
-    return decision_on_grid(hold, rights, shares, is_open, (sharply, sharply), is_instant=False, strikes=strikes)
+    shares, called = grid.shares(step, 0), taken(grid.setting.calls_at_ends[0], step)
+    return decision_on_grid(hold, rights, shares, is_open, (sharply, sharply), is_instant=False, called=called)
 
 
 def claim_back(grid: Grid, equations: Equations, held: Values, claim: Claim, values: Values) -> Values:

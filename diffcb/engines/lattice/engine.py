@@ -115,8 +115,8 @@ class Lattice(Engine):
         if tomorrow is not None:
             node = grid.times.tomorrow
             paid = jnp.where(jnp.arange(2 * shape.steps)[:, None] < node, grid.schedule.coupon, 0).sum(axis=0)
-            paid += grid.schedule.flow[0] * jnp.take_along_axis(grid.schedule.times, node[None], axis=0)[0]
-            fixed = lax.stop_gradient(readout.decided_at_spot(grid, layer, node, spot, tomorrow))
+            paid += grid.schedule.flow[0] * grid.tomorrow
+            fixed = lax.stop_gradient(readout.decided_at_spot(grid, layer, node, readout.spot_tomorrow(grid), tomorrow))
             tomorrow = fixed[0][0] + paid
         return Valuation(
             price, slope, curvature, tomorrow, outputs, {COARSE: outputs["grid_error"] > _LARGE_GRID_ERROR}
@@ -161,5 +161,7 @@ def _at_spot(grid: Grid, plan: Plan, wanted: Wanted) -> tuple[Any, Any, Any]:
     if today.endings is not None:
         line = readout.line_of(grid, layer, True)
         endings = jax.vmap(lambda v: readout.interpolate(line, readout.on_line(grid, layer, v), spot)[0])(today.endings)
-    later = None if tomorrow is None else readout.held_at_spot(grid, layer, tomorrow, spot, False)
+    later = (
+        None if tomorrow is None else readout.held_at_spot(grid, layer, tomorrow, readout.spot_tomorrow(grid), False)
+    )
     return readout.held_at_spot(grid, layer, today.values, spot, True), later, endings

@@ -14,6 +14,7 @@ from diffcb.engines.lattice.layers import BETWEEN, MET, RELEASED
 from diffcb.engines.lattice.resets import Landing, dated_reset
 from diffcb.engines.lattice.setting import Setting, Step
 from diffcb.exercise.base import ExercisePolicy
+from diffcb.problem.calls import Calls, chance_of_shares
 from diffcb.problem.decision import Chance, Decision, Offer, decide, positive_share, sharply
 from diffcb.problem.events import JUST_BEFORE, jump_at
 from diffcb.problem.pricing import PricingProblem
@@ -53,7 +54,7 @@ def decision_on_grid(
     chances: tuple[Chance, Chance],
     *,
     is_instant: bool,
-    strikes: Array | None,
+    called: Calls | None,
 ) -> Decision:
     """At an instant a trigger cuts its cell in two. Over a step it is a boundary, and its node is wholly past it."""
     met = share_past if is_instant else reaches
@@ -65,9 +66,9 @@ def decision_on_grid(
     may_convert, calls = is_open & rights.convertible, offers(rights.calls, 1)
     if rights.conversion_trigger is not None:
         may_convert *= met(shares.parity, rights.conversion_trigger, 1)
-    if strikes is not None:
-        in_shares = [rights.convertible & (shares.conversion >= strike) for strike in strikes]
-        calls = [call._replace(in_shares=flag) for call, flag in zip(calls, in_shares, strict=False)]
+    for slot, call in enumerate(calls):
+        in_shares = chance_of_shares(taken(called, slot), rights.convertible, shares.conversion)
+        calls[slot] = call._replace(in_shares=in_shares)
     return decide(
         hold,
         conversion=Offer(shares.conversion, may_convert, across_cell(shares.conversion)),
@@ -128,9 +129,7 @@ def conversion_before_jump(grid: Grid, step: Step, hold: Values, falls: Bool[Arr
     """A holder converts just before a dividend, if ever. That leaves a kink, like a right on a date."""
     rights = grid.rights_in(step)(1)
     rights = rights._replace(calls=taken(rights.calls, slice(0)), puts=taken(rights.puts, slice(0)))
-    return decision_on_grid(
-        hold, rights, grid.shares(step, 1), falls, (sharply, sharply), is_instant=True, strikes=None
-    )
+    return decision_on_grid(hold, rights, grid.shares(step, 1), falls, (sharply, sharply), is_instant=True, called=None)
 
 
 def before_resets(grid: Grid, is_due: Bool[Array, "resets bonds"]) -> Callable[[Values], Values]:

@@ -17,7 +17,7 @@ from diffcb.engines.lattice.passes import Pass
 from diffcb.engines.lattice.plan import Plan, Shape
 from diffcb.engines.lattice.setting import Setting, Step, settings_of, state_in
 from diffcb.numerics.tridiagonal import Operator
-from diffcb.problem.calls import Calls, called_value, strikes_of
+from diffcb.problem.calls import Calls, binds_in_bands, called_value
 from diffcb.problem.decision import FAR
 from diffcb.problem.dynamics import Payments, default_value, dynamics_at, payments_at
 from diffcb.problem.pricing import PricingProblem, constant_of, depends_on
@@ -53,8 +53,7 @@ class Grid:
         self.memories = list(zip(shape.memories, layered(shape.memories, self.ratios), strict=True))
         self.calls_vary = self.setting.calls_at_nodes is not None
         """Whether what a call is worth varies with the state. Otherwise it forces conversion beyond a boundary."""
-        self.calls_in_bands = strikes_of(self.setting.calls_at_nodes) is not None
-        """Whether a call costs more than the shares, so that the issuer may call at one price and not at a higher."""
+        self.calls_in_bands = binds_in_bands(self.setting.calls_at_nodes)
         self.destination = functools.partial(destination_of, self.states, setting.ratio_layers)
         self.destinations = [self.destination(*jump.landing) for jump in setting.random_jumps]
 
@@ -68,6 +67,11 @@ class Grid:
         self._recoveries = None if recovers_value else _hoisted(self._recoveries_in)
         self.rise = None if shape.call_slots or shape.is_discrete else self._rise()
         """What the bond is worth over its shares, one node short of where the holder converts of their own will."""
+
+    @property
+    def tomorrow(self) -> Float[Array, " bonds"]:
+        """Or maturity, if that is sooner."""
+        return jnp.take_along_axis(self.schedule.times, self.times.tomorrow[None], axis=0)[0]
 
     def across(self, function: Callable) -> Callable:
         """For the block, a function of one bond and its setting. Other arguments are shared or have bonds last."""

@@ -16,7 +16,6 @@ from diffcb.engines.lattice.grid import Grid, Values, taken
 from diffcb.engines.lattice.second_factor import explicit_half, implicit_half
 from diffcb.engines.lattice.setting import Setting, Step, state_in
 from diffcb.engines.lattice.step import equations_of, step_back
-from diffcb.problem.calls import strikes_of
 from diffcb.problem.decision import Decision
 from diffcb.problem.events import FinalPayment, final_payment
 from diffcb.problem.pricing import PricingProblem
@@ -37,7 +36,7 @@ class Carried(NamedTuple):
 
 class Marched(NamedTuple):
     today: Carried  # before any decision that falls on today alone
-    tomorrow: Values | None
+    tomorrow: Values | None  # after its payments, and before its close and any reset
     observed: Any
 
 
@@ -56,11 +55,11 @@ def march(grid: Grid, wanted: Wanted, observe: Callable[[Step, Carried], Any] | 
         is_busy = grid.setting.decides[step + 1].any() & (step < last)
         carried = lax.cond(is_busy, decided, lambda held: held, carried)
         seen = None if observe is None else observe(step, carried)
+        carried = _before_resets(grid, step, carried).map(lambda v: events.before_close(grid, step, v))
         if tomorrow is not None:
             is_now = grid.times.tomorrow == step + 1
             latest = lax.stop_gradient(carried.values)
             tomorrow = lax.cond(is_now.any(), lambda old: jnp.where(is_now, latest, old), lambda old: old, tomorrow)
-        carried = _before_resets(grid, step, carried).map(lambda v: events.before_close(grid, step, v))
         carried = _before_payments(grid, step, carried)
         return (_stepped(grid, step, carried), tomorrow), seen
 
@@ -70,6 +69,9 @@ def march(grid: Grid, wanted: Wanted, observe: Callable[[Step, Carried], Any] | 
     start = start._replace(values=start.values + 0 * grid.problem.rate_shift)
     tomorrow = jnp.zeros(grid.size) if wanted.greeks else None
     (today, tomorrow), observed = lax.scan(back, (start, tomorrow), jnp.arange(last + 1), reverse=True)
+    if tomorrow is not None and grid.shape.dated_resets:  # With the stock held still, today's may as well wait a day.
+        is_due = grid.setting.dated_resets.start < grid.tomorrow - SAME_TIME
+        tomorrow = lax.stop_gradient(events.before_resets(grid, is_due)(tomorrow))
     return Marched(today, tomorrow, observed)
 
 
@@ -79,8 +81,8 @@ def decision_at(grid: Grid, step: Step, hold: Values, has_calls: bool) -> Decisi
     if not has_calls:
         rights = rights._replace(calls=jax.tree.map(lambda array: array[:0], rights.calls))
     shares, chances = grid.shares_after(step), events.chances_of(grid)
-    strikes = strikes_of(taken(grid.setting.calls_at_nodes, step + 1))
-    return events.decision_on_grid(hold, rights, shares, is_open, chances, is_instant=True, strikes=strikes)
+    called = taken(grid.setting.calls_at_nodes, step + 1)
+    return events.decision_on_grid(hold, rights, shares, is_open, chances, is_instant=True, called=called)
 
 
 def _at_maturity(grid: Grid, wanted: Wanted) -> Carried:
@@ -94,7 +96,7 @@ def _at_maturity(grid: Grid, wanted: Wanted) -> Carried:
     cell, credit = lax.stop_gradient(events.across_cell(grid.states) / grid.states), grid.problem.credit
     # The chance of being repaid in full is what one more point promised would be worth.
     paid, (repaid, _) = jax.jvp(lambda extra: grid.across(payment)(cell, extra), (0.0,), (1.0,))
-    ending = claims.only("probability_redemption" if paid.shares is None else "probability_conversion")
+    ending = claims.only("probability_conversion" if "final_shares" in grid.problem.parts else "probability_redemption")
     endings = ending * repaid + claims.only("probability_default") * (1 - repaid)
     return Carried(
         jnp.broadcast_to(paid.total, grid.size),

@@ -13,7 +13,7 @@ from diffcb.engines.lattice.layers import TESTS
 from diffcb.engines.lattice.nodes import rounding
 from diffcb.engines.lattice.setting import Setting, Step
 from diffcb.numerics.interpolation import jet_through
-from diffcb.problem.calls import called_value
+from diffcb.problem.calls import called_value, chance_of_shares
 from diffcb.problem.decision import FAR, Decision, Offer, decide, sharply
 from diffcb.problem.pricing import PricingProblem
 
@@ -124,6 +124,13 @@ def spot_of(grid: Grid) -> Float[Array, " bonds"]:
     return jax.vmap(lambda problem: problem.state_today()[0])(grid.problem)
 
 
+def spot_tomorrow(grid: Grid) -> Float[Array, " bonds"]:
+    """The state at the same stock price, which a scheduled change of the ratio moves."""
+    if "scheduled_ratio" not in grid.problem.parts:
+        return spot_of(grid)
+    return spot_of(grid) * jax.vmap(PricingProblem.scheduled_rise)(grid.problem, grid.tomorrow)
+
+
 def decided_at_spot(grid: Grid, layer: Array, node: Step, spot: Array, hold: Jet) -> tuple[Jet, Decision]:
     """The decision at today's state is made at the point itself, so that a called or converted bond is exact."""
     shape = grid.shape
@@ -147,11 +154,12 @@ def decided_at_spot(grid: Grid, layer: Array, node: Step, spot: Array, hold: Jet
                         is_now = (is_on & ~reaches(parity, release, -direction)) | reaches(parity, level, direction)
                         is_on = jnp.where(setting.watches[1, index], is_now, is_on)
                     is_met &= (memory.kind != kind) | (clause != memory.column) | is_on
-                if direction > 0 and grid.calls_vary:
-                    price = called_value(problem, now, taken(setting.calls_at_nodes, node))
-                offers[kind] = [
-                    Offer(*pair) for pair in zip(jnp.where(is_met, price, direction * FAR), is_met, strict=True)
-                ]
+                in_shares = jnp.zeros_like(price)
+                if direction > 0 and (called := taken(setting.calls_at_nodes, node)) is not None:
+                    price = called_value(problem, now, called)
+                    in_shares += chance_of_shares(called, rights.convertible, problem.credit.conversion_value(now))
+                amounts = jnp.where(is_met, price, direction * FAR)
+                offers[kind] = list(map(Offer, amounts, is_met, jnp.zeros_like(price), in_shares))
             may_convert, trigger, cash = rights.convertible, rights.conversion_trigger, rights.conversion_cash
             if trigger is not None:
                 tested = [

@@ -14,7 +14,7 @@ from diffcb.engines.lsm.motion import Paths, PathState, local_at, state_at
 from diffcb.engines.lsm.simulation import Node, Simulation
 from diffcb.exercise.base import ExercisePolicy
 from diffcb.problem import events
-from diffcb.problem.calls import called_value, strikes_of
+from diffcb.problem.calls import called_value, chance_of_shares
 from diffcb.problem.decision import Chance, Decision, Offer, decide
 from diffcb.problem.dynamics import default_value
 
@@ -83,13 +83,14 @@ def offers_at(
     simulation: Simulation, node: Node, point: PathState, calls: Sequence[ArrayLike], puts: Sequence[ArrayLike]
 ) -> tuple[Offer, list[Offer], list[Offer]]:
     problem, now = simulation.problem, state_at(simulation, node, point)
+    terms = [jax.tree.map(itemgetter(place), node.called) for place in range(len(node.calls))]
     amounts = [
-        call.price if node.called is None else called_value(problem, now, jax.tree.map(itemgetter(place), node.called))
-        for place, call in enumerate(node.calls)
+        call.price if own is None else called_value(problem, now, own)
+        for call, own in zip(node.calls, terms, strict=True)
     ]
     conversion = problem.credit.conversion_value(now) + (0 if node.conversion_cash is None else node.conversion_cash)
-    is_open, strikes = 1.0 if point.is_open is None else point.is_open, strikes_of(node.called)
-    in_shares = [0.0] * len(amounts) if strikes is None else [node.convertible & (conversion >= s) for s in strikes]
+    is_open = 1.0 if point.is_open is None else point.is_open
+    in_shares = [chance_of_shares(own, node.convertible, conversion) for own in terms]
     return (
         Offer(conversion, is_open * (node.decides & node.convertible)),
         [Offer(a, node.decides * share, 0.0, flag) for a, share, flag in zip(amounts, calls, in_shares, strict=True)],

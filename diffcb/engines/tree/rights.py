@@ -12,7 +12,7 @@ from diffcb.credit.base import MarketState, SplitSpreadModel
 from diffcb.engines.tree.branching import Branching
 from diffcb.engines.tree.plan import Plan, Shape
 from diffcb.exercise.base import ExercisePolicy
-from diffcb.problem.calls import Calls, called_value, forces_conversion, strikes_of
+from diffcb.problem.calls import Calls, called_value, chance_of_shares, forces_conversion
 from diffcb.problem.decision import Chance, Offer, decide
 from diffcb.problem.dynamics import default_value
 
@@ -93,10 +93,9 @@ def decided(
             # A call that forces conversion is a boundary too, where the shares are worth the call price.
             forces &= called is None or forces_conversion(called)[node, slot]
             forced = jnp.maximum(forced, forces * boundary_share(tree, amount - conversion.amount, conversion.amount))
-        if called is not None:
-            amount = called_value(problem, now, jax.tree.map(lambda array, slot=slot: array[node, slot], called))
-        strikes = strikes_of(called)
-        in_shares = 0.0 if strikes is None else rights.convertible & (conversion.amount >= strikes[node, slot])
+        call = jax.tree.map(lambda array, slot=slot: array[node, slot], called)
+        amount = amount if call is None else called_value(problem, now, call)
+        in_shares = chance_of_shares(call, rights.convertible, conversion.amount)
         calls.append(Offer(amount, share(parity - trigger, is_watched), in_shares=in_shares))
     for slot in range(shape.puts):
         met = share(rights.puts.trigger[slot] - parity, plan.watched_puts[node, slot])

@@ -13,6 +13,7 @@ _GROUPED = {
     "point": re.compile(r"[+-]?[1-9]\d{0,2}(?:(?:[, ']\d{3})+|(?:,\d\d)+,\d{3})(?:\.\d*)?"),
     "comma": re.compile(r"[+-]?[1-9]\d{0,2}(?:[. ']\d{3})+(?:,\d*)?"),
 }
+_BASIS_POINTS = re.compile(r"(.*\d)\s*bps?", re.IGNORECASE)
 _WITHOUT_GROUPS = {"point": str.maketrans("", "", ", '"), "comma": str.maketrans("", "", ". '")}
 
 
@@ -23,8 +24,10 @@ def folded(header: str) -> str:
 
 
 def number(text: str, mark: str, divisor: float = 1.0) -> float | None:
-    """`mark` is the file's decimal mark. A number that carries its own % is not divided again."""
+    """`mark` is the file's decimal mark. A number that carries its own % or bp is not divided again."""
     text = text.translate(_SIGNS).strip()
+    if in_points := _BASIS_POINTS.fullmatch(text):
+        return number(in_points[1], mark, 10_000)
     if text[:1] == "(" and text[-1:] == ")":
         text = f"-{text[1:-1].strip()}"
     elif text[-1:] == "-":
