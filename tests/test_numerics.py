@@ -25,7 +25,7 @@ def test_the_expected_maximum_and_its_slopes_are_blacks():
 
 @given(st.floats(-1, 13))
 def test_pieces_and_lines_are_numpys(x):
-    assert piece_of(np.asarray(x), jax.numpy.asarray(KNOTS)) == max(np.searchsorted(KNOTS, x) - 1, 0)
+    assert piece_of(np.array([x]), jax.numpy.asarray(KNOTS)) == max(np.searchsorted(KNOTS, x) - 1, 0)
     assert linear(x, KNOTS, np.sin(KNOTS)) == pytest.approx(np.interp(x, KNOTS, np.sin(KNOTS)), abs=1e-14)
 
 

@@ -212,14 +212,14 @@ def test_a_holder_who_takes_the_shares_as_a_notice_ends_has_converted():
 
 
 def test_theta_holds_the_stock_still_through_a_reset_and_a_change_of_the_ratio():
-    def on(day):
-        changes, resets = [{"date": "2025-06-03", "conversion_ratio": 1.1}], [{"date": "2025-06-03"}]
+    def on(day, ratio=1.1):
+        changes, resets = [{"date": "2025-06-03", "conversion_ratio": ratio}], [{"date": "2025-06-03"}]
         bond = {"maturity": "2029-06-15", "conversion_changes": changes, "resets": resets}
         return deal(bond=bond, market={"spot": 70}, valuation_date=f"2025-06-0{day}")
 
-    table = valued([on(2), on(3)])
+    table = valued([on(2), on(3), on(4, ratio=100 / 70)])  # The last has the ratio that the reset gives.
     assert table["theta"][0] == pytest.approx(table["dirty_price"].diff()[1], abs=2e-3)
-    assert table["theta"][1] == pytest.approx(table["theta"][0], abs=2e-3)
+    assert table["theta"][1] == pytest.approx(table["dirty_price"].diff()[2], abs=2e-3)
 
 
 def test_a_perpetual_on_a_stock_without_dividends_is_a_perpetuity_and_the_shares():

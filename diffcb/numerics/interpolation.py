@@ -36,7 +36,7 @@ def bilinear(
     return linear(x, columns, jnp.moveaxis(row, -1, 0))
 
 
-def piece_of(x: Array, knots: Float[Array, "knots ..."]) -> Int[Array, "..."]:
+def piece_of(x: Float[Array, "points ..."], knots: Float[Array, "knots ..."]) -> Int[Array, "points ..."]:
     """The last knot below each `x`, or 0. By bisection, in a third of the time of `searchsorted`."""
     found, left = jnp.zeros(x.shape, jnp.int32), len(knots)
     while left > 1:
@@ -46,7 +46,7 @@ def piece_of(x: Array, knots: Float[Array, "knots ..."]) -> Int[Array, "..."]:
     return found
 
 
-def entries(values: Array, places: Int[Array, "..."]) -> Array:
+def entries(values: Array, places: Int[Array, "points ..."]) -> Array:
     """Along the first axis. The others broadcast. Unsigned places need no test for counting from the end."""
     return jnp.take_along_axis(values, places.astype(jnp.uint32), axis=0, mode="promise_in_bounds")
 
