@@ -143,7 +143,7 @@ def test_wrt_gives_the_plain_derivative_in_any_number():
         assert row[f"d_{key}"] == pytest.approx((up - down) / (2 * step), rel=0.02), key
 
 
-def test_price_works_under_jit_grad_and_vmap():
+def test_price_works_under_jit_and_grad():
     one = deal(bond=RIGHTS)
     row = diffcb.value(one)
     gradient = jax.jit(jax.grad(diffcb.price))(one)
@@ -155,12 +155,17 @@ def test_price_works_under_jit_grad_and_vmap():
     )
     assert found == pytest.approx((row["delta"], row["vega"], row["rho"], row["credit01"]), rel=1e-6)
 
+
+@pytest.mark.slow
+def test_price_has_a_second_derivative_under_vmap():
+    one = deal(bond=RIGHTS)
+
     def at(spot):
         return diffcb.price(eqx.tree_at(lambda d: d.market.spot, one, spot))
 
     values, gammas = jax.jit(jax.vmap(lambda spot: (at(spot), jax.grad(jax.grad(at))(spot))))(jnp.array([95.0, 120]))
     assert values == pytest.approx(prices(one, diffcb.replace(one, {"spot": 120})), abs=1e-9)
-    assert gammas[0] == pytest.approx(row["gamma"], rel=1e-6)
+    assert gammas[0] == pytest.approx(diffcb.value(one)["gamma"], rel=1e-6)
 
 
 @pytest.mark.parametrize(

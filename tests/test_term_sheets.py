@@ -211,6 +211,7 @@ def test_a_holder_who_takes_the_shares_as_a_notice_ends_has_converted():
     assert 0 < table["probability_call"][1] < 0.004
 
 
+@pytest.mark.slow
 def test_theta_holds_the_stock_still_through_a_reset_and_a_change_of_the_ratio():
     def on(day, ratio=1.1):
         changes, resets = [{"date": "2025-06-03", "conversion_ratio": ratio}], [{"date": "2025-06-03"}]
