@@ -155,6 +155,13 @@ def test_explain_names_what_came_went_or_changed_and_totals_the_rest(tmp_path):
     assert all(name in total["notes"] for name in ("come", "gone", "b2"))
 
 
+def test_explain_names_a_move_that_looks_like_a_split():
+    old = book({}, {}, {})
+    halved = {key: old[key][0] / 2 for key in ("spot", "conversion_price")}
+    table = diffcb.explain(old, book(halved, *({key: value} for key, value in halved.items())))
+    assert ["a split of 2 for 1" in (note or "") for note in table["notes"]] == [True, False, False]
+
+
 def test_explain_takes_the_currency_from_the_day_that_gives_the_positions():
     old = book({"position": 1, "currency": "USD"}, {"position": 1, "currency": "EUR"})
     assert diffcb.explain(old, book({}, {}))["id"].to_list() == ["b0", "b1", "total USD", "total EUR", "total"]

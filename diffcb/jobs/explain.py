@@ -29,6 +29,11 @@ ADDED, REMOVED, CHANGED = "added", "removed", "terms changed"
 _PRIVATE = {"dirty_price": "_price", "parity": "_parity", "standard_error": "_noise"}
 _NOTES = {ADDED: "added: it is only in the new book", REMOVED: "removed: it is only in the old book"}
 
+_SPLIT = (
+    "the share price moved with the conversion price, as in a split of {:.3g} for 1, which is counted here as a move "
+    "of the stock: if it was a split, restate the old day in the new shares"
+)
+
 
 class Pair(NamedTuple):
     """One bond on the two days. A row is None on a day whose book lacks it."""
@@ -101,6 +106,8 @@ def _explained(pairs: Sequence[Pair], job: Job, hardware: Hardware) -> pl.DataFr
                     f"valuation_date: {dates[1]} is before the old book's {dates[0]}; give the old one first"
                 )
             else:
+                if shares := changes.likely_split(one.deal, one.new):
+                    one.notes.append(_SPLIT.format(shares))
                 walks[place] = one, _share_gain(one, old["_parity"], new["_parity"])
     with hardware.chosen():
         walk([one for one, _ in walks.values()])

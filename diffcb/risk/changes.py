@@ -14,6 +14,8 @@ from diffcb.schema.fields import Table, specs
 
 _ROUNDING = 1e-3  # years; how closely a maturity in years must follow the valuation dates
 
+_LEAST_SPLIT = math.log(1.09)  # one new share for ten, after rounding
+
 
 def elapsed(old: Deal, new: Deal) -> float:
     """Years between the two. A bond whose times are in years from today has aged by what its maturity has lost."""
@@ -83,6 +85,15 @@ def dividends_covered(old: Deal, span: float) -> float:
         return 0.0
     listed = sum(protection.covered(spot * part) for part in dividends_paid(old, span))
     return 100 * (listed + protection.covered_yield(old.market.dividend_yield) * spot * span) / old.conversion_price
+
+
+def likely_split(old: Deal, new: Deal) -> float | None:
+    """New shares for one old, if the share price has moved with the conversion price. A fall and a reset look alike."""
+    if not (old.market.spot and new.market.spot and old.bond.converts and new.bond.converts):
+        return None
+    shares = float(old.conversion_price / new.conversion_price)
+    size, left = abs(math.log(shares)), abs(math.log(shares * new.market.spot / old.market.spot))
+    return shares if size > _LEAST_SPLIT and left < size / 3 else None
 
 
 def moves_between(old: Deal, new: Deal) -> dict[str, np.ndarray]:
