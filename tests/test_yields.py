@@ -93,6 +93,12 @@ def test_break_even_is_the_premium_over_the_income_advantage():
     assert math.isnan(measured(bond, 100.0, market={"dividend_yield": 0.06})["break_even_years"])
 
 
+def test_break_even_counts_no_protection_of_a_dividend_after_maturity():
+    bond = {"maturity": 0.5, "coupon": 0.04, "dividend_protection": {"by": "cash"}}
+    market = {"dividends": [{"date": 0.25, "cash": 1.2}, {"date": 0.75, "cash": 1.2}]}
+    assert measured(bond, 100.0, market=market)["break_even_years"] == pytest.approx(20 / 4)
+
+
 @pytest.mark.parametrize("price", [20, 100, 900])
 def test_a_perpetual_yields_its_coupon_over_its_price(price):
     bond = {"maturity": "perpetual", "first_coupon_date": "2020-01-15", "coupon": 0.05, "frequency": 4}
