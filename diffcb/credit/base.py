@@ -132,7 +132,7 @@ class CreditModel(Model):
         model = HazardModel if isinstance(self, HazardModel) else CreditModel
         methods = ("growth", "extra_discount", "default_value", "conversion_value", "barrier_level")
         is_plain = all(getattr(type(self), name) is getattr(model, name) for name in methods)
-        return is_plain and getattr(self, "tracks_cash", True)
+        return is_plain and not tracks_chance(self)
 
     def final_payment(self, now: MarketState, promised: Array) -> Array:
         """What a holder who does not convert gets of the last payment."""

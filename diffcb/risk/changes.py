@@ -68,8 +68,12 @@ def coupons_paid(olds: Sequence[Deal], laters: Sequence[Deal], spans: Sequence[f
     flowed = (np.clip(before.end, 0, span) - np.clip(before.start, 0, span)) * is_real
     fractions = np.where(before.is_continuous[:, None], flowed, fractions)
     rates = [np.atleast_1d(deal.bond.coupon)[steps] for deal, steps in zip(olds, before.step, strict=True)]
-    is_passed = [getattr(deal.bond.dividend_protection, "by", None) == "cash" for deal in olds]
-    return 100 * (fractions * rates).sum(axis=1) + np.where(is_passed, list(map(dividends_covered, olds, spans)), 0)
+    return 100 * (fractions * rates).sum(axis=1) + list(map(_dividends_passed, olds, spans))
+
+
+def _dividends_passed(old: Deal, span: float) -> float:
+    protection = old.bond.dividend_protection
+    return dividends_covered(old, span) if protection is not None and protection.by == "cash" else 0.0
 
 
 def dividends_paid(old: Deal, span: float) -> list[float]:
