@@ -101,7 +101,9 @@ def desk_book(folder, rows):
         writer = csv.DictWriter(file, ["id", *dict.fromkeys(key for line in lines for key in line)])
         writer.writeheader()
         for row, line in zip(range(rows), itertools.cycle(lines)):
-            writer.writerow(line | {"id": f"bond-{row}", "spot": line["spot"] * (1 + row % 997 / 1e4)})
+            # No two rows share a bond or a market, as in a real book.
+            moved = {key: round(line[key] * (1 + row % 997 / 1e4), 6) for key in ("spot", "conversion_ratio")}
+            writer.writerow(line | moved | {"id": f"bond-{row}"})
     return path
 
 

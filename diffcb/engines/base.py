@@ -28,6 +28,7 @@ class Wanted(NamedTuple):
 
     greeks: bool = False
     endings: bool = False  # `expected_life`, and `probability_conversion` and so on for each of `ENDINGS`
+    is_quick: bool = False  # whether there are so few bonds that compiling matters more than running
 
 
 class Valuation(NamedTuple):
@@ -103,4 +104,8 @@ class Engine(Table):
             _, derivative, valuation = jax.jvp(price, (jnp.zeros(inputs),), (direction,), has_aux=True)
             return valuation, derivative
 
-        return jax.vmap(along, out_axes=(None, 0))(jnp.eye(inputs))
+        if not wanted.is_quick:
+            return jax.vmap(along, out_axes=(None, 0))(jnp.eye(inputs))
+        # One direction after another repeats the price, but takes a quarter less to trace and compile.
+        valuations, derivatives = jax.lax.map(along, jnp.eye(inputs))
+        return jax.tree.map(lambda repeats: repeats[0], valuations), derivatives

@@ -43,7 +43,7 @@ def measure(block: Block, request: Request) -> Measured:
         if credit.reads_credit_shift:
             sensitivities["credit01"] = (inputs.CREDIT_SHIFT, BASIS_POINT)
     keys = tuple(dict.fromkeys(key for key, _ in sensitivities.values()))
-    wanted = Wanted(request.greeks, request.endings)
+    wanted = Wanted(request.greeks, request.endings, len(problem.maturity) < block.engine.block_size(block.shape))
 
     columns = {}
     if keys:

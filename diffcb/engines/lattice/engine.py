@@ -100,10 +100,10 @@ class Lattice(Engine):
 
     def value(self, problem: PricingProblem, plan: Plan, shape: Shape, wanted: Wanted) -> Valuation:
         grids = grids_of(problem, plan, shape)
-        coarse, fine = (_at_spot(grid, plan, wanted) for grid in grids)
+        grid, layer, (spot, later_spot) = grids[1], plan.first_layer, readout.spots_of(grids[1])
+        coarse, fine = (_at_spots(each, layer, spot, later_spot, wanted) for each in grids)
         held, tomorrow, endings = jax.tree.map(_extrapolated, coarse, fine)
 
-        grid, layer, spot = grids[1], plan.first_layer, readout.spot_of(grids[1])
         (price, slope, curvature), decision = readout.decided_at_spot(grid, layer, 0, spot, held)
         outputs = {"grid_error": decision.held * jnp.abs(fine[0][0] - coarse[0][0]) / 3}
         if endings is not None:
@@ -116,8 +116,7 @@ class Lattice(Engine):
             node = grid.times.tomorrow
             paid = jnp.where(jnp.arange(2 * shape.steps)[:, None] < node, grid.schedule.coupon, 0).sum(axis=0)
             paid += grid.schedule.flow[0] * grid.tomorrow
-            fixed = lax.stop_gradient(readout.decided_at_spot(grid, layer, node, readout.spot_tomorrow(grid), tomorrow))
-            tomorrow = fixed[0][0] + paid
+            tomorrow = lax.stop_gradient(readout.decided_at_spot(grid, layer, node, later_spot, tomorrow)[0][0]) + paid
         return Valuation(
             price, slope, curvature, tomorrow, outputs, {COARSE: outputs["grid_error"] > _LARGE_GRID_ERROR}
         )
@@ -132,7 +131,7 @@ class Lattice(Engine):
 
         def price(spot: Array) -> Array:
             held = (readout.held_at_spot(p, layer, values, spot, True) for p, values in zip(grids, solved, strict=True))
-            return readout.decided_at_spot(grids[1], layer, 0, spot, _extrapolated(*held))[0][0]
+            return readout.decided_at_spot(grids[1], layer, 0, spot, _extrapolated(*held)[:1])[0][0]
 
         own = problem.market.spot[:, None]
         low, high = (_LADDER_REACH * jnp.log(grids[1].states[end, 0, 0, :, None] / own) for end in (0, -1))
@@ -154,14 +153,11 @@ def _extrapolated(coarse: Array, fine: Array) -> Array:
     return fine + (fine - coarse) / 3
 
 
-def _at_spot(grid: Grid, plan: Plan, wanted: Wanted) -> tuple[Any, Any, Any]:
+def _at_spots(grid: Grid, layer: Array, spot: Array, later_spot: Array, wanted: Wanted) -> tuple[Any, Any, Any]:
     """One grid's values of holding on today and tomorrow, and its endings."""
-    layer, (today, tomorrow, _) = plan.first_layer, march(grid, wanted)
-    endings, spot = None, readout.spot_of(grid)
+    (today, tomorrow, _), endings = march(grid, wanted), None
     if today.endings is not None:
         line = readout.line_of(grid, layer, True)
         endings = jax.vmap(lambda v: readout.interpolate(line, readout.on_line(grid, layer, v), spot)[0])(today.endings)
-    later = (
-        None if tomorrow is None else readout.held_at_spot(grid, layer, tomorrow, readout.spot_tomorrow(grid), False)
-    )
+    later = None if tomorrow is None else readout.held_at_spot(grid, layer, tomorrow, later_spot, False)[:1]
     return readout.held_at_spot(grid, layer, today.values, spot, True), later, endings

@@ -120,19 +120,19 @@ def _beside_conversion(line: Line, values: Array, shares: Array, spot: Array) ->
     return is_near, interpolate(line, shares, spot) + jnp.where((root > 0) & (beyond < 2), square, 0)
 
 
-def spot_of(grid: Grid) -> Float[Array, " bonds"]:
-    return jax.vmap(lambda problem: problem.state_today()[0])(grid.problem)
-
-
-def spot_tomorrow(grid: Grid) -> Float[Array, " bonds"]:
-    """The state at the same stock price, which a scheduled change of the ratio moves."""
+def spots_of(grid: Grid) -> tuple[Float[Array, " bonds"], Float[Array, " bonds"]]:
+    """The state today, and tomorrow at the same stock price, which a scheduled change of the ratio moves."""
+    spot = jax.vmap(lambda problem: problem.state_today()[0])(grid.problem)
     if "scheduled_ratio" not in grid.problem.parts:
-        return spot_of(grid)
-    return spot_of(grid) * jax.vmap(PricingProblem.scheduled_rise)(grid.problem, grid.tomorrow)
+        return spot, spot
+    return spot, spot * jax.vmap(PricingProblem.scheduled_rise)(grid.problem, grid.tomorrow)
 
 
 def decided_at_spot(grid: Grid, layer: Array, node: Step, spot: Array, hold: Jet) -> tuple[Jet, Decision]:
-    """The decision at today's state is made at the point itself, so that a called or converted bond is exact."""
+    """The decision at today's state is made at the point itself, so that a called or converted bond is exact.
+
+    Given just the first row of `hold`, it gives just the value.
+    """
     shape = grid.shape
 
     def one(
@@ -167,7 +167,7 @@ def decided_at_spot(grid: Grid, layer: Array, node: Step, spot: Array, hold: Jet
                 ]
                 may_convert &= tested[0] | (trigger < 0) if tested else reaches(parity, trigger, 1)
             made = decide(
-                hold[0] + move * (hold[1] + move * hold[2] / 2),
+                hold[0] if len(hold) == 1 else hold[0] + move * (hold[1] + move * hold[2] / 2),
                 conversion=Offer(problem.credit.conversion_value(now) + (0 if cash is None else cash), may_convert),
                 calls=offers["calls"],
                 puts=offers["puts"],
@@ -180,6 +180,9 @@ def decided_at_spot(grid: Grid, layer: Array, node: Step, spot: Array, hold: Jet
             value, slope, made = jax.jvp(decision, (move,), (jnp.ones(()),), has_aux=True)
             return (value, slope), made
 
+        if len(hold) == 1:
+            value, made = decision(jnp.zeros(()))
+            return value[None], made
         (value, slope), (_, curvature), made = jax.jvp(with_slope, (jnp.zeros(()),), (jnp.ones(()),), has_aux=True)
         return jnp.stack([value, slope, curvature]), made
 
