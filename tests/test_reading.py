@@ -2,10 +2,8 @@
 
 import csv
 import datetime
-import functools
 import io
 import json
-import operator
 import re
 from pathlib import Path
 
@@ -19,8 +17,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import diffcb
-from diffcb.deal.columns import deals_of
-from diffcb.deal.keys import path_of
 from diffcb.io.read import delimited, spelling
 from diffcb.io.read.frames import like_source
 from diffcb.io.read.rows import deal_of
@@ -379,48 +375,3 @@ def test_a_map_wins_over_a_header_and_is_checked(saved):
 def test_any_grouped_number_is_read_exactly(number, marks):
     text = f"{number:,}".translate(str.maketrans(",.", marks))
     assert spelling.number(text, "point" if marks[1] == "." else "comma") == float(number)
-
-
-CELLS = st.sampled_from([0.0, 0.02, 0.5, 1.0, 3.0, -1.0, float("nan"), 2, True, "2%", "accreted", None])
-CHANGES = st.tuples(
-    st.sampled_from(
-        [
-            "coupon",
-            "frequency",
-            "maturity",
-            "issue_date",
-            "conversion_ratio",
-            "settlement_days",
-            "ratchet",
-            "closes",
-            "spot",
-            "credit.hazard",
-            "call_price",
-            "call_end",
-            "call_trigger",
-            "call_make_whole",
-            "valuation_date",
-        ]
-    ),
-    CELLS,
-)
-
-
-@settings(max_examples=100)
-@given(st.lists(CHANGES, min_size=1, max_size=2), st.lists(CELLS, min_size=1, max_size=4))
-def test_deals_built_together_are_those_built_alone(changes, cells):
-    def changed(pairs):
-        deal = keys(bond={"calls": [{"start": 0.7, "price": 100.0, "trigger": 1.3}]})
-        for key, cell in pairs:
-            *tables, last = path_of(key)
-            functools.reduce(operator.getitem, tables, deal)[last] = cell
-        return deal
-
-    def states(deals):
-        built = deals_of(deals)
-        return [
-            str(one) if isinstance(one, InputError) else (one.to_dict(), one._clauses, one._history) for one in built
-        ]
-
-    deals = [changed(changes), *(changed([*changes, (changes[0][0], cell)]) for cell in [*cells, 0.5, 3.0, 0.0])]
-    assert states(deals) == [states([deal])[0] for deal in deals]

@@ -11,9 +11,9 @@ from jaxtyping import Bool, Float
 from diffcb.calibration.pricer import Pricer, Prices
 from diffcb.calibration.search_space import SIZE_OF_ZERO, PerUnknown, SearchSpace
 from diffcb.calibration.settings import Settings
-from diffcb.contract.amounts import stack
 from diffcb.deal import keys
 from diffcb.schema.errors import InputError
+from diffcb.schema.per_deal import stack
 from diffcb.schema.values import is_traced
 
 REACHED = 1e-3

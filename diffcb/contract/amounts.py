@@ -3,13 +3,10 @@
 Shapes are written for one bond, as engines see them under `vmap`.
 """
 
-from collections.abc import Iterable, Sequence
-from itertools import chain
+from collections.abc import Sequence
 from operator import attrgetter
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -17,6 +14,7 @@ from diffcb.contract.bond import Bond
 from diffcb.contract.coupons.schedule import CouponSchedule, pick
 from diffcb.contract.market import Market
 from diffcb.contract.sizes import Sizes, padded_length
+from diffcb.schema.per_deal import stack
 from diffcb.schema.values import Word
 
 
@@ -79,35 +77,32 @@ class MarketAmounts(NamedTuple):
     dividends: Dividends
 
 
-def stack(rows: Sequence[Any]) -> Any:
-    """One array from nested lists of numbers: NumPy's, unless some of them are being traced."""
-    try:
-        return np.array(rows, dtype=np.float64)
-    except (jax.errors.JAXTypeError, ValueError):
-        return jnp.array(rows, dtype=float)
-
-
-def bond_amounts(bonds: Sequence[Bond], spots: Float[Array, " bonds"], sizes: Sizes) -> BondAmounts:
-    face, ratio, redemption, fixed_fx = _fields(bonds, ("face", "shares_per_bond", "redemption", "fixed_fx"), 1.0).T
-    converts = np.array([bond.converts for bond in bonds])
+def bond_amounts(
+    bonds: Sequence[Bond], counts: Sequence[int], spots: Float[Array, " bonds"], sizes: Sizes
+) -> BondAmounts:
+    """`counts` is as in `stack`."""
+    names = ("face", "shares_per_bond", "redemption", "fixed_fx")
+    face, ratio, redemption, fixed_fx = stack([_fields(bond, names, 1.0) for bond in bonds], counts).T
+    converts, includes = stack(list(map(attrgetter("converts", "redemption_includes_coupon"), bonds)), counts).T > 0
     ratio = ratio if converts.all() else ratio + ~converts * face / spots
     return BondAmounts(
         face=face,
-        converts=converts,  # type: ignore[arg-type]
+        converts=converts,
         conversion_ratio=ratio,
         conversion_price=face / (ratio * fixed_fx),
         redemption=redemption,
-        redemption_includes_coupon=np.array([bond.redemption_includes_coupon for bond in bonds]),  # type: ignore[arg-type]
-        coupon=_padded([_steps(bond.coupon) for bond in bonds], sizes.coupons, 0.0),
-        calls=_lists(Redemptions, [bond.calls for bond in bonds], sizes.calls, 1.0),
-        puts=_lists(Redemptions, [bond.puts for bond in bonds], sizes.puts, 1.0),
-        resets=_lists(Resets, [bond.resets for bond in bonds], sizes.resets, 1.0),
+        redemption_includes_coupon=includes,
+        coupon=stack([_padded(_steps(bond.coupon), sizes.coupons, 0.0) for bond in bonds], counts),
+        calls=_lists(Redemptions, [bond.calls for bond in bonds], counts, sizes.calls, 1.0),
+        puts=_lists(Redemptions, [bond.puts for bond in bonds], counts, sizes.puts, 1.0),
+        resets=_lists(Resets, [bond.resets for bond in bonds], counts, sizes.resets, 1.0),
     )
 
 
-def market_amounts(markets: Sequence[Market], sizes: Sizes) -> MarketAmounts:
-    numbers = _fields(markets, MarketAmounts._fields[:-1], 1.0).T
-    return MarketAmounts(*numbers, _lists(Dividends, [market.dividends for market in markets], sizes.dividends, 0.0))  # type: ignore[call-arg]
+def market_amounts(markets: Sequence[Market], counts: Sequence[int], sizes: Sizes) -> MarketAmounts:
+    numbers = stack([_fields(market, MarketAmounts._fields[:-1], 1.0) for market in markets], counts).T
+    dividends = _lists(Dividends, [market.dividends for market in markets], counts, sizes.dividends, 0.0)
+    return MarketAmounts(*numbers, dividends)  # type: ignore[call-arg]
 
 
 def periods_of(coupons: CouponSchedule) -> Periods:
@@ -121,29 +116,21 @@ def periods_of(coupons: CouponSchedule) -> Periods:
     return Periods(start, end, is_real * (end - start) / year, is_real * fraction, delay, step, withheld)  # type: ignore[arg-type]
 
 
-def _steps(coupon: Any) -> Sequence[Any]:
-    if not getattr(coupon, "ndim", 0):
-        return (coupon,)
-    return coupon.tolist() if isinstance(coupon, np.ndarray) else list(coupon)
+def _steps(coupon: Any) -> list[Any]:
+    return list(coupon) if getattr(coupon, "ndim", 0) else [coupon]
 
 
-def _fields(tables: Iterable[Any], names: Sequence[str], absent: float) -> Float[Array, "tables names"]:
-    flat = chain.from_iterable(map(attrgetter(*names), tables))
-    return stack([absent if number is None or type(number) is Word else number for number in flat]).reshape(
-        -1, len(names)
-    )
+def _fields(table: Any, names: Sequence[str], absent: float) -> list[Any]:
+    return [absent if number is None or type(number) is Word else number for number in attrgetter(*names)(table)]
 
 
-def _padded(lists: Sequence[Sequence[Any]], size: int, absent: float, items: Any = None) -> Any:
-    """A row of `size` for each list. `items` has all their items in one array, if these are not plain numbers."""
-    items = stack(list(chain.from_iterable(lists))) if items is None else items
-    is_given = np.arange(size) < np.fromiter(map(len, lists), int)[:, None]
-    xp = items.__array_namespace__()
-    items = xp.concatenate([xp.full((1, *items.shape[1:]), absent), items])
-    return items[is_given * is_given.cumsum().reshape(is_given.shape)]
+def _padded(numbers: list[Any], size: int, absent: float) -> list[Any]:
+    return numbers + [absent] * (size - len(numbers))
 
 
-def _lists(arrays: Any, lists: Sequence[Sequence[Any]], size: int, absent: float) -> Any:
+def _lists(arrays: Any, lists: Sequence[Sequence[Any]], counts: Sequence[int], size: int, absent: float) -> Any:
     """A named tuple of padded arrays, from lists of tables that have its fields."""
-    table = _padded(lists, size, absent, _fields(chain.from_iterable(lists), arrays._fields, absent))
-    return arrays(*(table[..., column] for column in range(table.shape[-1])))
+    names = arrays._fields
+    rows = [[number for table in tables for number in _fields(table, names, absent)] for tables in lists]
+    numbers = stack([_padded(row, size * len(names), absent) for row in rows], counts)
+    return arrays(*(numbers[:, column :: len(names)] for column in range(len(names))))

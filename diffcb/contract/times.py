@@ -7,6 +7,7 @@ from typing import Any
 from diffcb.contract.coupons.day_count import years
 from diffcb.schema.errors import InputError
 from diffcb.schema.fields import specs
+from diffcb.schema.per_deal import is_date
 
 
 def check_times(table: Any, key: str, today: datetime.date | None) -> None:
@@ -14,7 +15,7 @@ def check_times(table: Any, key: str, today: datetime.date | None) -> None:
     times, inner = _fields(table.__class__)
     for name in filter(vars(table).get, times) if today is None else ():
         given = getattr(table, name)
-        if isinstance(given, datetime.date) or (type(given) is tuple and datetime.date in map(type, given)):
+        if is_date(given) or (type(given) is tuple and any(map(is_date, given))):
             raise InputError("valuation_date", f"is required, because {key}.{name} is a date")
     if hasattr(table, "check_times"):
         try:

@@ -21,6 +21,7 @@ from diffcb.exercise.base import ExercisePolicy
 from diffcb.rates.base import RateModel
 from diffcb.schema import registry, values
 from diffcb.schema.errors import InputError, nearest
+from diffcb.schema.fields import built
 
 TABLES = ("bond", "market", *registry.GROUPS)
 KEYS = ("id", "valuation_date", *TABLES)
@@ -45,6 +46,7 @@ class Deal(eqx.Module):
     # Past closes are compared with the triggers here, while both are still plain numbers.
     _history: tuple = eqx.field(static=True, repr=False)
     _clauses: tuple = eqx.field(static=True, repr=False)  # likewise, each class with whether it binds
+    _count: int = eqx.field(static=True, repr=False)  # how many like deals it stands for, as `alike` makes them
 
     __getattribute__ = object.__getattribute__  # as in `Table`
 
@@ -68,9 +70,7 @@ class Deal(eqx.Module):
     @classmethod
     def from_dict(cls, keys: Mapping[str, Any]) -> "Deal":
         """Build one from the keys of a file."""
-        self = object.__new__(cls)
-        object.__setattr__(self, "__dict__", _read(keys))
-        return self
+        return built(cls, _read(keys))
 
     def to_dict(self) -> dict[str, Any]:
         """The keys of a file that describes this deal. Every model in it must be registered."""
@@ -110,7 +110,6 @@ class Deal(eqx.Module):
 
 
 def _read(given: Mapping[str, Any]) -> dict[str, Any]:
-    """A check here that depends on a number, and not just on which keys are given, belongs in `columns._copier` too."""
     if type(given) is not dict and not isinstance(given, Mapping):
         raise InputError("", f"a deal is a table of keys, got {values.shown(given)}")
     for key in given:
@@ -135,7 +134,7 @@ def _read(given: Mapping[str, Any]) -> dict[str, Any]:
         raise InputError("equity.model", "this credit model derives the stock's volatility from its own")
     type(credit).check_deal(credit, market, keys["rates"])
     keys["id"] = None if name is None else str(name)
-    keys["_clauses"] = ()
+    keys["_clauses"], keys["_count"] = (), 1
     for kind in CLAUSES:
         if kind.is_in(bond, market):
             kind.check_deal(bond, market, today)

@@ -1,6 +1,7 @@
 """Sorts deals into blocks of arrays that one compiled function can value."""
 
 import dataclasses
+import itertools
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from diffcb.contract.amounts import bond_amounts, market_amounts, periods_of, stack
+from diffcb.contract.amounts import bond_amounts, market_amounts, periods_of
 from diffcb.contract.clauses.resolved import stacked
 from diffcb.contract.coupons.schedule import pick
 from diffcb.contract.dates import ContractDates, rows_of
@@ -22,6 +23,7 @@ from diffcb.deal.refusals import refusal_of
 from diffcb.engines.base import Engine, Valuation, Wanted
 from diffcb.problem.pricing import Partitioned, PricingProblem
 from diffcb.schema.errors import InputError
+from diffcb.schema.per_deal import PerDeal, stack
 
 _MODELS = ("rates", "credit", "equity", "exercise")
 
@@ -61,7 +63,7 @@ class Block:
 class Batch(NamedTuple):
     """Deals that share their models' structure and a shape."""
 
-    rows: Int[np.ndarray, " bonds"]  # places in the list that was sorted
+    rows: Int[np.ndarray, " bonds"]  # places in the list that was sorted, where a deal has as many as it stands for
     problem: PricingProblem
     contract: ContractDates
     engine: Engine
@@ -93,20 +95,22 @@ def sort_deals(deals: Sequence[Deal], *, straight: bool = False) -> Sorted:
     resolved = [deal._resolved() if deal._clauses else () for deal in deals]
     terms = [tuple([clause.structure for clause in clauses]) if clauses else () for clauses in resolved]
     groups, lengths = defaultdict(list), [Sizes.of(deal.bond, deal.market) for deal in deals]
-    for row, key in enumerate(zip(lengths, terms, settings, *(each.forms for each in models.values()), strict=True)):
-        groups[key].append(row)
+    for index, key in enumerate(zip(lengths, terms, settings, *(each.forms for each in models.values()), strict=True)):
+        groups[key].append(index)
 
     result = Sorted([], {}, defaultdict(list))
-    for (sizes, *_), rows in groups.items():
-        members, example = [deals[row] for row in rows], deals[rows[0]]
-        engine = example.engine
+    ends = [0, *itertools.accumulate(deal._count for deal in deals)]
+    for (sizes, *_), chosen in groups.items():
+        members, example = [deals[index] for index in chosen], deals[chosen[0]]
+        engine, counts = example.engine, [deal._count for deal in members]
+        rows = [row for index in chosen for row in range(ends[index], ends[index + 1])]
         if refusal := refusal_of(example, straight):
             result.errors.update(dict.fromkeys(rows, refusal))
             continue
         contract = dates_of(members, sizes)
-        clauses = tuple(map(stacked, zip(*(resolved[row] for row in rows), strict=True)))
-        market = market_amounts([deal.market for deal in members], sizes)
-        bond = bond_amounts([deal.bond for deal in members], market.spot, sizes)
+        clauses = tuple(stacked(each, counts) for each in zip(*(resolved[index] for index in chosen), strict=True))
+        market = market_amounts([deal.market for deal in members], counts, sizes)
+        bond = bond_amounts([deal.bond for deal in members], counts, market.spot, sizes)
         if any(clause.kind.needs_periods for clause in clauses):
             bond = bond._replace(periods=periods_of(contract.coupons))
         for clause in clauses:
@@ -116,7 +120,7 @@ def sort_deals(deals: Sequence[Deal], *, straight: bool = False) -> Sorted:
             market=market,
             clauses=clauses,
             parts=frozenset(example.parts),
-            models={table: Partitioned.of(each.stacked(rows)) for table, each in models.items()},
+            models={table: Partitioned.of(each.stacked(chosen, counts)) for table, each in models.items()},
             maturity=contract.maturity,  # type: ignore[arg-type]
             rate_shift=np.zeros(len(rows)),  # type: ignore[arg-type]
             credit_shift=np.zeros(len(rows)),  # type: ignore[arg-type]
@@ -124,8 +128,10 @@ def sort_deals(deals: Sequence[Deal], *, straight: bool = False) -> Sorted:
         )
         if straight:
             problem, contract = problem.straight(), contract.straight()
-        for row, deal in zip(rows, members, strict=True) if clauses and not straight else ():
-            result.notes[row] += [note for c in clauses for note, applies in c.kind.notes(deal).items() if applies]
+        for index, deal in zip(chosen, members, strict=True) if clauses and not straight else ():
+            notes = [note for clause in clauses for note, applies in clause.kind.notes(deal).items() if applies]
+            for row in range(ends[index], ends[index + 1]):
+                result.notes[row] += notes
         for note, applies in (engine.notes(contract, example) | notes_of(members, contract)).items():
             for place in np.flatnonzero(applies).tolist():
                 result.notes[rows[place]].append(note)
@@ -161,9 +167,9 @@ class _Flattened(NamedTuple):
     forms: Sequence[int]
     leaves: Sequence[list]
 
-    def stacked(self, rows: list[int]) -> Any:
+    def stacked(self, rows: list[int], counts: list[int]) -> Any:
         columns = zip(*map(self.leaves.__getitem__, rows), strict=True)
-        leaves = [stack(column) if isinstance(_kind(column[0]), _Numbers) else column[0] for column in columns]
+        leaves = [stack(column, counts) if isinstance(_kind(column[0]), _Numbers) else column[0] for column in columns]
         return jax.tree.unflatten(jax.tree.structure(self.tables[rows[0]]), leaves)
 
 
@@ -187,6 +193,6 @@ _SCALAR = _Numbers(())
 
 def _kind(leaf: Any) -> Hashable:
     """What two deals' leaves must share to be stacked: a shape if they are numbers, else their value."""
-    if isinstance(leaf, float):
+    if isinstance(leaf, float | PerDeal):
         return _SCALAR
     return _Numbers(leaf.shape) if eqx.is_array(leaf) else leaf

@@ -11,17 +11,17 @@ from diffcb.contract.coupons.schedule import coupon_schedule
 from diffcb.contract.dates import ClauseTimes, ContractDates, within_life
 from diffcb.contract.sizes import Sizes
 from diffcb.deal import Deal
+from diffcb.schema.per_deal import stack
 
 
 def dates_of(deals: Sequence[Deal], sizes: Sizes) -> ContractDates:
-    todays = [deal.today for deal in deals]
-    rows = np.array(list(map(_row, deals, todays)))
-    maturity, conversion_start, conversion_end, per_year = rows.T
-    dividends = np.full((len(rows), sizes.dividends), np.inf)
-    for row, deal in enumerate(deals if sizes.dividends > 1 else ()):
-        for column, dividend in enumerate(deal.market.dividends):
-            dividends[row, column] = years(dividend.date, todays[row])
-    coupons = coupon_schedule([deal.bond for deal in deals], todays)
+    todays, counts = [deal.today for deal in deals], [deal._count for deal in deals]
+    maturity, conversion_start, conversion_end, per_year = stack(list(map(_row, deals, todays)), counts).T
+    paid = (
+        [years(each.date, today) for each in deal.market.dividends] for deal, today in zip(deals, todays, strict=True)
+    )
+    dividends = stack([times + [np.inf] * (sizes.dividends - len(times)) for times in paid], counts)
+    coupons = coupon_schedule([deal.bond for deal in deals], todays, counts)
     return ContractDates(
         maturity,
         coupons,
@@ -60,25 +60,22 @@ def _clause_row(clause: Any, today: datetime.date | None, maturity: float) -> tu
     )
 
 
-_NO_CLAUSE = (np.inf, -np.inf, -np.inf, 0, 0, 0, 0, 1, 0, 0, 0, 0)
+_NO_CLAUSE: tuple[float, ...] = (np.inf, -np.inf, -np.inf, 0, 0, 0, 0, 1, 0, 0, 0, 0)
 
 
 def _clause_times(deals: Sequence[Deal], todays: list, kind: str, size: int, maturity: np.ndarray) -> ClauseTimes:
+    counts, rows = [deal._count for deal in deals], []
     history = np.empty((len(deals), size), dtype=object)
     history.fill(())
-    places: list[int] = []
-    numbers: list[float] = []
-    for row, (deal, today, life) in enumerate(zip(deals, todays, maturity.tolist(), strict=True)):
+    for row, (deal, today) in enumerate(zip(deals, todays, strict=True)):
+        rows.append(clauses := [_NO_CLAUSE] * size)
         for column, clause in enumerate(getattr(deal.bond, kind)):
             if kind != "resets" or not clause.is_free_choice:
-                places.append(row * size + column)
-                numbers += _clause_row(clause, today, life)
+                clauses[column] = _clause_row(clause, today, deal.bond.life(today))
                 if deal.market.closes:
                     history[row, column] = deal._met_closes(kind, column)
-    table = np.repeat(np.array(_NO_CLAUSE)[:, None], history.size, axis=1)
-    table[:, places] = np.array(numbers, float).reshape(-1, len(table)).T
-    start, end, watch_from, dated, triggered, days, window, closes, latches, releases, floored, notice = table.reshape(
-        -1, *history.shape
+    start, end, watch_from, dated, triggered, days, window, closes, latches, releases, floored, notice = (
+        np.ascontiguousarray(stack(rows, counts).transpose(2, 0, 1))
     )
     start, end = within_life(start, end, maturity[:, None])
     return ClauseTimes(
@@ -94,7 +91,7 @@ def _clause_times(deals: Sequence[Deal], todays: list, kind: str, size: int, mat
         releases=releases > 0,
         is_floored=floored > 0,
         notice=notice,
-        history=history,
-        source=np.tile(np.arange(size), (len(deals), 1)),
+        history=history.repeat(counts, axis=0),
+        source=np.tile(np.arange(size), (len(start), 1)),
         overshoot=np.zeros_like(start),
     )

@@ -1,17 +1,14 @@
 """Values that a deal may hold, but that are far more often a slip of units. Distressed bonds stay inside them all."""
 
-import itertools
 import math
-import operator
-from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from diffcb.contract.bond import Bond
 from diffcb.deal import CONTRACT_TABLES, Deal
-from diffcb.deal.keys import table_specs
+from diffcb.schema.per_deal import PerDeal
 from diffcb.schema.values import is_traced
 
 
@@ -76,24 +73,22 @@ _USUAL = {
 }
 
 
-def unit_doubts(deals: Sequence[Deal], stated: Sequence[Collection[str]]) -> dict[int, list[str]]:
-    """By place, a note for each value that looks like a wrong unit, with the likely right one.
+def unit_doubts(deal: Deal, stated: Collection[str] = ()) -> list[str]:
+    """A note for each value that looks like a wrong unit, with the likely right one.
 
-    `stated` holds each deal's keys that were given as percentages, and so cannot have been mistaken for one.
+    `stated` holds the keys that were given as percentages, and so cannot have been mistaken for one.
     """
-    found, held = defaultdict(list), list(map(vars, deals))
+    found, bond, market = [], deal.bond, deal.market
     for name in ("bond", "market", "rates", "credit"):
-        for place, key, value, usual in _unusual([deal[name] for deal in held], name):
-            bond = deals[place].bond
-            if usual.advice is _as_percentage and f"{name}.{key}" in stated[place]:
+        for key, value, usual in _unusual(getattr(deal, name), name):
+            if usual.advice is _as_percentage and f"{name}.{key}" in stated:
                 continue
             if not is_traced(bond.shares_per_bond + bond.face) and (advice := usual.advice(value, usual, bond)):
-                found[place].append(f"{name}.{key} of {value:g} {advice}")
-    for place, deal in enumerate(deals):
-        if (quote := deal.market.convertible_price) is not None and (doubt := _far_from_parity(deal, quote)):
-            found[place].append(doubt)
-        if deal.market.fx is not None and (doubt := _inverted(deal.bond.fixed_fx, deal.market.fx.rate)):
-            found[place].append(doubt)
+                found.append(f"{name}.{key} of {value:g} {advice}")
+    if market.convertible_price is not None and (doubt := _far_from_parity(deal, market.convertible_price)):
+        found.append(doubt)
+    if market.fx is not None and (doubt := _inverted(bond.fixed_fx, market.fx.rate)):
+        found.append(doubt)
     return found
 
 
@@ -107,34 +102,19 @@ def _inverted(fixed: float | None, rate: float) -> str | None:
     )
 
 
-def _unusual(tables: Sequence[Any], name: str) -> Iterator[tuple[int, str, float, _Usual]]:
-    """The place, the key and the value of whatever lies outside its usual range, in these tables or within them."""
-    held = [object.__getattribute__(table, "__dict__") for table in tables]
+def _unusual(table: Any, name: str) -> Iterator[tuple[str, float, _Usual]]:
+    """The key and the value of whatever lies outside its usual range, in this table or within it."""
+    held = object.__getattribute__(table, "__dict__")
     for key, usual in _USUAL[name].items():
-        sizes = _sizes(list(map(dict.get, held, itertools.repeat(key))))
-        for place in np.flatnonzero((sizes < usual.low) | (sizes > usual.high)).tolist():
-            yield place, key, float(sizes[place]), usual
-    for key, spec in table_specs(name).items() if name in CONTRACT_TABLES else ():
-        if spec.item and key in _USUAL:
-            places = list(itertools.compress(itertools.count(), map(operator.itemgetter(key), held)))
-            if spec.kind == "table":
-                for at, inner, *rest in _unusual([held[place][key] for place in places], key):
-                    yield places[at], f"{key}.{inner}", *rest  # type: ignore[misc]
-            else:
-                items = [(place, index, item) for place in places for index, item in enumerate(held[place][key])]
-                for at, inner, *rest in _unusual([item for _, _, item in items], key):
-                    yield items[at][0], f"{key}.{items[at][1]}.{inner}", *rest  # type: ignore[misc]
-
-
-def _sizes(cells: list[Any]) -> np.ndarray:
-    """Each number, or the largest of a list. NaN stands for anything else."""
-    types = set(map(type, cells))
-    if types <= {type(None)}:
-        return np.array([])
-    if types <= {np.float64, float, type(None)}:
-        return np.array(cells, float)
-    lists = (cell.ravel().tolist() if isinstance(cell, np.ndarray | np.float64) else () for cell in cells)
-    return np.array([max(numbers, key=abs, default=math.nan) for numbers in lists], float)
+        given = held.get(key)
+        numbers = given.flat if type(given) is np.ndarray else [given] * isinstance(given, float | PerDeal)
+        if outside := [number for number in numbers if (number < usual.low) | (number > usual.high)]:
+            yield key, max(outside, key=abs), usual
+    for key in filter(held.get, _USUAL) if name in CONTRACT_TABLES else ():
+        items = enumerate(held[key]) if type(held[key]) is tuple else [(None, held[key])]
+        for index, item in items:
+            for inner, *rest in _unusual(item, key):
+                yield f"{key}.{inner}" if index is None else f"{key}.{index}.{inner}", *rest  # type: ignore[misc]
 
 
 def _far_from_parity(deal: Deal, quote: float) -> str | None:
@@ -142,7 +122,8 @@ def _far_from_parity(deal: Deal, quote: float) -> str | None:
     if market.spot is None or is_traced((parity := 100 * market.spot / deal.conversion_price) + quote):
         return None
     # A bond is seldom worth much less than its shares, or much more than both them and par.
-    if not (parity > 1.5 * quote or quote > 5 * max(parity, 100) or (quote >= 100 and 0 < parity < quote / 10)):
+    is_dear = (quote > 5 * np.maximum(parity, 100)) | ((quote >= 100) & (parity > 0) & (parity < quote / 10))
+    if not (parity > 1.5 * quote or is_dear):
         return None
     in_percent, most = 100 * quote / bond.face, 2 * max(parity, 100)
     if max(0.9 * parity, 50) < in_percent < most and bond.face != 100:

@@ -2,25 +2,31 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import polars as pl
 
 from diffcb.deal import Deal
-from diffcb.io.read.rows import Row, checked
+from diffcb.io.read.rows import Row, checked, checked_together
 from diffcb.jobs.results import ROW
 from diffcb.runtime.devices import Hardware
 
 Job = Callable[[Sequence[Deal]], pl.DataFrame]
-"""Values a list of deals, which may be empty. Its table is like that of `Results`, with one or more lines a deal."""
+"""Values a list of deals, which may be empty. Its table is like that of `Results`, with one or more lines a deal.
+
+If it `takes_like_deals`, a deal may stand for several, and counts as so many in the table.
+"""
 
 WHERE = "_where"
 """The column that gives each line's file and row. It is for messages, and is not written."""
 
 
 def run_chunk(rows: Sequence[Row], job: Job, hardware: Hardware) -> pl.DataFrame:
-    deals, errors, notes = checked(rows)
+    takes_like_deals = getattr(job, "takes_like_deals", False)
+    together, (deals, errors, notes) = checked_together(rows) if takes_like_deals else ([], checked(rows))
     with hardware.chosen():
-        valued = job(list(deals.values()))
-    valued = valued.with_columns(pl.Series(ROW, list(deals), pl.Int64).gather(valued[ROW]))
+        valued = job([*deals.values(), *(deal for _, deal in together)])
+    places = np.concatenate([np.fromiter(deals, np.int64), *(places for places, _ in together)])
+    valued = valued.with_columns(pl.Series(ROW, places).gather(valued[ROW]))
     messages = [str(error) for error in errors.values()]
     refused = pl.DataFrame({ROW: list(errors), "error": messages}, {ROW: pl.Int64, "error": pl.String})
     table = pl.concat([valued, refused], how="diagonal").sort(ROW, maintain_order=True)

@@ -16,6 +16,7 @@ from diffcb.risk.price import NOT_FINITE
 from diffcb.risk.yields import YIELDS, yields
 from diffcb.runtime.devices import Task, described, run_blocks
 from diffcb.schema.errors import InputError
+from diffcb.schema.per_deal import stack
 
 PRICES = ("dirty_price", "clean_price", "accrued", "parity", "bond_floor", "premium", "cheapness")
 GREEKS = ("delta", "gamma", "hedge_shares", "vega", "rho", "credit01", "theta")
@@ -44,6 +45,10 @@ class Pricing:
     def __post_init__(self) -> None:
         check_tolerance(self.tolerance)
 
+    @property
+    def takes_like_deals(self) -> bool:
+        return not self.desk
+
     def __call__(self, deals: Sequence[Deal]) -> pl.DataFrame:
         names = [
             *PRICES,
@@ -52,7 +57,8 @@ class Pricing:
             *(YIELDS + ENDING_COLUMNS if self.desk else ()),
             *(f"d_{key}" for key in self.wrt),
         ]
-        results = Results(len(deals), names)
+        counts = [deal._count for deal in deals]
+        results = Results(sum(counts), names)
         batches, errors, notes = sort_deals(deals)
         results.errors.update({row: str(error) for row, error in errors.items()})
         results.notes.update(notes)
@@ -68,13 +74,14 @@ class Pricing:
             for name in measured.columns.keys() & results.columns.keys():
                 results.columns[name][rows] = measured.columns[name]
 
-        quotes = np.array([deal.market.convertible_price for deal in deals], dtype=float)
-        is_dirty = np.array([deal.market.quote == "dirty" for deal in deals], dtype=bool)
+        given = [deal.market.convertible_price for deal in deals]
+        quotes = stack([np.nan if quote is None else quote for quote in given], counts)
+        is_dirty = stack([deal.market.quote == "dirty" for deal in deals], counts) > 0
         columns = results.columns
         columns["cheapness"][:] = np.where(is_dirty, columns["dirty_price"], columns["clean_price"]) - quotes
         columns["premium"][columns["parity"] == 0] = np.nan
         for key in self.wrt:
-            columns[f"d_{key}"][[not _has(deal, key) for deal in deals]] = np.nan
+            columns[f"d_{key}"][stack([_has(deal, key) for deal in deals], counts) == 0] = np.nan
         for batch in batches if self.desk else ():
             for name, column in yields(batch, deals, columns).items():
                 columns[name][batch.rows] = column

@@ -17,7 +17,7 @@ _READING = {field.name for field in dataclasses.fields(ReadOptions)}
 
 def stream(source: Any, job: Job, *, prepare: Any = None, **options: Any) -> Iterator[pl.DataFrame]:
     """A job's table, in pieces. `prepare` may change each row. The options are those of `ReadOptions` and of `run`."""
-    reading, running = split_options(options)
+    reading, running = split_options(options | {"together": prepare is None})
     rows = read(source, reading)
     return run(rows if prepare is None else map(prepare, rows), job, **running)
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from diffcb.schema import values
 from diffcb.schema.errors import InputError, nearest
+from diffcb.schema.per_deal import PerDeal
 
 Kind = Literal["number", "numbers", "integer", "boolean", "word", "date", "time", "times", "table", "tables", "other"]
 REQUIRED: Any = dataclasses.MISSING
@@ -32,8 +33,6 @@ class Bounds(NamedTuple):
     hint: str = ""
 
     def check(self, value: float) -> float:
-        if self.low < value < self.high:
-            return value
         if value < self.low or (self.open_low and value == self.low):
             raise ValueError(f"must be {'above' if self.open_low else 'at least'} {self.low:g}, got {value:g}")
         if value > self.high or (self.open_high and value == self.high):
@@ -102,7 +101,7 @@ class Table(eqx.Module):
     @classmethod
     def from_dict(cls, table: Mapping[str, Any]) -> Self:
         """Build one from the keys of a file. None is an absent key."""
-        readers, defaults, required, is_plain = layout(cls)
+        readers, defaults, required, is_plain = _layout(cls)
         given = defaults.copy() if is_plain else {}
         for key, value in values.table(table).items():
             if key not in readers:
@@ -118,10 +117,7 @@ class Table(eqx.Module):
                 raise InputError(name.rstrip("_"), "is required")
         if not is_plain:
             return cls(**given)
-        # Equinox's constructor is slow too, so a book's rows go round it.
-        self = object.__new__(cls)
-        object.__setattr__(self, "__dict__", given)
-        cls.check(self)
+        cls.check(self := built(cls, given))
         return self
 
     def to_dict(self) -> dict[str, Any]:
@@ -137,6 +133,12 @@ class Model(Table):
     def __getattribute__(self, name: str) -> Any:
         found = object.__getattribute__(self, name)  # Only methods need Equinox's, which is several times slower.
         return eqx.Module.__getattribute__(self, name) if type(found) is types.MethodType else found
+
+
+def built(cls: type, fields: dict[str, Any]) -> Any:
+    """A module with fields that are read already. Equinox's constructor is slow too, so a book's rows go round it."""
+    object.__setattr__(module := object.__new__(cls), "__dict__", fields)
+    return module
 
 
 def _differs(value: Any, default: Any) -> bool:
@@ -165,7 +167,7 @@ def specs(cls: type) -> dict[str, Spec]:
 
 
 @functools.cache
-def layout(cls: type[Table]) -> tuple[dict[str, tuple[str, Callable]], dict[str, Any], tuple[str, ...], bool]:
+def _layout(cls: type[Table]) -> tuple[dict[str, tuple[str, Callable]], dict[str, Any], tuple[str, ...], bool]:
     """Each key's field and reader, the defaults, the required fields, and whether `Table` does the construction."""
     declared = dataclasses.fields(cls)
     known = specs(cls).values()
@@ -191,7 +193,10 @@ def _spec(declared: dataclasses.Field, hint: Any) -> Spec:
     def number(value: Any) -> Any:
         if type(value) is float and low < value < high:  # nearly every cell of a book
             return held(value)
-        return value if values.is_traced(value) else held(bounds.check(values.number(value)))
+        if values.is_traced(value):
+            return value
+        value = bounds.check(values.number(value))
+        return value if type(value) is PerDeal and not static else held(value)
 
     def numbers(value: Any) -> Any:
         if values.is_traced(value) or getattr(value, "ndim", 0) > 1:

@@ -13,6 +13,7 @@ import numpy as np
 
 from diffcb.schema import limits
 from diffcb.schema.errors import InputError, nearest
+from diffcb.schema.per_deal import PerDeal, is_date
 
 Time: TypeAlias = datetime.date | float
 """A date, or a number of years from today."""
@@ -40,6 +41,8 @@ def encodable(text: str) -> str:
 
 
 def number(value: Any) -> float:
+    if type(value) is PerDeal and not is_date(value) and np.isfinite(value):
+        return value  # type: ignore[return-value]
     try:
         if type(value) is float:
             result = value
@@ -59,7 +62,7 @@ def number(value: Any) -> float:
 
 
 def integer(value: Any) -> int:
-    result = value if type(value) is float else number(value)
+    result = value if type(value) is float else float(number(value))
     if not result.is_integer():
         raise ValueError(f"expected a whole number, got {shown(value)}")
     return int(result)
@@ -92,6 +95,8 @@ def word(value: Any, choices: Sequence[str] = ()) -> Word:
 def date(value: Any) -> datetime.date:
     if type(value) is datetime.date:
         return value
+    if type(value) is PerDeal:
+        return date(value.common())
     try:
         if isinstance(value, datetime.date | np.datetime64):
             return datetime.date.fromisoformat(str(value)[:10])
@@ -103,6 +108,8 @@ def date(value: Any) -> datetime.date:
 def time(value: Any) -> Time:
     if type(value) is datetime.date or (type(value) is float and abs(value) <= limits.YEARS):
         return value
+    if type(value) is PerDeal and is_date(value):
+        return value  # type: ignore[return-value]
     if isinstance(value, datetime.date | np.datetime64) or (isinstance(value, str) and re.match(r"\s*\d{4}-", value)):
         return date(value)
     try:

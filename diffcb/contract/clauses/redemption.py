@@ -5,6 +5,8 @@ import math
 from dataclasses import KW_ONLY
 from typing import ClassVar, Literal
 
+import numpy as np
+
 from diffcb.contract.clauses.window import Window
 from diffcb.contract.coupons.day_count import DAYS_A_YEAR
 from diffcb.schema.errors import InputError
@@ -50,7 +52,7 @@ class Call(_Redemption):
         if self.dates_bound == "notice":
             return start, end, first_close
         notice = self.notice_days / DAYS_A_YEAR
-        return start - notice, min(end, maturity) - notice, -math.inf
+        return start - notice, np.minimum(end, maturity) - notice, -math.inf
 
 
 class Put(_Redemption):

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from diffcb.contract.amounts import stack
 from diffcb.contract.clauses.base import Clause
 from diffcb.contract.coupons.day_count import years
+from diffcb.schema.fields import built
+from diffcb.schema.per_deal import is_date, stack
 from diffcb.schema.values import is_traced
 
 
@@ -40,13 +41,11 @@ class ResolvedClause:
         return self.kind, self.words, self.binds, tuple(getattr(n, "shape", ()) for n in self.numbers.values())
 
     def clause(self, **context: Any) -> Any:
-        clause = object.__new__(self.kind)
-        object.__setattr__(clause, "__dict__", self.numbers | dict(self.words) | context)
-        return clause
+        return built(self.kind, self.numbers | dict(self.words) | context)
 
 
-def stacked(clauses: Sequence[ResolvedClause]) -> ResolvedClause:
-    numbers = {name: stack([clause.numbers[name] for clause in clauses]) for name in clauses[0].numbers}
+def stacked(clauses: Sequence[ResolvedClause], counts: Sequence[int]) -> ResolvedClause:
+    numbers = {name: stack([clause.numbers[name] for clause in clauses], counts) for name in clauses[0].numbers}
     return dataclasses.replace(clauses[0], numbers=numbers)
 
 
@@ -56,12 +55,14 @@ def _read(holder: Any, path: list[str], today: datetime.date | None) -> Any:
         return [0.0 if item is None else item for item in items]
     if path and holder is not None:
         return _read(getattr(holder, path[0]), path[1:], today)
-    return years(holder, today) if isinstance(holder, datetime.date) else holder
+    return years(holder, today) if is_date(holder) else holder
 
 
 def _padded(items: Any) -> Any:
     """To a few sizes, so that a book compiles a few shapes."""
-    array = stack(items or [0.0]) if isinstance(items, list) else items
+    array = items
+    if isinstance(items, list):
+        array = (jnp if any(map(is_traced, items)) else np).array(items or [0.0])
     for axis, length in enumerate(array.shape):
         places = np.minimum(np.arange(max(8, length + -length % 4)), length - 1)
         array = (jnp if is_traced(array) else np).take(array, places, axis=axis)

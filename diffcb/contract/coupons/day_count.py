@@ -6,6 +6,7 @@ from typing import Literal, get_args
 import numpy as np
 from numpy.typing import NDArray
 
+from diffcb.schema.per_deal import PerDeal, is_date
 from diffcb.schema.values import Time
 
 DayCount = Literal["ACT/ACT", "30/360", "30E/360", "ACT/365", "ACT/360", "30/360 US", "ACT/ACT ISDA", "NL/365"]
@@ -18,7 +19,7 @@ def years(time: Time | None, today: datetime.date | None, absent: float = np.nan
         return absent
     if isinstance(time, datetime.date):
         return (time - today).days / DAYS_A_YEAR  # type: ignore[operator]
-    return time
+    return time.days_from(today) / DAYS_A_YEAR if type(time) is PerDeal and is_date(time) else time  # type: ignore
 
 
 def month_and_day(days: NDArray) -> tuple[NDArray, NDArray]:

@@ -12,10 +12,10 @@ from diffcb.contract.coupons.business_days import rolled
 from diffcb.contract.coupons.cycle import CouponCycle, Times
 from diffcb.contract.coupons.day_count import DAY_COUNTS, DAYS_A_YEAR, year_fraction, years
 from diffcb.contract.coupons.terms import SAME_TIME, CouponTerms
+from diffcb.schema.per_deal import EPOCH, stack
 
 __all__ = ["SAME_TIME", "CouponSchedule", "coupon_schedule", "pick"]
 
-_EPOCH = datetime.date(1970, 1, 1).toordinal()
 _CALENDAR_YEAR = 365.25 / DAYS_A_YEAR
 Periods = Int[np.ndarray, "bonds times"]
 
@@ -102,12 +102,15 @@ def _row(bond: CouponTerms, today: datetime.date | None) -> tuple[float, ...]:
         np.nan if first is None or is_continuous else years(first, today),
         np.nan if penultimate is None or is_continuous else years(penultimate, today),
         day,
-        today.toordinal() - _EPOCH if today and day else np.nan,
+        (today - EPOCH).days if today and day else np.nan,
     )
 
 
-def coupon_schedule(bonds: Sequence[CouponTerms], todays: Sequence[datetime.date | None]) -> CouponSchedule:
-    terms = _Terms(*np.array(list(map(_row, bonds, todays))).T[..., None])
+def coupon_schedule(
+    bonds: Sequence[CouponTerms], todays: Sequence[datetime.date | None], counts: Sequence[int] | None = None
+) -> CouponSchedule:
+    """`counts` is as in `stack`."""
+    terms = _Terms(*stack(list(map(_row, bonds, todays)), counts).T[..., None])
     is_continuous = terms.frequency == 0
     anchor = np.fmax(terms.first, terms.penultimate)
     anchor, frequency = np.where(np.isnan(anchor), terms.maturity, anchor), np.maximum(terms.frequency, 1)
@@ -129,7 +132,7 @@ def coupon_schedule(bonds: Sequence[CouponTerms], todays: Sequence[datetime.date
         end=end,
         year=(regular_end - regular_start) * frequency,
         fraction=np.zeros_like(end),
-        delay=_delays(bonds, cycle, end),
+        delay=_delays(bonds, counts, cycle, end),
         step=np.clip(age, 0, terms.steps - 1).astype(np.int64),
         count=count,
         withheld=np.zeros(len(end)),
@@ -162,11 +165,11 @@ def _regular_dates(terms: _Terms, cycle: CouponCycle, calendar_year: np.ndarray)
     return dates
 
 
-def _delays(bonds: Sequence[CouponTerms], cycle: CouponCycle, end: Times) -> Times:
+def _delays(bonds: Sequence[CouponTerms], counts: Sequence[int] | None, cycle: CouponCycle, end: Times) -> Times:
     delay, rules = np.zeros_like(end), list(map(attrgetter("calendar", "roll"), bonds))
     for calendar, roll in set(rules):
         if calendar is not None:
-            rows = np.array([rule == (calendar, roll) for rule in rules])
+            rows = stack([rule == (calendar, roll) for rule in rules], counts) > 0
             due = cycle.days(end)[rows]
             delay[rows] = (rolled(due, calendar, roll) - due) / DAYS_A_YEAR
     return delay

@@ -11,6 +11,7 @@ from diffcb.contract.coupons.day_count import DayCount, years
 from diffcb.schema import limits
 from diffcb.schema.errors import InputError
 from diffcb.schema.fields import DECIMAL, Table, field
+from diffcb.schema.per_deal import is_date
 from diffcb.schema.values import Time
 
 SAME_TIME = 1e-9
@@ -55,7 +56,7 @@ class CouponTerms(Table):
             return years(self.maturity, today)
         first: Any = self.first_coupon_date
         later = math.ceil(PERPETUAL_YEARS - years(first, today))
-        if not isinstance(first, datetime.date):
+        if not is_date(first):
             return first + later
         month = first.replace(year=first.year + later, day=1)
         return years(month.replace(day=min(self.coupon_day(), _days_in(month))), today)
@@ -64,13 +65,13 @@ class CouponTerms(Table):
         """The day of the month of regular coupons, or 0 if their times are not dates."""
         first, penultimate = self.first_coupon_date, self.penultimate_coupon_date
         anchor = penultimate if penultimate is not None else first if first is not None else self.maturity
-        if not isinstance(anchor, datetime.date):
+        if not is_date(anchor):
             return 0
         if self.end_of_month:
             return _LONGEST_MONTH
         # A date at the end of a short month may stand for a later day, which the other end of the schedule shows.
         other = self.maturity if penultimate is None else first
-        is_later = isinstance(other, datetime.date) and other.day > anchor.day
+        is_later = is_date(other) and other.day > anchor.day
         return other.day if is_later and self._are_regular(anchor, other, other.day) else anchor.day  # type: ignore[union-attr,arg-type]
 
     def _are_regular(self, one: datetime.date, other: datetime.date, day: int) -> bool:
@@ -125,7 +126,7 @@ class CouponTerms(Table):
         periods = (years(last, today) - years(first, today)) * self.frequency
         if periods < 0:
             raise InputError("penultimate_coupon_date", f"{last} is before first_coupon_date ({first})")
-        if isinstance(first, datetime.date) and isinstance(last, datetime.date):
+        if is_date(first) and is_date(last):
             is_regular = self._are_regular(first, last, day)
         else:
             is_regular = abs(periods - round(periods)) < SAME_TIME
@@ -139,7 +140,7 @@ class CouponTerms(Table):
             raise InputError("end_of_month" if self.end_of_month else "calendar", "needs coupon times that are dates")
         regular: list = [time for time in (self.first_coupon_date, self.penultimate_coupon_date) if time is not None]
         for date in (regular or [self.maturity]) if self.end_of_month else ():
-            if isinstance(date, datetime.date) and date.day != _days_in(date):
+            if is_date(date) and date.day != _days_in(date):
                 raise InputError("end_of_month", f"coupons count from {date}, which is not the last day of its month")
 
 
@@ -152,7 +153,7 @@ def check_maturity(maturity: Time, frequency: int | str, today: datetime.date | 
     if not 1e-6 < life <= limits.YEARS:
         cause = "is not after today" if life <= 1e-6 else f"is beyond the limit of {limits.YEARS} years"
         raise InputError("maturity", f"{maturity} {cause}")
-    _check_frequency(frequency, isinstance(maturity, datetime.date))
+    _check_frequency(frequency, is_date(maturity))
 
 
 def _check_frequency(frequency: int | str, is_dated: bool) -> None:

@@ -24,7 +24,7 @@ def loaded(row: Row) -> Row:
     """The row with the table of the file that it names, once its other terms are settled."""
     try:
         keys = (table := _table_of(row)) and _naming_a_file(table)
-        return _with(row, with_table(keys, row.deal["bond"])) if keys else row
+        return _with(row := row.alone(), with_table(_table_of(row), row.deal["bond"])) if keys else row
     except InputError as error:
         return row._replace(deal=error)
 

@@ -27,6 +27,7 @@ class ReadOptions:
     join: Any = None  # a table, or a list of them
     on: str | Sequence[str] | None = None
     strict: bool = False
+    together: bool = False  # whether like rows of a table may share their keys, as in `Row.line`
     warn: Callable[[str], None] = lambda message: None
     passed: list[str] | None = None  # collects the names of the columns that are passed through
     unmatched: list[str] = dataclasses.field(default_factory=list)  # collects the warnings of positions with no deal

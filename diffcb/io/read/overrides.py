@@ -62,23 +62,26 @@ class Overrides:
         changes = defaultdict(list)
         for change in self.changes:
             changes[str(change.path[0])].append(change)
-        done: dict[tuple[str, int], Any] = {}
-        found = []
-        for row in rows:
-            keys = None if isinstance(row.deal, str) else as_table(row.deal)
-            if keys is None:
-                found.append(row)
-                continue
+        rows = [row.alone() for row in rows] if "id" in changes else rows
+        tables: dict[tuple[str, int], Any] = {}
+
+        def changed(deal: Any) -> Any:
+            if isinstance(deal, str) or (keys := as_table(deal)) is None:
+                return deal
             try:
                 for name in changes:
                     given = keys.get(name)
-                    if (name, id(given)) not in done:
-                        done[name, id(given)] = self._table(given, name, changes[name])
-                    keys[name] = done[name, id(given)]
+                    if (name, id(given)) not in tables:
+                        tables[name, id(given)] = self._table(given, name, changes[name])
+                    keys[name] = tables[name, id(given)]
             except InputError as error:
-                found.append(row._replace(deal=error))
-            else:
-                found.append(Row(str(keys["id"]) if "id" in changes else row.id, row.where, keys, *row[3:]))
+                return error
+            return keys
+
+        deals = {key: changed(deal) for key, deal in {id(row.deal): row.deal for row in rows}.items()}
+        found = [Row(row.id, row.where, deals[id(row.deal)], *row[3:]) for row in rows]
+        if "id" in changes:
+            return [row._replace(id=str(row.deal["id"])) if type(row.deal) is dict else row for row in found]
         return found
 
     def _table(self, given: Any, name: str, changes: list[_Change]) -> Any:

@@ -1,15 +1,19 @@
 """One deal as a source gave it, and the checks that make it a `Deal`."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from diffcb.deal import Deal
-from diffcb.deal.columns import deals_of
+from diffcb.deal.alike import FEWEST, Places, alike, built_together, one_by_one, taken
 from diffcb.deal.keys import path_of
 from diffcb.deal.units import unit_doubts
 from diffcb.io.read.nested import value_at
 from diffcb.io.read.spelling import folded
 from diffcb.schema.errors import InputError
+from diffcb.schema.fields import built
 
 
 class Row(NamedTuple):
@@ -21,9 +25,17 @@ class Row(NamedTuple):
     extras: dict[str, Any]  # columns that are passed through
     has_gaps: bool = False  # whether `deal` may hold a `Gap`
     in_units: tuple[str, ...] = ()  # the keys whose columns say that they are in percent or basis points
+    line: int | None = None  # if `deal` stands for several rows, which of them this is
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()  # notes of what the user may not have meant
     is_strict: bool = False  # whether a doubt is an error
+
+    def alone(self) -> "Row":
+        """With a deal of its own."""
+        if self.line is None or type(self.deal) is not dict:
+            return self
+        (keys,) = one_by_one(taken(self.deal, [self.line]), 1)
+        return self._replace(deal=keys if keys.get("id") is None else keys | {"id": self.id}, line=None)
 
     def doubted(self, doubt: str) -> "Row":
         return self._replace(doubts=(*self.doubts, doubt))
@@ -54,19 +66,54 @@ class Checked(NamedTuple):
 
 def checked(rows: Sequence[Row]) -> Checked:
     """Each row's deal or error, and its notes."""
-    built = dict(enumerate(deals_of([row.deal for row in rows])))
-    errors = {place: error for place, error in built.items() if type(error) is InputError}
-    deals: dict[int, Any] = {place: deal for place, deal in built.items() if place not in errors}
-    places, notes = list(deals), {}
-    stated = [rows[place].in_units for place in places]
-    units = {places[at]: doubts for at, doubts in unit_doubts(list(deals.values()), stated).items()}
+    together, (deals, errors, notes) = checked_together(rows)
+    for places, deal in together:
+        for place, own in zip(places.tolist(), one_by_one(deal, len(places)), strict=True):
+            name = rows[place].deal.get("id")
+            deals[place] = built(Deal, vars(own) | {"id": None if name is None else rows[place].id, "_count": 1})
+    return Checked(dict(sorted(deals.items())), errors, notes)
+
+
+def checked_together(rows: Sequence[Row]) -> tuple[list[tuple[Places, Deal]], Checked]:
+    """The deals that each stand for several rows, with their places, and then the rest. That has all rows' notes."""
+    keys, shared = [row.deal for row in rows], defaultdict(list)
     for place, row in enumerate(rows):
-        if row.doubts or row.notes or place in units:
-            doubts = [*row.doubts, *units.get(place, ())]
-            notes[place] = "; ".join([*row.notes, *doubts])
-            if doubts and row.is_strict and deals.pop(place, None):
-                errors[place] = InputError("", f"{'; '.join(doubts)} (refused by --strict)")
-    return Checked(deals, errors, notes)
+        if type(row.deal) is dict and not (row.is_strict and row.doubts):
+            shared[None if row.line is None else id(row.deal)].append(place)
+    loose = np.array(shared.pop(None, []), int)
+    groups = [
+        (taken(keys[own[0]], [rows[place].line for place in own]), np.array(own))
+        for own in shared.values()
+        if len(own) >= FEWEST
+    ]
+    unnamed = [keys[place] | {"id": None} for place in loose.tolist()]
+    groups += [(merged["keys"], loose[places]) for places, merged in alike({"keys": unnamed})]
+    together = [found for group in groups for found in built_together(*group)]
+
+    result, is_alone = Checked({}, {}, {}), np.ones(len(rows), bool)
+    for places, _ in together:
+        is_alone[places] = False
+    for place, (row, alone) in enumerate(zip(rows, is_alone.tolist(), strict=True)):
+        doubts = row.doubts
+        if alone:
+            deal = _deal(row.alone().deal)
+            if isinstance(deal, Deal):
+                doubts = (*doubts, *unit_doubts(deal, row.in_units))
+                if doubts and row.is_strict:
+                    deal = InputError("", f"{'; '.join(doubts)} (refused by --strict)")
+            (result.deals if isinstance(deal, Deal) else result.errors)[place] = deal
+        if doubts or row.notes:
+            result.notes[place] = "; ".join([*row.notes, *doubts])
+    return together, result
+
+
+def _deal(keys: Any) -> Any:
+    try:
+        return keys if isinstance(keys, Deal | InputError) else Deal.from_dict(keys)
+    except InputError as error:
+        return error
+    except Exception as error:  # A plugin's own checks may raise anything.
+        return InputError("", f"{type(error).__name__}: {error}")
 
 
 def deal_of(row: Row) -> Deal:

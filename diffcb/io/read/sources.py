@@ -1,6 +1,7 @@
 """Turns files, frames, dicts and deals into rows."""
 
 import contextlib
+import dataclasses
 import itertools
 import os
 from collections.abc import Iterable, Iterator, Mapping
@@ -33,6 +34,8 @@ def read(source: Any, reading: ReadOptions) -> Iterator[Row]:
     Raises `InputError` for an unusable file or option. A row that cannot be read holds its error.
     """
     reading, mapped, map_defaults, map_rows = with_map(reading)
+    if reading.join is not None or map_rows:  # They go by each row's own cells.
+        reading = dataclasses.replace(reading, together=False)
     items, on = _listed(source), match_columns(reading)
     with contextlib.ExitStack() as stack:
         tables = () if reading.join is None else _listed(reading.join)

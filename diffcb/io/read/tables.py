@@ -4,8 +4,10 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import polars as pl
 
+from diffcb.deal.alike import alike
 from diffcb.deal.keys import Path, dotted
 from diffcb.io.read.cells import Cells
 from diffcb.io.read.doubts import meant
@@ -31,7 +33,7 @@ def table_rows(sheet: Sheet, reading: ReadOptions) -> Iterator[Row]:
         if columns is None:
             columns = [column for column in sheet.columns if column.header or piece[str(column.place)].count()]
             _announce([column.name for column in columns if column.is_passed], sheet, reading)
-        rows = _rows(piece, columns, cells, sheet.name)
+        rows = _rows(piece, columns, cells, sheet.name, reading.together)
         yield from (row._replace(doubts=sheet.doubts) for row in rows) if sheet.doubts else rows
 
 
@@ -58,7 +60,7 @@ def _announce(passed: list[str], sheet: Sheet, reading: ReadOptions) -> None:
         reading.passed.extend(passed)
 
 
-def _rows(piece: pl.DataFrame, columns: list[Column], cells: Cells, name: str) -> Iterator[Row]:
+def _rows(piece: pl.DataFrame, columns: list[Column], cells: Cells, name: str, together: bool) -> Iterator[Row]:
     count = len(piece)
     faults = {place: InputError("", piece[FAULT][place]) for place in piece[FAULT].is_not_null().arg_true()}
     keyed, passed, has_gaps = {}, {}, [False] * count
@@ -79,16 +81,33 @@ def _rows(piece: pl.DataFrame, columns: list[Column], cells: Cells, name: str) -
 
     for path in [path for path in keyed if len(path) > 2 and is_switch(path)]:
         keyed[path] = _unless_alone(path, keyed)
-    top = {key: _shared(inner) if () not in inner else inner[()] for key, inner in _by_first(keyed).items()}
-    deals: list[Any] = _dicts(top, count)
+    deals, lines = _together(keyed, has_gaps) if together else ([None] * count, [None] * count)
+    alone = [place for place, deal in enumerate(deals) if deal is None]
+    own = {path: [found[place] for place in alone] for path, found in keyed.items()}
+    top = {key: _shared(inner) if () not in inner else inner[()] for key, inner in _by_first(own).items()}
+    for place, deal in zip(alone, _dicts(top, len(alone)), strict=True):
+        deals[place] = deal
     for place, fault in faults.items():
         deals[place] = fault
     numbers = piece[NUMBER].cast(pl.String)
-    given = zip(top.get("id") or [None] * count, numbers.to_list(), strict=True)
+    given = zip(keyed.get(("id",)) or [None] * count, numbers.to_list(), strict=True)
     ids = [own if type(own) is str else number for own, number in given]
     extras = _dicts(passed, count, keep_empty=True)
     in_units = tuple(dotted(c.meaning.path) for c in columns if c.meaning.path and c.meaning.divisor != 1)
-    return map(Row, ids, (f"{name}, row " + numbers).to_list(), deals, extras, has_gaps, [in_units] * count)
+    return map(Row, ids, (f"{name}, row " + numbers).to_list(), deals, extras, has_gaps, [in_units] * count, lines)
+
+
+def _together(columns: dict[Path, list[Any]], has_gaps: list[bool]) -> tuple[list[Any], list[Any]]:
+    """For each row that is like others, the keys that they share, and its line among them."""
+    deals, lines = np.full((2, len(has_gaps)), None)
+    named = (
+        {("id",): ["given" if type(name) is str else name for name in columns[("id",)]]} if ("id",) in columns else {}
+    )
+    for places, cells in alike(columns | named):
+        if not has_gaps[places[0]]:
+            (keys,) = _nested({path: [cell] for path, cell in cells.items()})
+            deals[places], lines[places] = keys, np.arange(len(places))
+    return deals.tolist(), lines.tolist()
 
 
 def _unless_alone(switch: Path, columns: dict[Path, list[Any]]) -> list[Any]:
@@ -122,7 +141,7 @@ def _nested(columns: dict[Path, list[Any]]) -> list[Any]:
         built = [[item for item in row if item is not None] or None for row in items]
     else:
         built = [keys or None for keys in _dicts(parts, len(next(iter(parts.values()))))]
-    return built if whole is None else list(map(_together, whole, built))
+    return built if whole is None else list(map(_with_parts, whole, built))
 
 
 def _by_first(columns: dict[Path, list[Any]]) -> dict[Any, dict[Path, list[Any]]]:
@@ -144,7 +163,7 @@ def _dicts(columns: Mapping[Any, list], count: int, *, keep_empty: bool = False)
     return dicts
 
 
-def _together(whole: Any, parts: Any) -> Any:
+def _with_parts(whole: Any, parts: Any) -> Any:
     """A list or a table in one cell, with what further columns add. A bad cell is kept, for the error to name."""
     if whole is None or parts is None:
         return parts or whole
