@@ -18,12 +18,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import diffcb
-from diffcb.deal import alike
 from diffcb.deal.blocks import sort_deals
 from diffcb.deal.keys import path_of
 from diffcb.io.read import rows
 from diffcb.jobs.results import Results
 from diffcb.jobs.stream import table_of
+from diffcb.schema import alike
 
 pytestmark = pytest.mark.quick
 DEALS = [

@@ -46,7 +46,7 @@ class Deal(eqx.Module):
     # Past closes are compared with the triggers here, while both are still plain numbers.
     _history: tuple = eqx.field(static=True, repr=False)
     _clauses: tuple = eqx.field(static=True, repr=False)  # likewise, each class with whether it binds
-    _count: int = eqx.field(static=True, repr=False)  # how many like deals it stands for, as `alike` makes them
+    _count: int = eqx.field(static=True, repr=False)  # how many like deals it stands for, as in `together`
 
     __getattribute__ = object.__getattribute__  # as in `Table`
 

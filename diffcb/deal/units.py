@@ -106,10 +106,10 @@ def _unusual(table: Any, name: str) -> Iterator[tuple[str, float, _Usual]]:
     """The key and the value of whatever lies outside its usual range, in this table or within it."""
     held = object.__getattribute__(table, "__dict__")
     for key, usual in _USUAL[name].items():
-        given = held.get(key)
-        numbers = given.flat if type(given) is np.ndarray else [given] * isinstance(given, float | PerDeal)
-        if outside := [number for number in numbers if (number < usual.low) | (number > usual.high)]:
-            yield key, max(outside, key=abs), usual
+        if (given := held.get(key)) is not None:
+            numbers = given.flat if type(given) is np.ndarray else [given] * isinstance(given, float | PerDeal)
+            if outside := [number for number in numbers if number < usual.low or number > usual.high]:
+                yield key, max(outside, key=abs), usual
     for key in filter(held.get, _USUAL) if name in CONTRACT_TABLES else ():
         items = enumerate(held[key]) if type(held[key]) is tuple else [(None, held[key])]
         for index, item in items:

@@ -137,7 +137,8 @@ class Model(Table):
 
 def built(cls: type, fields: dict[str, Any]) -> Any:
     """A module with fields that are read already. Equinox's constructor is slow too, so a book's rows go round it."""
-    object.__setattr__(module := object.__new__(cls), "__dict__", fields)
+    module: Any = object.__new__(cls)
+    object.__setattr__(module, "__dict__", fields)
     return module
 
 
@@ -190,13 +191,14 @@ def _spec(declared: dataclasses.Field, hint: Any) -> Spec:
 
     low, high, held = bounds.low, bounds.high, float if static else np.float64
 
-    def number(value: Any) -> Any:
+    def number(value: Any, in_list: bool = False) -> Any:
         if type(value) is float and low < value < high:  # nearly every cell of a book
             return held(value)
         if values.is_traced(value):
             return value
         value = bounds.check(values.number(value))
-        return value if type(value) is PerDeal and not static else held(value)
+        # A static number may shape the program, so like deals must share it. No static list does.
+        return value if type(value) is PerDeal and (in_list or not static) else held(value)
 
     def numbers(value: Any) -> Any:
         if values.is_traced(value) or getattr(value, "ndim", 0) > 1:
@@ -204,7 +206,7 @@ def _spec(declared: dataclasses.Field, hint: Any) -> Spec:
         entries = values.items(value)
         if not static and all(type(entry) is float and low < entry < high for entry in entries):
             return np.array(entries, float)
-        read = [number(entry) for entry in entries]
+        read = [number(entry, in_list=True) for entry in entries]
         return tuple(read) if static else (jnp if any(map(values.is_traced, read)) else np).array(read)
 
     kind: Kind

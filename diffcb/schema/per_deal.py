@@ -8,11 +8,13 @@ import datetime
 import itertools
 import operator
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+EPOCH = datetime.date(1970, 1, 1)
 
 
 class DealsDiffer(Exception):
@@ -53,10 +55,7 @@ class PerDeal(np.lib.mixins.NDArrayOperatorsMixin):
         return PerDeal(self.cells.astype(np.int64) - (today - EPOCH).days)
 
 
-EPOCH = datetime.date(1970, 1, 1)
-
-
-def is_date(time: object) -> bool:
+def is_date(time: object) -> TypeGuard[datetime.date]:
     return isinstance(time, datetime.date) or (type(time) is PerDeal and time.cells.dtype.kind == "M")
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from diffcb.contract.clauses.make_whole import MOST_EXTRA
 from diffcb.io.read.nested import as_table
 from diffcb.io.read.prospectus import PrintedTable, printed_table
-from diffcb.io.read.rows import Row
+from diffcb.io.read.rows import Row, apart
 from diffcb.schema import values
 from diffcb.schema.errors import InputError
 
@@ -24,7 +24,7 @@ def loaded(row: Row) -> Row:
     """The row with the table of the file that it names, once its other terms are settled."""
     try:
         keys = (table := _table_of(row)) and _naming_a_file(table)
-        return _with(row := row.alone(), with_table(_table_of(row), row.deal["bond"])) if keys else row
+        return _with(row := apart([row])[0], with_table(_table_of(row), row.deal["bond"])) if keys else row
     except InputError as error:
         return row._replace(deal=error)
 

@@ -12,7 +12,7 @@ from diffcb.io.read.column_map import MAKE_WHOLE_FILE
 from diffcb.io.read.gaps import is_absent
 from diffcb.io.read.make_whole import with_table
 from diffcb.io.read.nested import as_table
-from diffcb.io.read.rows import Row
+from diffcb.io.read.rows import Row, apart
 from diffcb.schema import registry, values
 from diffcb.schema.errors import InputError, nearest
 from diffcb.schema.fields import REQUIRED, Table, specs
@@ -62,7 +62,7 @@ class Overrides:
         changes = defaultdict(list)
         for change in self.changes:
             changes[str(change.path[0])].append(change)
-        rows = [row.alone() for row in rows] if "id" in changes else rows
+        rows = apart(rows) if "id" in changes else rows
         tables: dict[tuple[str, int], Any] = {}
 
         def changed(deal: Any) -> Any:

@@ -1,17 +1,18 @@
 """One deal as a source gave it, and the checks that make it a `Deal`."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from diffcb.deal import Deal
-from diffcb.deal.alike import FEWEST, Places, alike, built_together, one_by_one, taken
 from diffcb.deal.keys import path_of
+from diffcb.deal.together import built_together, one_by_one, taken
 from diffcb.deal.units import unit_doubts
 from diffcb.io.read.nested import value_at
 from diffcb.io.read.spelling import folded
+from diffcb.schema.alike import FEWEST, Places, alike
 from diffcb.schema.errors import InputError
 from diffcb.schema.fields import built
 
@@ -25,17 +26,10 @@ class Row(NamedTuple):
     extras: dict[str, Any]  # columns that are passed through
     has_gaps: bool = False  # whether `deal` may hold a `Gap`
     in_units: tuple[str, ...] = ()  # the keys whose columns say that they are in percent or basis points
-    line: int | None = None  # if `deal` stands for several rows, which of them this is
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()  # notes of what the user may not have meant
     is_strict: bool = False  # whether a doubt is an error
-
-    def alone(self) -> "Row":
-        """With a deal of its own."""
-        if self.line is None or type(self.deal) is not dict:
-            return self
-        (keys,) = one_by_one(taken(self.deal, [self.line]), 1)
-        return self._replace(deal=keys if keys.get("id") is None else keys | {"id": self.id}, line=None)
+    line: int | None = None  # if `deal` stands for several rows, which of them this is
 
     def doubted(self, doubt: str) -> "Row":
         return self._replace(doubts=(*self.doubts, doubt))
@@ -76,35 +70,49 @@ def checked(rows: Sequence[Row]) -> Checked:
 
 def checked_together(rows: Sequence[Row]) -> tuple[list[tuple[Places, Deal]], Checked]:
     """The deals that each stand for several rows, with their places, and then the rest. That has all rows' notes."""
-    keys, shared = [row.deal for row in rows], defaultdict(list)
-    for place, row in enumerate(rows):
-        if type(row.deal) is dict and not (row.is_strict and row.doubts):
-            shared[None if row.line is None else id(row.deal)].append(place)
-    loose = np.array(shared.pop(None, []), int)
-    groups = [
-        (taken(keys[own[0]], [rows[place].line for place in own]), np.array(own))
-        for own in shared.values()
-        if len(own) >= FEWEST
-    ]
-    unnamed = [keys[place] | {"id": None} for place in loose.tolist()]
-    groups += [(merged["keys"], loose[places]) for places, merged in alike({"keys": unnamed})]
-    together = [found for group in groups for found in built_together(*group)]
-
+    together = [found for keys, places in _like_rows(rows) for found in built_together(keys, places)]
     result, is_alone = Checked({}, {}, {}), np.ones(len(rows), bool)
     for places, _ in together:
         is_alone[places] = False
-    for place, (row, alone) in enumerate(zip(rows, is_alone.tolist(), strict=True)):
-        doubts = row.doubts
-        if alone:
-            deal = _deal(row.alone().deal)
-            if isinstance(deal, Deal):
-                doubts = (*doubts, *unit_doubts(deal, row.in_units))
-                if doubts and row.is_strict:
-                    deal = InputError("", f"{'; '.join(doubts)} (refused by --strict)")
-            (result.deals if isinstance(deal, Deal) else result.errors)[place] = deal
-        if doubts or row.notes:
-            result.notes[place] = "; ".join([*row.notes, *doubts])
+    alone, doubts = np.flatnonzero(is_alone).tolist(), [row.doubts for row in rows]
+    for place, row in zip(alone, apart([rows[place] for place in alone]), strict=True):
+        if isinstance(deal := _deal(row.deal), Deal):
+            doubts[place] += tuple(unit_doubts(deal, row.in_units))
+            if doubts[place] and row.is_strict:
+                deal = InputError("", f"{'; '.join(doubts[place])} (refused by --strict)")
+        (result.deals if isinstance(deal, Deal) else result.errors)[place] = deal
+    for place, row in enumerate(rows):
+        if row.notes or doubts[place]:
+            result.notes[place] = "; ".join([*row.notes, *doubts[place]])
     return together, result
+
+
+def _like_rows(rows: Sequence[Row]) -> Iterator[tuple[dict[str, Any], Places]]:
+    """Keys that stand for several rows, and their places."""
+    usable = [place for place, row in enumerate(rows) if type(row.deal) is dict and not (row.is_strict and row.doubts)]
+    yield from ((keys, np.array(places)) for keys, places in _shared(rows, usable) if len(places) >= FEWEST)
+    loose = [place for place in usable if rows[place].line is None]
+    for places, merged in alike({"keys": [rows[place].deal | {"id": None} for place in loose]}):
+        yield merged["keys"], np.array(loose)[places]
+
+
+def _shared(rows: Sequence[Row], places: Iterable[int]) -> Iterator[tuple[dict[str, Any], list[int]]]:
+    """Those of these rows that share their keys, each set with the keys of just its own lines."""
+    sets = defaultdict(list)
+    for place in places:
+        if rows[place].line is not None and type(rows[place].deal) is dict:
+            sets[id(rows[place].deal)].append(place)
+    return ((taken(rows[own[0]].deal, [rows[place].line for place in own]), own) for own in sets.values())
+
+
+def apart(rows: Sequence[Row]) -> list[Row]:
+    """Each with keys of its own."""
+    found = list(rows)
+    for shared, places in _shared(rows, range(len(rows))):
+        for place, keys in zip(places, one_by_one(shared, len(places)), strict=True):
+            named = keys if keys.get("id") is None else keys | {"id": rows[place].id}
+            found[place] = rows[place]._replace(deal=named, line=None)
+    return found
 
 
 def _deal(keys: Any) -> Any:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from diffcb.deal.alike import alike
 from diffcb.deal.keys import Path, dotted
 from diffcb.io.read.cells import Cells
 from diffcb.io.read.doubts import meant
@@ -19,6 +18,7 @@ from diffcb.io.read.rows import Row
 from diffcb.io.read.sheet import FAULT, NUMBER, Sheet
 from diffcb.io.read.spelling import folded
 from diffcb.schema import values
+from diffcb.schema.alike import alike
 from diffcb.schema.errors import InputError
 
 _TOTAL = r"(?i)^((grand |sub)?totals?|sum|summe|合计|总计|合計):?$"
@@ -81,7 +81,7 @@ def _rows(piece: pl.DataFrame, columns: list[Column], cells: Cells, name: str, t
 
     for path in [path for path in keyed if len(path) > 2 and is_switch(path)]:
         keyed[path] = _unless_alone(path, keyed)
-    deals, lines = _together(keyed, has_gaps) if together else ([None] * count, [None] * count)
+    deals, lines = _together(keyed if together else {}, has_gaps)
     alone = [place for place, deal in enumerate(deals) if deal is None]
     own = {path: [found[place] for place in alone] for path, found in keyed.items()}
     top = {key: _shared(inner) if () not in inner else inner[()] for key, inner in _by_first(own).items()}
@@ -94,16 +94,16 @@ def _rows(piece: pl.DataFrame, columns: list[Column], cells: Cells, name: str, t
     ids = [own if type(own) is str else number for own, number in given]
     extras = _dicts(passed, count, keep_empty=True)
     in_units = tuple(dotted(c.meaning.path) for c in columns if c.meaning.path and c.meaning.divisor != 1)
-    return map(Row, ids, (f"{name}, row " + numbers).to_list(), deals, extras, has_gaps, [in_units] * count, lines)
+    each = zip(ids, (f"{name}, row " + numbers).to_list(), deals, extras, has_gaps, lines, strict=True)
+    return (Row(own, where, deal, extra, gaps, in_units, line=line) for own, where, deal, extra, gaps, line in each)
 
 
 def _together(columns: dict[Path, list[Any]], has_gaps: list[bool]) -> tuple[list[Any], list[Any]]:
     """For each row that is like others, the keys that they share, and its line among them."""
     deals, lines = np.full((2, len(has_gaps)), None)
-    named = (
-        {("id",): ["given" if type(name) is str else name for name in columns[("id",)]]} if ("id",) in columns else {}
-    )
-    for places, cells in alike(columns | named):
+    if ("id",) in columns:  # Each row keeps its own, so the keys need only say that there is one.
+        columns = columns | {("id",): ["given" if type(name) is str else name for name in columns[("id",)]]}
+    for places, cells in alike(columns):
         if not has_gaps[places[0]]:
             (keys,) = _nested({path: [cell] for path, cell in cells.items()})
             deals[places], lines[places] = keys, np.arange(len(places))
