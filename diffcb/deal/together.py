@@ -71,7 +71,7 @@ def _each(held: Any, is_static: bool = True) -> list[Any] | None:
         rows = _each(dict(enumerate(held)))
         return rows and [kind(row.values()) for row in rows]
     if isinstance(held, Deal | Table):
-        numbers = {spec.name for spec in specs(kind).values() if not spec.static} if kind is not Deal else set()
+        numbers = {spec.name for spec in specs(type(held)).values() if not spec.static} if kind is not Deal else set()
         rows = _each_of(vars(held), numbers)
         return rows and [built(kind, row) for row in rows]
     return _each_of(held, set()) if kind is dict else None
