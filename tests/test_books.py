@@ -126,6 +126,11 @@ def test_scenarios_agree_with_prices_of_their_own():
     assert totals["position_pnl"].to_numpy() == pytest.approx(money.sum(axis=0), abs=1e-3)
 
 
+def test_a_shift_of_a_currency_leaves_a_bond_in_one_currency_as_it_is():
+    (line,) = diffcb.scenarios([keys()], {"fx_rate": [0.1]}).iter_rows(named=True)
+    assert (line["pnl"], line["notes"]) == (0, "the deal has no market.fx.rate to shift")
+
+
 def test_a_scenario_that_a_held_bond_cannot_bear_has_no_total():
     totals = diffcb.scenarios(BOOK, {"volatility": [0.1, -0.35]}).filter(id="total")
     assert totals["status"].to_list() == ["ok", "error"]

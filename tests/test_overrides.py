@@ -87,3 +87,12 @@ def test_a_deal_with_an_unregistered_model_takes_overrides():
 def test_what_no_deal_could_take_stops_the_run(forced, cause):
     with pytest.raises(InputError, match=cause):
         diffcb.price_book([KEYS], set=forced)
+
+
+def test_none_removes_a_clause_or_a_list_of_them():
+    protected = copy.deepcopy(KEYS)
+    protected["bond"]["dividend_protection"] = {"by": "cash"}
+    bond = changed(protected, set={"calls": "none", "dividend_protection": "None", "make_whole": "none"}).bond
+    assert (bond.calls, bond.dividend_protection, bond.make_whole) == ((), None, None)
+    with pytest.raises(InputError, match=r"dividend_protection.*got 'ratio'; its keys are by, threshold"):
+        changed(set={"dividend_protection": "ratio"})

@@ -17,7 +17,7 @@ from diffcb.jobs.positions import BONDS, CURRENCY, SHARES, TOTAL, Currencies, To
 from diffcb.jobs.pricing import Pricing
 from diffcb.jobs.results import ROW, Results
 from diffcb.jobs.run import CHUNK_ROWS
-from diffcb.jobs.shifts import Shift, value_at
+from diffcb.jobs.shifts import Shift, is_moot, value_at
 from diffcb.risk.price import faults
 from diffcb.runtime.devices import run_blocks
 from diffcb.schema import limits
@@ -57,12 +57,11 @@ class Scenarios:
         names = [key for key, _ in self.shifts]
         grid = list(itertools.product(*(sizes for _, sizes in self.shifts)))
         results = Results(len(deals) * len(grid), ["dirty_price", "clean_price", "pnl", _POINT, _SHARE_GAIN])
-        shifted = {}
+        shifted, unmoved = {}, [[key for key in names if is_moot(deal, key)] for deal in deals]
         for line, (deal, shifts) in enumerate(itertools.product(deals, grid)):
             try:
-                changes = {
-                    key: shift.applied(key, value_at(deal, key)) for key, shift in zip(names, shifts, strict=True)
-                }
+                own = (pair for pair in zip(names, shifts, strict=True) if pair[0] not in unmoved[line // len(grid)])
+                changes = {key: shift.applied(key, value_at(deal, key)) for key, shift in own}
                 shifted[line] = keys.replace(deal, changes)
             except InputError as error:
                 results.errors[line] = str(error)
@@ -90,6 +89,7 @@ class Scenarios:
         for line, deal in shifted.items():
             results.columns[_SHARE_GAIN][line] = positions.share_price(deal, parities.get(line)) - shares[rows[line]]
             results.notes[line] += remarks[line % len(grid)]
+            results.notes[line] += [f"the deal has no {key} to shift" for key in unmoved[rows[line]]]
         labels = [
             pl.Series(f"shift_{key}", [shifts[place].label for shifts in grid] * len(deals), pl.String)
             for place, key in enumerate(names)

@@ -48,6 +48,12 @@ class Shift(NamedTuple):
         return f"{relative} (to add points, write {self.size:.10g} or {self.size * 10_000:.10g}bp)"
 
 
+def is_moot(deal: Deal, key: str) -> bool:
+    """Whether the key is within a table that the deal does without, as most do `market.fx`."""
+    path = keys.known_path(key)
+    return len(path) > 2 and getattr(getattr(deal, str(path[0])), str(path[1]), ()) is None and isinstance(path[2], str)
+
+
 def value_at(deal: Deal, key: str) -> Any:
     path = keys.known_path(key)
     if path[-1] in ("conversion_ratio", "conversion_price"):

@@ -14,7 +14,7 @@ from jax import lax
 
 from diffcb.numerics import tridiagonal
 from diffcb.numerics.sweeps import Bounded, Row, Rows, sweep, within
-from diffcb.numerics.tridiagonal import Bounds, Operator, Solver, above, stored
+from diffcb.numerics.tridiagonal import Bounds, Operator, Solver, above, stored_apart
 
 
 def smooth_solver(operator: Operator, shape: tuple[int, ...], rise: Rows) -> Solver:
@@ -39,7 +39,7 @@ def _solve(operator: Operator, pivots: Rows, rhs: Rows, bounds: tuple[Rows, Rows
     weight = lax.optimization_barrier(within(operator.upper * pivots, 1e-9, 1))
     excess = (eliminated + lax.optimization_barrier(operator.upper * (pivots * above(floor)) - floor)) * (1 / rise)
     reach = weight + within(excess, -weight, 1)
-    theta = stored(reach / (weight + jnp.sqrt(weight**2 + (1 - weight) * reach)))
+    theta = stored_apart(reach / (weight + jnp.sqrt(weight**2 + (1 - weight) * reach)))
     return sweep(_SUBSTITUTE_RAISED, True, eliminated, operator.upper, pivots, floor, cap, rise, theta), theta
 
 
@@ -58,7 +58,7 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Rows, Rows], tupl
     moved, _, moved_rhs, moved_bounds, moved_rise = tangents
     v, each = _solve(*primals)
     is_last = (each > 0) & (above(v - floor) <= 0)
-    theta = _root(jnp.where(is_last, (v - floor) / rise, 1), stored(jnp.where(is_last, each, 1)))
+    theta = _root(jnp.where(is_last, (v - floor) / rise, 1), stored_apart(jnp.where(is_last, each, 1)))
     stiffness = operator.upper * (1 - theta) / theta
     pivots *= theta / (theta + pivots * (operator.upper * (1 - theta)))
 

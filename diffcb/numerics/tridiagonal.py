@@ -49,8 +49,8 @@ def above(v: Rows) -> Rows:
     return lax.pad(v, jnp.zeros((), v.dtype), [(-1, 1, 0)] + [(0, 0, 0)] * (v.ndim - 1))
 
 
-def stored(v: Rows) -> Rows:
-    """Computed once. The added axis keeps XLA from writing it over an input, in a loop that it would not vectorise."""
+def stored_apart(v: Rows) -> Rows:
+    """Computed once, and not over an input, in a loop that XLA would not vectorise. The added axis sees to that."""
     return lax.optimization_barrier(v[None])[0]
 
 
@@ -107,11 +107,11 @@ def _tangent(v: Rows, from_top: bool, operator: Operator, pivots: Rows, bounds: 
     if bounds is not None:
         # A row on a bound gets a pivot of zero. That cuts it from its neighbours, and is cheaper to read than a mask.
         is_free = (v > bounds[0]) & (v < bounds[1])
-        pivots = stored(jnp.where(is_free, pivots, 0))
+        pivots = stored_apart(jnp.where(is_free, pivots, 0))
     push = pivots * (_dense(moved_rhs) + _dense(moved_operator)(v))
     if bounds is not None and _moves(moved_bounds):
         push += sum(
-            stored(on_bound.astype(v.dtype)) * lax.optimization_barrier(moved)
+            stored_apart(on_bound.astype(v.dtype)) * lax.optimization_barrier(moved)
             for on_bound, moved in zip((v <= bounds[0], (v > bounds[0]) & ~is_free), moved_bounds, strict=True)
             if _moves(moved)
         )

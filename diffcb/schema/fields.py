@@ -268,6 +268,9 @@ def _rows(read_row: Callable[[Any], Any], value: Any) -> Any:
 def _table(item: type[Table], value: Any) -> Table:
     if isinstance(value, str) and value.lstrip().startswith("{"):
         (value,) = values.items(value)
+    if isinstance(value, str | float | int):
+        advice = f"its keys are {', '.join(specs(item))}, and in a book each may have its own column"
+        raise InputError("", f"expected a table of keys, got {values.shown(value)}; {advice}")
     return value if type(value) is not dict and isinstance(value, item) else item.from_dict(value)
 
 

@@ -113,7 +113,7 @@ class Lattice(Engine):
                 zip(claims.ENDING_NAMES, [*chances / chances.sum(axis=0), jnp.maximum(endings[-1], 0)], strict=True)
             )
         if tomorrow is not None:
-            node = grid.times.tomorrow
+            node = grid.times.tomorrow_node
             paid = jnp.where(jnp.arange(2 * shape.steps)[:, None] < node, grid.schedule.coupon, 0).sum(axis=0)
             paid += grid.schedule.flow[0] * grid.tomorrow
             tomorrow = lax.stop_gradient(readout.decided_at_spot(grid, layer, node, later_spot, tomorrow)[0][0]) + paid

@@ -49,7 +49,7 @@ def without_rights(plan: Plan, shape: Shape) -> tuple[Plan, Shape]:
     coarse, time_grid = plan.coarse, plan.coarse.time_grid
     time_grid = time_grid._replace(at_nodes=bare(time_grid.at_nodes), in_steps=bare(time_grid.in_steps))
     plan = Plan(
-        coarse=Pass(time_grid, coarse.decides & False, coarse.tomorrow, coarse.watches[..., :0]),
+        coarse=Pass(time_grid, coarse.decides & False, coarse.tomorrow_node, coarse.watches[..., :0]),
         notices=None,
         anchor_call=0 * plan.anchor_call - 1,
         forced_from=time_grid.times[:, -1],

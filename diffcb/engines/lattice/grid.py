@@ -71,7 +71,7 @@ class Grid:
     @property
     def tomorrow(self) -> Float[Array, " bonds"]:
         """Or maturity, if that is sooner."""
-        return jnp.take_along_axis(self.schedule.times, self.times.tomorrow[None], axis=0)[0]
+        return jnp.take_along_axis(self.schedule.times, self.times.tomorrow_node[None], axis=0)[0]
 
     def across(self, function: Callable) -> Callable:
         """For the block, a function of one bond and its setting. Other arguments are shared or have bonds last."""

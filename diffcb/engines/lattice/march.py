@@ -57,7 +57,7 @@ def march(grid: Grid, wanted: Wanted, observe: Callable[[Step, Carried], Any] | 
         seen = None if observe is None else observe(step, carried)
         carried = _before_resets(grid, step, carried).map(lambda v: events.before_close(grid, step, v))
         if tomorrow is not None:
-            is_now = grid.times.tomorrow == step + 1
+            is_now = grid.times.tomorrow_node == step + 1
             latest = lax.stop_gradient(carried.values)
             tomorrow = lax.cond(is_now.any(), lambda old: jnp.where(is_now, latest, old), lambda old: old, tomorrow)
         carried = _before_payments(grid, step, carried)

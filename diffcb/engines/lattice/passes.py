@@ -22,7 +22,7 @@ class Pass(NamedTuple):
 
     time_grid: TimeGrid
     decides: Bool[np.ndarray, " nodes"]  # whether a right at the node is more than the next step's continuing
-    tomorrow: Int[Any, ""]  # a node
+    tomorrow_node: Int[Any, ""]
     watches: Bool[np.ndarray, "nodes memories"]  # a close at the node, or a continuous watch in the step before it
 
 
@@ -99,4 +99,4 @@ def halved(coarse: Pass, memories: tuple[Memory, ...], is_discrete: bool) -> Pas
     )
     is_continuous = np.array([not memory.days for memory in memories], bool)
     watches = nodes(coarse.watches, coarse.watches[:, 1:] & is_continuous)
-    return Pass(fine, nodes(coarse.decides, never), 2 * coarse.tomorrow, watches)
+    return Pass(fine, nodes(coarse.decides, never), 2 * coarse.tomorrow_node, watches)

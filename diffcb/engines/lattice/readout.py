@@ -58,7 +58,7 @@ def line_of(grid: Grid, layer: Int[Array, " bonds"], is_today: bool) -> Line:
     if not is_today:
         accrued = jnp.take_along_axis(
             grid.schedule.accrued_start,
-            jnp.minimum(grid.times.tomorrow, len(grid.schedule.coupon) - 1)[None],
+            jnp.minimum(grid.times.tomorrow_node, len(grid.schedule.coupon) - 1)[None],
             axis=0,
         )
         calls = rights.calls._replace(price=rights.calls.price + accrued[0] - grid.schedule.accrued_start[0])

@@ -182,6 +182,7 @@ def _changes(given: Mapping[str, Any], *, is_forced: bool) -> list[_Change]:
         path = (key,) if key in TABLES and isinstance(value, Table | Mapping) else _path(key)
         try:
             value = vocabulary.translated(path[-1], value) if isinstance(value, str) else value
+            value = None if _removes(path, value) else value
             value = with_table(value) if path == MAKE_WHOLE_FILE[:2] else value
             _check(path, value, given.get(f"{path[0]}.model") if is_forced else None)
         except ValueError as error:
@@ -190,6 +191,12 @@ def _changes(given: Mapping[str, Any], *, is_forced: bool) -> list[_Change]:
             ) from None
         changes.append(_Change(path, value, is_forced, len(path) == 4 and ".0." not in key and path[2] == 0))
     return sorted(changes, key=lambda change: (len(change.path), change.path[-1] in _NEED_A_TRIGGER))
+
+
+def _removes(path: Path, value: Any) -> bool:
+    """A command line has no None, so `none` takes away a clause or a list of them."""
+    is_none = isinstance(value, str) and value.strip().lower() == "none"
+    return is_none and len(path) == 2 and any(spec.item for _, spec in specs_at(path))
 
 
 def _path(key: str) -> Path:

@@ -32,7 +32,7 @@ def table_rows(sheet: Sheet, reading: ReadOptions) -> Iterator[Row]:
             continue
         if columns is None:
             columns = [column for column in sheet.columns if column.header or piece[str(column.place)].count()]
-            _announce([column.name for column in columns if column.is_passed], sheet, reading)
+            _announce([column for column in columns if column.is_passed], sheet, reading)
         rows = _rows(piece, columns, cells, sheet.name, reading.together)
         yield from (row._replace(doubts=sheet.doubts) for row in rows) if sheet.doubts else rows
 
@@ -52,12 +52,12 @@ def _bonds(piece: pl.DataFrame, sheet: Sheet, reading: ReadOptions) -> pl.DataFr
     return piece.filter(~is_total)
 
 
-def _announce(passed: list[str], sheet: Sheet, reading: ReadOptions) -> None:
-    if passed:
-        names = (f"{name} (did you mean {guess.key}?)" if (guess := meant(name)) else name for name in passed)
+def _announce(passed: list[Column], sheet: Sheet, reading: ReadOptions) -> None:
+    if unread := [column.name for column in passed if column.meaning.path is None]:  # A position is read too.
+        names = (f"{name} (did you mean {guess.key}?)" if (guess := meant(name)) else name for name in unread)
         reading.warn(f"{sheet.name}: columns passed through to the output: {', '.join(names)}")
     if reading.passed is not None:
-        reading.passed.extend(passed)
+        reading.passed.extend(column.name for column in passed)
 
 
 def _rows(piece: pl.DataFrame, columns: list[Column], cells: Cells, name: str, together: bool) -> Iterator[Row]:
