@@ -152,6 +152,17 @@ def test_overrides(options):
     rows_together(frame([moved(keys(id=f"bond {row}"), chance) for row in range(40)]), **options)
 
 
+def test_dates_need_a_today_whatever_day_they_are():
+    book = [keys(bond={"conversion_start": f"1970-01-0{1 + row // 9}"}) for row in range(10)]
+    assert rows_together(book) == rows_together(frame(book)) == 0
+
+
+@pytest.mark.parametrize("column", ["credit.model", "calls", "end_of_month"])
+def test_numbers_in_a_column_of_words(column):
+    book = frame([keys()] * 20).with_columns(pl.Series(column, [0, 1, 2.5, 1] * 5, strict=False))
+    rows_together(book, set={"call_price": 101}, default={"credit.recovery": 0.4})
+
+
 def test_a_bad_row_leaves_the_others_together():
     book = [keys(bond={"maturity": 5 + row / 9}) for row in range(30)]
     book[3]["bond"]["maturity"], book[7]["market"]["volatility"], book[9]["bond"]["coupon"] = -1.0, 35.0, 0.3

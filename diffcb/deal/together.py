@@ -33,15 +33,14 @@ def built_together(keys: dict[str, Any], places: Places) -> Iterator[tuple[Place
 
 
 def _is_sound(deal: Deal, keys: dict[str, Any]) -> bool:
-    """It also asks what is asked of a deal later, so that by then the deals cannot differ in their answers."""
     for table in registry.GROUPS:
-        model = type(getattr(deal, table))
-        is_own = model.__module__.startswith("diffcb.")
-        has_checks = getattr(model, "check_deal", CreditModel.check_deal) is not CreditModel.check_deal
-        if not is_own and (has_checks or _each(keys.get(table))):  # A plugin may count on plain numbers.
-            return False
+        model = getattr(deal, table)
+        sees_deal = table == "engine" or (table == "credit" and type(model).check_deal is not CreditModel.check_deal)
+        if not type(model).__module__.startswith("diffcb.") and (sees_deal or _varies(keys.get(table))):
+            return False  # A plugin may count on plain numbers.
     for clause in deal._resolved():
-        list(map(bool, clause.kind.notes(deal).values()))
+        for applies in clause.kind.notes(deal).values():
+            bool(applies)  # Parts the deals now, while they can be, if a note is for only some of them.
     return not unit_doubts(deal)
 
 
@@ -54,29 +53,28 @@ def taken(keys: Any, which: Any) -> Any:
     return PerDeal(keys.cells[which]) if type(keys) is PerDeal else keys
 
 
-def one_by_one(held: Any, count: int) -> list[Any]:
-    """Each deal's own keys, or its own `Deal`, from those that stand for so many."""
-    return _each(held) or [held] * count
-
-
-def _each(held: Any, is_static: bool = True) -> list[Any] | None:
-    """None if it is the same for all. A table holds static numbers as Python's, and the others as NumPy's."""
-    kind = type(held)
+def one_by_one(held: Any, count: int, *, as_numpy: bool = False) -> list[Any]:
+    """Each deal's own keys, or its own `Deal`, from those that stand for so many. What they share stays shared."""
+    kind: Any = type(held)
     if kind is PerDeal:
-        return held.cells.tolist() if is_static else list(held.cells)
-    if kind is np.ndarray and held.dtype == object:
-        rows = _each(held.tolist())
-        return rows and list(np.array(rows))
-    if kind in (list, tuple):
-        rows = _each(dict(enumerate(held)))
-        return rows and [kind(row.values()) for row in rows]
+        return list(held.cells) if as_numpy else held.cells.tolist()
+    parts = _parts(held)
+    # A table holds the numbers that can be differentiated as NumPy's.
+    arrays = {spec.name for spec in specs(kind).values() if not spec.static} if isinstance(held, Table) else ()
+    own = {key: one_by_one(part, count, as_numpy=key in arrays) for key, part in parts.items() if _varies(part)}
+    if not own:
+        return [held] * count
+    rows = [parts | dict(zip(own, cells, strict=True)) for cells in zip(*own.values(), strict=True)]
     if isinstance(held, Deal | Table):
-        numbers = {spec.name for spec in specs(type(held)).values() if not spec.static} if kind is not Deal else set()
-        rows = _each_of(vars(held), numbers)
-        return rows and [built(kind, row) for row in rows]
-    return _each_of(held, set()) if kind is dict else None
+        return [built(kind, row) for row in rows]
+    return rows if kind is dict else [(np.array if kind is np.ndarray else kind)([*row.values()]) for row in rows]
 
 
-def _each_of(parts: dict[Any, Any], numbers: set[str]) -> list[dict[Any, Any]] | None:
-    varying = {key: own for key, part in parts.items() if (own := _each(part, key not in numbers))}
-    return [parts | dict(zip(varying, row, strict=True)) for row in zip(*varying.values(), strict=True)] or None
+def _varies(held: Any) -> bool:
+    return type(held) is PerDeal or any(map(_varies, _parts(held).values()))
+
+
+def _parts(held: Any) -> dict[Any, Any]:
+    if type(held) in (list, tuple) or (type(held) is np.ndarray and held.dtype == object):
+        return dict(enumerate(held))
+    return vars(held) if isinstance(held, Deal | Table) else held if type(held) is dict else {}

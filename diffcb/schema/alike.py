@@ -5,7 +5,7 @@ import itertools
 import operator
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,12 +23,20 @@ _VARYING = {float: "number", np.float64: "number", int: "number", datetime.date:
 _DATE = re.compile(r"[12]\d{3}-\d\d-\d\d", re.ASCII)
 
 
-def alike(columns: Mapping[Any, Sequence[Any]]) -> Iterator[tuple[Places, dict[Any, Any]]]:
-    """The places of each set of like rows, and one cell of each column that stands for all of theirs."""
+def alike(columns: Mapping[Any, Sequence[Any]], words: Collection[Any] = ()) -> Iterator[tuple[Places, dict[Any, Any]]]:
+    """The places of each set of like rows, and one cell of each column that stands for all of theirs.
+
+    In the columns that hold `words`, even a number or a date tells rows apart.
+    """
     count = len(next(iter(columns.values()), ()))
     if count < FEWEST:
         return
-    forms = [form for cells in columns.values() for form in _forms(cells, _DEEPEST)]
+    forms: list[Sequence[Any]] = []
+    for name, cells in columns.items():
+        if name not in words:
+            forms += _forms(cells, _DEEPEST)
+        elif not _are_one(cells):
+            forms.append([cell if type(cell) is str else id(cell) for cell in cells])
     groups = defaultdict(list)
     for place, form in enumerate(zip(*forms, strict=True) if forms else [()] * count):
         groups[form].append(place)

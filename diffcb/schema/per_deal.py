@@ -42,7 +42,7 @@ class PerDeal(np.lib.mixins.NDArrayOperatorsMixin):
         return self.cells.item(0)
 
     def __bool__(self) -> bool:
-        return PerDeal(self.cells.astype(bool)).common()
+        return is_date(self) or PerDeal(self.cells.astype(bool)).common()
 
     def __float__(self) -> float:
         return float(self.common())

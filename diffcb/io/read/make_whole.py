@@ -23,8 +23,10 @@ def located(rows: Iterable[Row], folder: str) -> Iterator[Row]:
 def loaded(row: Row) -> Row:
     """The row with the table of the file that it names, once its other terms are settled."""
     try:
-        keys = (table := _table_of(row)) and _naming_a_file(table)
-        return _with(row := apart([row])[0], with_table(_table_of(row), row.deal["bond"])) if keys else row
+        if (table := _table_of(row)) and _naming_a_file(table):
+            (row,) = apart([row])  # The table's units are checked against the row's own numbers.
+            return _with(row, with_table(_table_of(row), row.deal["bond"]))
+        return row
     except InputError as error:
         return row._replace(deal=error)
 

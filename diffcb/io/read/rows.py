@@ -18,7 +18,11 @@ from diffcb.schema.fields import built
 
 
 class Row(NamedTuple):
-    """`deal` is the nested keys of a file, a `Deal`, or the `InputError` that reading the row raised."""
+    """`deal` is the nested keys of a file, a `Deal`, or the `InputError` that reading the row raised.
+
+    Like rows of a table may have one and the same dict, with a `PerDeal` where they differ and a stand-in for the id.
+    Each then has a `line`. A step that needs a row's own cells takes it `apart` first.
+    """
 
     id: str
     where: str  # the file and row, for messages
@@ -29,7 +33,7 @@ class Row(NamedTuple):
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()  # notes of what the user may not have meant
     is_strict: bool = False  # whether a doubt is an error
-    line: int | None = None  # if `deal` stands for several rows, which of them this is
+    line: int | None = None  # its place in each `PerDeal`
 
     def doubted(self, doubt: str) -> "Row":
         return self._replace(doubts=(*self.doubts, doubt))

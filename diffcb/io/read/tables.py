@@ -81,7 +81,8 @@ def _rows(piece: pl.DataFrame, columns: list[Column], cells: Cells, name: str, t
 
     for path in [path for path in keyed if len(path) > 2 and is_switch(path)]:
         keyed[path] = _unless_alone(path, keyed)
-    deals, lines = _together(keyed if together else {}, has_gaps)
+    words = [column.meaning.path for column in columns if column.kind not in ("number", "time")]
+    deals, lines = _together(keyed if together else {}, words, has_gaps)
     alone = [place for place, deal in enumerate(deals) if deal is None]
     own = {path: [found[place] for place in alone] for path, found in keyed.items()}
     top = {key: _shared(inner) if () not in inner else inner[()] for key, inner in _by_first(own).items()}
@@ -98,12 +99,12 @@ def _rows(piece: pl.DataFrame, columns: list[Column], cells: Cells, name: str, t
     return (Row(own, where, deal, extra, gaps, in_units, line=line) for own, where, deal, extra, gaps, line in each)
 
 
-def _together(columns: dict[Path, list[Any]], has_gaps: list[bool]) -> tuple[list[Any], list[Any]]:
+def _together(columns: dict[Path, list[Any]], words: list[Any], has_gaps: list[bool]) -> tuple[list[Any], list[Any]]:
     """For each row that is like others, the keys that they share, and its line among them."""
     deals, lines = np.full((2, len(has_gaps)), None)
     if ("id",) in columns:  # Each row keeps its own, so the keys need only say that there is one.
         columns = columns | {("id",): ["given" if type(name) is str else name for name in columns[("id",)]]}
-    for places, cells in alike(columns):
+    for places, cells in alike(columns, words):
         if not has_gaps[places[0]]:
             (keys,) = _nested({path: [cell] for path, cell in cells.items()})
             deals[places], lines[places] = keys, np.arange(len(places))
