@@ -60,8 +60,8 @@ class Scenarios:
         shifted, unmoved = {}, [[key for key in names if is_moot(deal, key)] for deal in deals]
         for line, (deal, shifts) in enumerate(itertools.product(deals, grid)):
             try:
-                own = (pair for pair in zip(names, shifts, strict=True) if pair[0] not in unmoved[line // len(grid)])
-                changes = {key: shift.applied(key, value_at(deal, key)) for key, shift in own}
+                moves = (pair for pair in zip(names, shifts, strict=True) if pair[0] not in unmoved[line // len(grid)])
+                changes = {key: shift.applied(key, value_at(deal, key)) for key, shift in moves}
                 shifted[line] = keys.replace(deal, changes)
             except InputError as error:
                 results.errors[line] = str(error)
