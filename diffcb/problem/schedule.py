@@ -47,14 +47,20 @@ class Schedule(NamedTuple):
         return jax.tree.map(lambda array: array[step], self.dividends)
 
 
-def schedule_of(problem: PricingProblem, time_grid: TimeGrid) -> Schedule:
+def promised_payments(problem: PricingProblem, time_grid: TimeGrid) -> tuple[Array, Array, Array]:
+    """Each step's continuous coupon, the coupon as it ends, and the final payment, which includes the last of those."""
     bond, times, yearly = problem.bond, jnp.asarray(time_grid.times), 100 * problem.coupon_rates[time_grid.coupon_step]
-    accrued_start, accrued_end, due = (
-        yearly * fraction for fraction in (time_grid.accrual_start, time_grid.accrual_end, time_grid.paid)
-    )
-    promised = bond.redemption + jnp.where(bond.redemption_includes_coupon, 0, due[-1])
+    due = yearly * time_grid.paid
+    final = bond.redemption + jnp.where(bond.redemption_includes_coupon, 0, due[-1])
+    final = problem.amended("payment", problem.amended("redemption", final, due[-1]), times[-1], problem.log_discount)
     coupon = problem.amended("payment", due, times[1:], problem.log_discount)
-    promised = problem.amended("redemption", promised, due[-1])
+    return jnp.where(time_grid.pays_continuously, yearly, 0), coupon, final
+
+
+def schedule_of(problem: PricingProblem, time_grid: TimeGrid) -> Schedule:
+    times, yearly = jnp.asarray(time_grid.times), 100 * problem.coupon_rates[time_grid.coupon_step]
+    accrued_start, accrued_end = yearly * time_grid.accrual_start, yearly * time_grid.accrual_end
+    flow, coupon, final_payment = promised_payments(problem, time_grid)
     last_coupon = jnp.where(times > times[-1] - SAME_TIME, coupon[-1], 0)
     accrued = jnp.append(accrued_start, accrued_end[-1])
     moments = jnp.stack([times[:-1], times[1:] - JUST_BEFORE]), jnp.stack([accrued_start, accrued_end])
@@ -62,11 +68,11 @@ def schedule_of(problem: PricingProblem, time_grid: TimeGrid) -> Schedule:
     return Schedule(
         times=times,
         coupon=coupon.at[-1].set(0),
-        flow=jnp.where(time_grid.pays_continuously, yearly, 0),
-        final_payment=problem.amended("payment", promised, times[-1], problem.log_discount),
+        flow=flow,
+        final_payment=final_payment,
         accrued_start=accrued_start,
         accrued_end=accrued_end,
-        dividends=Dividends.of(problem, jnp.arange(len(due))[:, None] == time_grid.dividend_step),
+        dividends=Dividends.of(problem, jnp.arange(len(coupon))[:, None] == time_grid.dividend_step),
         is_decision=jnp.asarray(time_grid.is_decision),
         at_nodes=_rights(problem, time_grid.at_nodes, times, accrued, last_coupon),
         at_starts=jax.tree.map(lambda both: both[0], in_steps),

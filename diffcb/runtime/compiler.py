@@ -1,6 +1,7 @@
 """From a function of blocks to machine code: tracing, lowering, and XLA's options."""
 
 import contextlib
+import contextvars
 import dataclasses
 import functools
 import gc
@@ -14,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from diffcb.numerics.platforms import PLATFORM
 from diffcb.runtime.packing import Packed
 
 _FRAMES = "jax_traceback_in_locations_limit"
@@ -23,6 +25,8 @@ _SETTINGS = (
     "jax_disable_most_optimizations",
     "jax_threefry_partitionable",
 )
+_REFINEMENTS = "tree_reduction_rewriter,while-loop-invariant-code-motion,post_scatter_expansion_simplification"
+_UNROLLED = range(32, 80)  # At higher levels, LLVM unrolls a loop over so many bonds instead of vectorising it.
 
 
 def on_buffers(function: Callable, setting: Hashable, packed: Packed) -> Callable:
@@ -43,7 +47,9 @@ def lowered(function: Callable, setting: Hashable, packed: Packed, devices: tupl
         flat = jax.shard_map(flat, mesh=mesh, in_specs=by_bond, out_specs=by_bond, check_vma=False)
     on_one = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
     sharding = NamedSharding(mesh, by_bond) if len(devices) > 1 else on_one(devices[0])
-    return jax.jit(flat, in_shardings=sharding, out_shardings=sharding).lower(packed.buffers)
+    context = contextvars.copy_context()
+    context.run(PLATFORM.set, devices[0].platform)
+    return context.run(jax.jit(flat, in_shardings=sharding, out_shardings=sharding).lower, packed.buffers)
 
 
 @contextlib.contextmanager
@@ -72,7 +78,9 @@ def options_for(packed: Packed, device: Any, *, is_quick: bool) -> dict[str, Any
         options["xla_cpu_use_fusion_emitters"] = packed.tree()[0].engine.needs_fusion_emitters
     if is_quick:
         options |= {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 2}
-        options["xla_disable_hlo_passes"] += ",tree_reduction_rewriter"
+        options["xla_disable_hlo_passes"] += f",{_REFINEMENTS}"
+    elif packed.bonds in _UNROLLED:
+        options["xla_backend_optimization_level"] = 1
     return options
 
 

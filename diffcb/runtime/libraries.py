@@ -6,6 +6,8 @@ import sys
 import types
 from typing import Any
 
+from diffcb.numerics.platforms import PLATFORM
+
 _PURE = {
     *("jax", "jaxlib", "jaxtyping", "equinox", "lineax", "optimistix", "optax", "ml_dtypes", "numpy", "scipy"),
     *("abc", "bisect", "builtins", "cmath", "collections", "contextlib", "copy", "dataclasses", "decimal", "enum"),
@@ -56,7 +58,7 @@ def is_pure(module: str) -> bool:
 def library_name(thing: Any) -> str | None:
     """The name and version of something that a library defines. None for all else, such as most instances."""
     home = home_of(thing)
-    if thing is os.environ or home in ("logging", "_abc"):
+    if thing is os.environ or thing is PLATFORM or home in ("logging", "_abc"):
         return "not looked into"
     if isinstance(thing, _SELF_DESCRIBING) or (home == "typing" and not isinstance(thing, types.FunctionType)):
         return repr(thing)

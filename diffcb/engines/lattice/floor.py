@@ -9,7 +9,7 @@ from diffcb.engines.lattice.plan import Plan, Shape
 from diffcb.problem.dynamics import default_value, dynamics_at, straight_rates
 from diffcb.problem.events import final_payment
 from diffcb.problem.pricing import PricingProblem, depends_on
-from diffcb.problem.schedule import schedule_of
+from diffcb.problem.schedule import promised_payments
 from diffcb.problem.time_grid import Live, TimeGrid
 from diffcb.rates.base import decayed
 
@@ -30,15 +30,15 @@ def needs_grid(problem: PricingProblem) -> bool:
 def by_discounting(problem: PricingProblem, time_grid: TimeGrid) -> Float[Array, ""]:
     """One bond's value, exact where the rate and the hazard are constant over each step."""
     problem = problem.fitted(time_grid.times)
-    schedule, state = schedule_of(problem, time_grid), problem.state_today()[0]
-    spans = jnp.diff(schedule.times)
+    (flow, coupon, promised), state = promised_payments(problem, time_grid), problem.state_today()[0]
+    times, spans = jnp.asarray(time_grid.times), jnp.diff(time_grid.times)
     rates, recoveries = jax.vmap(lambda t, span: straight_rates(problem, problem.market_state(t, state, span=span)))(
-        schedule.times[:-1] + spans / 2, spans
+        times[:-1] + spans / 2, spans
     )
-    final = final_payment(problem, problem.market_state(schedule.times[-1], state), schedule.final_payment).cash
+    final = final_payment(problem, problem.market_state(times[-1], state), promised).cash
     after = jnp.exp(-jnp.cumsum(rates * spans))
-    flows = (recoveries + schedule.flow) * jnp.append(1, after[:-1]) * decayed(rates, spans)
-    return (flows + schedule.coupon * after).sum() + final * after[-1]
+    flows = (recoveries + flow) * jnp.append(1, after[:-1]) * decayed(rates, spans)
+    return flows.sum() + (coupon * after)[:-1].sum() + final * after[-1]
 
 
 def without_rights(plan: Plan, shape: Shape) -> tuple[Plan, Shape]:

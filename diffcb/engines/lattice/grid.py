@@ -158,8 +158,10 @@ class Grid:
 
         def offers(old: Offers, new: Offers, part: float) -> Offers:
             trigger = _between(old.trigger, new.trigger, part) if triggers_move else old.trigger
-            price, trigger = map(lax.optimization_barrier, (_between(old.price, new.price, part), trigger))
-            return Offers(price, trigger, old.clause)
+            price = _between(old.price, new.price, part)
+            if price.shape[1] == 1:  # One for all nodes is worth working out just once.
+                price = lax.optimization_barrier(price)
+            return Offers(price, lax.optimization_barrier(trigger), old.clause)
 
         return lambda part: first._replace(
             convertible=lax.optimization_barrier(first.convertible),
