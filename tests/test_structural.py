@@ -14,7 +14,7 @@ from scipy.stats import norm
 
 import diffcb
 from diffcb.credit.black_cox import Boundary
-from diffcb.credit.implied_firm import STEEPEST, Observed, equity_slope, implied_firm
+from diffcb.credit.implied_firm import STEEPEST, FirmInputs, equity_slope, implied_firm
 from diffcb.deal.blocks import block_of
 
 SU = {"model": "first_passage", "shares": 10_000, "debt": 980_000, "convertibles": 200}
@@ -58,7 +58,7 @@ def scene_of(deal):
 
 @jax.jit
 def solve(equity, volatility, years, now, at_maturity):
-    observed = Observed(equity, volatility, years, Boundary(now, at_maturity), 0.0, 0.0)
+    observed = FirmInputs(equity, volatility, years, Boundary(now, at_maturity), 0.0, 0.0)
     firm = implied_firm(observed)
     return jnp.exp(firm.distance + now), firm.volatility, equity_slope(observed, firm)
 

@@ -110,7 +110,7 @@ class OtherCompany(CreditModel):
         return intensity
 
 
-class Call(Claim):
+class EuropeanCall(Claim):
     """In the stock's currency. What default leaves of the stock lives on, so a barrier means nothing to it."""
 
     strike: float = field()
@@ -120,7 +120,7 @@ class Call(Claim):
     )  # 1 if the holder must buy unless the issuer defaults, which no call is worth less than
     problem: Any = None  # the one that this call is valued in, since a credit model is shown neither market nor equity
 
-    def within(self, problem: PricingProblem) -> "Call":
+    def within(self, problem: PricingProblem) -> "EuropeanCall":
         return eqx.tree_at(lambda call: call.problem, self, problem, is_leaf=lambda leaf: leaf is None)
 
     def miss(self, value: Array) -> Array:

@@ -87,7 +87,7 @@ def _options(deal: Deal, settings: Settings) -> Iterator[Quote]:
             cause = "this credit model has no stock of its own to write options on; leave them out with --to"
             raise InputError(f"market.{name}", cause)
         times = tuple(years(dividend.date, deal.today) for dividend in deal.market.dividends)
-        claim = claims.Call(company, option.volatility, life, strike=option.strike, dividend_times=times)
+        claim = claims.EuropeanCall(company, option.volatility, life, strike=option.strike, dividend_times=times)
         # The lattice puts a node where parity meets the redemption.
         parity = 100 * option.strike * _ratio(deal) / deal.bond.face
         instrument, survives = _deal_in(deal, claim, redemption=parity), _outlives_default(company)

@@ -10,7 +10,7 @@ from diffcb.calibration.settings import Settings
 from diffcb.calibration.unknowns import full_key
 from diffcb.deal import Deal, keys
 from diffcb.schema.errors import InputError
-from diffcb.schema.fields import Bounds
+from diffcb.schema.fields import Interval
 
 VOLATILITIES = (0.01, 3.0)
 SIZE_OF_ZERO = 0.1
@@ -77,7 +77,7 @@ def search_space(deal: Deal, settings: Settings) -> SearchSpace:
     return SearchSpace(*np.array(axes).T)
 
 
-def _axis(start: float, bounds: Bounds, wanted: tuple[float, float] | None) -> tuple[Any, ...]:
+def _axis(start: float, bounds: Interval, wanted: tuple[float, float] | None) -> tuple[Any, ...]:
     is_signed = bounds.low < 0
     anchor = 0.0 if is_signed else bounds.low
     size = abs(start - anchor) or SIZE_OF_ZERO

@@ -8,17 +8,17 @@ from typing import Any
 from diffcb.deal.keys import path_of
 from diffcb.schema import values
 from diffcb.schema.errors import InputError
-from diffcb.schema.fields import Bounds
+from diffcb.schema.fields import Interval
 
 QUOTE_ERROR = 0.05
 MOST_ITERATIONS = 100_000
 
 _QUOTES = {"convertible": "convertible_price", "bonds": "bonds", "cds": "cds", "options": "options"}
 _RANGES = {
-    "convertible_weight": Bounds(0, math.inf),
-    "stock_weight": Bounds(0, math.inf),
-    "prior": Bounds(0, math.inf),
-    "quote_error": Bounds(0, math.inf, open_low=True),
+    "convertible_weight": Interval(0, math.inf),
+    "stock_weight": Interval(0, math.inf),
+    "prior": Interval(0, math.inf),
+    "quote_error": Interval(0, math.inf, open_low=True),
 }
 
 
@@ -52,7 +52,7 @@ class Settings:
                 checked[name] = allowed.check(values.number(getattr(self, name)))
             if self.max_iterations is not None:
                 name = "max_iterations"
-                checked[name] = Bounds(1, MOST_ITERATIONS).check(values.integer(self.max_iterations))
+                checked[name] = Interval(1, MOST_ITERATIONS).check(values.integer(self.max_iterations))
             for key, ends in self.bounds.items():
                 name = f"bounds of {key}"
                 fitted = [each for each in keys if _is_same(each, key)]

@@ -11,7 +11,7 @@ from diffcb.cli.interrupts import run_interruptibly
 if TYPE_CHECKING:
     from diffcb.jobs.benchmark import Timing
 
-Engine = Literal["lattice", "two-factor", "tree", "lsm"]
+EngineName = Literal["lattice", "two-factor", "tree", "lsm"]
 _AGREEMENT = {True: (1e-6, 1e-4), False: (0.02, 0.05)}  # of prices and of Greeks, by whether they are in float64
 _CPU_BLOCKS, _DEVICE_BLOCKS = 16, 512  # a book's length, in blocks of the CPU's size
 
@@ -19,7 +19,7 @@ _CPU_BLOCKS, _DEVICE_BLOCKS = 16, 512  # a book's length, in blocks of the CPU's
 def benchmark(
     device: Annotated[str | None, Option(metavar="NAME", help="By default, the best that JAX finds.")] = None,
     precision: Annotated[Literal["float64", "float32"], Option(help="On that device.")] = "float64",
-    engine: Annotated[Engine | None, Option(help="By default the lattice, or with --lowered all.")] = None,
+    engine: Annotated[EngineName | None, Option(help="By default the lattice, or with --lowered all.")] = None,
     bonds: Annotated[int | None, Option(min=1, max=2**20, help="The length of the book.")] = None,
     lowered: Annotated[bool, Option("--lowered", help="Run nothing: count the work of the CUDA program.")] = False,
 ) -> None:

@@ -18,7 +18,7 @@ from diffcb.schema.per_deal import stack
 from diffcb.schema.values import Word
 
 
-class Redemptions(NamedTuple):
+class RedemptionAmounts(NamedTuple):
     """Calls or puts. An absent `trigger` or `release` is 1, and its `ClauseTimes` say that it is absent."""
 
     price: Float[Array, " clauses"]
@@ -26,7 +26,7 @@ class Redemptions(NamedTuple):
     release: Float[Array, " clauses"]
 
 
-class Resets(NamedTuple):
+class ResetAmounts(NamedTuple):
     trigger: Float[Array, " clauses"]
     premium: Float[Array, " clauses"]
     floor: Float[Array, " clauses"]
@@ -34,7 +34,7 @@ class Resets(NamedTuple):
     intensity: Float[Array, " clauses"]
 
 
-class Periods(NamedTuple):
+class CouponPeriods(NamedTuple):
     """Those of a `CouponSchedule`, for the clauses that read them."""
 
     start: Float[Array, " periods"]
@@ -46,7 +46,7 @@ class Periods(NamedTuple):
     last_withheld: Float[Array, ""]  # the last period's fraction, if it is the seller's
 
 
-class Dividends(NamedTuple):
+class DividendAmounts(NamedTuple):
     cash: Float[Array, " dividends"]
     fraction: Float[Array, " dividends"]
 
@@ -61,10 +61,10 @@ class BondAmounts(NamedTuple):
     redemption: Float[Array, ""]
     redemption_includes_coupon: Bool[Array, ""]
     coupon: Float[Array, " steps"]
-    calls: Redemptions
-    puts: Redemptions
-    resets: Resets
-    periods: Any = None  # `Periods`, if a clause needs them
+    calls: RedemptionAmounts
+    puts: RedemptionAmounts
+    resets: ResetAmounts
+    periods: Any = None  # `CouponPeriods`, if a clause needs them
 
 
 class MarketAmounts(NamedTuple):
@@ -74,7 +74,7 @@ class MarketAmounts(NamedTuple):
     volatility: Float[Array, ""]
     dividend_yield: Float[Array, ""]
     borrow_cost: Float[Array, ""]
-    dividends: Dividends
+    dividends: DividendAmounts
 
 
 def bond_amounts(
@@ -93,19 +93,19 @@ def bond_amounts(
         redemption=redemption,
         redemption_includes_coupon=includes,
         coupon=stack([_padded(_steps(bond.coupon), sizes.coupons, 0.0) for bond in bonds], counts),
-        calls=_lists(Redemptions, [bond.calls for bond in bonds], counts, sizes.calls, 1.0),
-        puts=_lists(Redemptions, [bond.puts for bond in bonds], counts, sizes.puts, 1.0),
-        resets=_lists(Resets, [bond.resets for bond in bonds], counts, sizes.resets, 1.0),
+        calls=_lists(RedemptionAmounts, [bond.calls for bond in bonds], counts, sizes.calls, 1.0),
+        puts=_lists(RedemptionAmounts, [bond.puts for bond in bonds], counts, sizes.puts, 1.0),
+        resets=_lists(ResetAmounts, [bond.resets for bond in bonds], counts, sizes.resets, 1.0),
     )
 
 
 def market_amounts(markets: Sequence[Market], counts: Sequence[int], sizes: Sizes) -> MarketAmounts:
     numbers = stack([_fields(market, MarketAmounts._fields[:-1], 1.0) for market in markets], counts).T
-    dividends = _lists(Dividends, [market.dividends for market in markets], counts, sizes.dividends, 0.0)
+    dividends = _lists(DividendAmounts, [market.dividends for market in markets], counts, sizes.dividends, 0.0)
     return MarketAmounts(*numbers, dividends)  # type: ignore[call-arg]
 
 
-def periods_of(coupons: CouponSchedule) -> Periods:
+def periods_of(coupons: CouponSchedule) -> CouponPeriods:
     size = padded_length(coupons.end.shape[1], 32)
     places = np.minimum(np.arange(size), coupons.count[:, None] - 1)
     start, end, year, fraction, delay, step = (
@@ -113,7 +113,7 @@ def periods_of(coupons: CouponSchedule) -> Periods:
     )
     is_real = np.arange(size) < coupons.count[:, None]
     withheld = coupons.withheld * (coupons.count == 1)
-    return Periods(start, end, is_real * (end - start) / year, is_real * fraction, delay, step, withheld)  # type: ignore[arg-type]
+    return CouponPeriods(start, end, is_real * (end - start) / year, is_real * fraction, delay, step, withheld)  # type: ignore[arg-type]
 
 
 def _steps(coupon: Any) -> list[Any]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from diffcb.credit.base import HazardModel, MarketState
 from diffcb.credit.black_cox import passage_chance
 from diffcb.credit.capital import BARRIER_HINT, EVEN_DRIFT, HIGHEST_BARRIER, Capital, discount_left, years_left
-from diffcb.credit.implied_firm import STEEPEST, Firm, Observed, equity_slope, implied_firm
+from diffcb.credit.implied_firm import STEEPEST, Firm, FirmInputs, equity_slope, implied_firm
 from diffcb.credit.surface import Axes
 from diffcb.rates.base import RateModel, ShortRateModel, around, check_pillars
 from diffcb.schema.errors import InputError
@@ -133,7 +133,7 @@ class FirstPassage(Capital, HazardModel):
             "default_probability": self._chance(today, firm, 1.0),
         }
 
-    def _solved(self, now: MarketState, barrier: Any) -> tuple[Observed, Firm]:
+    def _solved(self, now: MarketState, barrier: Any) -> tuple[FirmInputs, Firm]:
         years, rates = jnp.maximum(years_left(now), 1e-8), now.rates
         equity = self.shares * now.state / (self.owed(now) * discount_left(now))
         # Below this the formulas lose their digits, and the hazard has long since reached its limit.
@@ -141,7 +141,7 @@ class FirstPassage(Capital, HazardModel):
         shocks, variance = map(jnp.asarray, rates.bond_volatility_integrals(years))
         covariance = shocks * (rates.correlation if isinstance(rates, ShortRateModel) else 0)
         boundary = self.boundary(now, barrier)
-        observed = Observed(jnp.clip(equity, least, 1e12), now.volatility, years, boundary, covariance, variance)
+        observed = FirmInputs(jnp.clip(equity, least, 1e12), now.volatility, years, boundary, covariance, variance)
         return observed, implied_firm(observed)
 
     def _chance(self, now: MarketState, firm: Firm, years: ArrayLike) -> Array:
@@ -168,7 +168,7 @@ class FirstPassage(Capital, HazardModel):
         return {"recovery_of": self.recovery_of, "stock_loss": self.stock_loss}
 
 
-def _debts(observed: Observed, firm: Firm) -> Array:
+def _debts(observed: FirmInputs, firm: Firm) -> Array:
     """What all the debts are worth, over their discounted face."""
     return jnp.exp(observed.boundary.now + firm.distance) - observed.equity
 

@@ -21,7 +21,7 @@ _MOST_ITERATIONS = 400
 _BOLD_ITERATIONS = 8
 
 
-class Observed(NamedTuple):
+class FirmInputs(NamedTuple):
     """What is known at a node. Amounts are in units of the discounted debt."""
 
     equity: Numbers
@@ -37,23 +37,23 @@ class Firm(NamedTuple):
     volatility: Numbers
 
 
-def implied_firm(observed: Observed) -> Firm:
+def implied_firm(observed: FirmInputs) -> Firm:
     """Differentiable to any order, by the implicit function theorem. NaN where the solve fails."""
     return Firm(*map(jnp.exp, _solved(observed)))
 
 
-def equity_slope(observed: Observed, firm: Firm) -> Numbers:
+def equity_slope(observed: FirmInputs, firm: Firm) -> Numbers:
     """What equity gains when the firm gains 1. Above `STEEPEST`, the firm does not give the stock's volatility."""
     return _equity(observed, firm)[1] * jnp.exp(-firm.distance - observed.boundary.now)
 
 
-def _equity(observed: Observed, firm: Firm) -> tuple[Numbers, Numbers]:
+def _equity(observed: FirmInputs, firm: Firm) -> tuple[Numbers, Numbers]:
     variance = firm.volatility * (firm.volatility * observed.years + 2 * observed.covariance) + observed.rate_variance
     # Otherwise the compiler repeats this formula, and its derivatives, in each loop that uses them.
     return lax.optimization_barrier(equity(firm.distance, jnp.sqrt(variance), observed.boundary))
 
 
-def _misses(observed: Observed, log_distance: Numbers, log_volatility: Numbers) -> tuple[Numbers, Numbers]:
+def _misses(observed: FirmInputs, log_distance: Numbers, log_volatility: Numbers) -> tuple[Numbers, Numbers]:
     """The logs of the equity and of its volatility, over those observed."""
     firm = Firm(jnp.exp(log_distance), jnp.exp(log_volatility))
     (value, slope), log_equity = _equity(observed, firm), jnp.log(observed.equity)
@@ -65,7 +65,7 @@ def _log(x: Numbers) -> Numbers:
     return jnp.log(jnp.maximum(x, 1e-30))
 
 
-def _jacobian(observed: Observed, logs: Any) -> tuple[Any, Any]:
+def _jacobian(observed: FirmInputs, logs: Any) -> tuple[Any, Any]:
     """The misses, and each one's derivatives in the two logs."""
     misses, linear = jax.linearize(lambda *at: _misses(observed, *at), *logs)
     one, zero = jnp.ones_like(logs[0]), jnp.zeros_like(logs[0])
@@ -74,7 +74,7 @@ def _jacobian(observed: Observed, logs: Any) -> tuple[Any, Any]:
 
 @jax.custom_jvp
 @jax.jit
-def _solved(observed: Observed) -> tuple[Numbers, Numbers]:
+def _solved(observed: FirmInputs) -> tuple[Numbers, Numbers]:
     """The logs of distance and volatility. The volatility moves whenever the distance nearly fits equity."""
     observed = jax.tree.unflatten(jax.tree.structure(observed), jnp.broadcast_arrays(*jax.tree.leaves(observed)))
     value, boundary = observed.equity, observed.boundary
@@ -109,7 +109,7 @@ def _solved(observed: Observed) -> tuple[Numbers, Numbers]:
 
 
 @_solved.defjvp
-def _solved_jvp(primals: tuple[Observed], tangents: tuple[Observed]) -> tuple[Any, Any]:
+def _solved_jvp(primals: tuple[FirmInputs], tangents: tuple[FirmInputs]) -> tuple[Any, Any]:
     logs = _solved(*primals)
     (a, b), (c, d) = _jacobian(*primals, logs)[1]
     gap, miss = jax.jvp(lambda observed: _misses(observed, *logs), primals, tangents)[1]

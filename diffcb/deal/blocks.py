@@ -82,13 +82,13 @@ class Batch(NamedTuple):
         return Block(problem, self.engine.plan(contract, self.shape), Today(*today), self.engine, self.shape)
 
 
-class Sorted(NamedTuple):
+class SortedDeals(NamedTuple):
     batches: list[Batch]
     errors: dict[int, InputError]
     notes: dict[int, list[str]]
 
 
-def sort_deals(deals: Sequence[Deal], *, straight: bool = False) -> Sorted:
+def sort_deals(deals: Sequence[Deal], *, straight: bool = False) -> SortedDeals:
     """With `straight`, each bond is stripped of conversion, calls, puts and resets."""
     models = {table: _flattened([getattr(deal, table) for deal in deals]) for table in _MODELS}
     settings = [(type(deal.engine), *vars(deal.engine).values()) for deal in deals]
@@ -98,7 +98,7 @@ def sort_deals(deals: Sequence[Deal], *, straight: bool = False) -> Sorted:
     for index, key in enumerate(zip(lengths, terms, settings, *(each.forms for each in models.values()), strict=True)):
         groups[key].append(index)
 
-    result = Sorted([], {}, defaultdict(list))
+    result = SortedDeals([], {}, defaultdict(list))
     ends = [0, *itertools.accumulate(deal._count for deal in deals)]
     for (sizes, *_), chosen in groups.items():
         members, example = [deals[index] for index in chosen], deals[chosen[0]]

@@ -12,7 +12,7 @@ from typing import Any
 from diffcb.deal import Deal, keys
 from diffcb.jobs.pricing import Pricing
 from diffcb.risk import changes
-from diffcb.risk.attribution import Line, integrated
+from diffcb.risk.attribution import Segment, integrated
 from diffcb.schema.errors import InputError
 
 CAUSES = ("time", "stock", "volatility", "rates", "credit", "other")
@@ -33,7 +33,7 @@ _STEPS = 8
 
 
 @dataclasses.dataclass
-class Walk:
+class Attribution:
     """One bond's. `deal` and `price` are where it has got to, and `parts` is in points, by cause."""
 
     deal: Deal
@@ -58,7 +58,7 @@ class Walk:
             self.deal, self.price = deal, price
 
 
-def walk(walks: Sequence[Walk]) -> None:
+def walk(walks: Sequence[Attribution]) -> None:
     _age(walks)
     _follow_lines(walks)
     for name in ("market.closes", "bond.coupon", "equity", "rates", "credit"):
@@ -68,7 +68,7 @@ def walk(walks: Sequence[Walk]) -> None:
         one.changed_terms = [key for key in one.changed_terms if not (key == "coupon" and one.new.bond.floating)]
 
 
-def _age(walks: Sequence[Walk]) -> None:
+def _age(walks: Sequence[Attribution]) -> None:
     later = []
     for one in walks:
         try:
@@ -85,8 +85,8 @@ def _age(walks: Sequence[Walk]) -> None:
         one.step("time", deal, price)
 
 
-def _follow_lines(walks: Sequence[Walk]) -> None:
-    lines = [Line(one.deal, changes.moves_between(one.deal, one.new), _TOLERANCE + one.noise) for one in walks]
+def _follow_lines(walks: Sequence[Attribution]) -> None:
+    lines = [Segment(one.deal, changes.moves_between(one.deal, one.new), _TOLERANCE + one.noise) for one in walks]
     moving = [(one, line) for one, line in zip(walks, lines, strict=True) if line.moving]
     ends = [_moved(one, dict.fromkeys(line.moving, 1.0)) for one, line in moving]
     rough = []
@@ -102,7 +102,7 @@ def _follow_lines(walks: Sequence[Walk]) -> None:
     _take([(one, cause, deal) for one, line in rough for cause, deal in _small_steps(one, line)])
 
 
-def _small_steps(one: Walk, line: Line) -> Iterator[tuple[str, Deal | None]]:
+def _small_steps(one: Attribution, line: Segment) -> Iterator[tuple[str, Deal | None]]:
     """Along the line one cause at a time, for a price whose gradient does not add up to its change.
 
     That is so where it jumps at a trigger, or is simulated. The order turns round at each step, to favour no cause.
@@ -115,7 +115,7 @@ def _small_steps(one: Walk, line: Line) -> Iterator[tuple[str, Deal | None]]:
             yield cause, _moved(one, {key: reached[own] for key, own in cause_of.items()})
 
 
-def _moved(one: Walk, shares: dict[str, float]) -> Deal | None:
+def _moved(one: Attribution, shares: dict[str, float]) -> Deal | None:
     """The walk's deal with each key a share of the way to its new value, if that is a valid deal."""
     ends = {key: [keys.number_at(deal, key)[0] for deal in (one.deal, one.new)] for key in shares}
     try:
@@ -124,7 +124,7 @@ def _moved(one: Walk, shares: dict[str, float]) -> Deal | None:
         return None
 
 
-def _take(steps: Sequence[tuple[Walk, str, Deal | None]]) -> None:
+def _take(steps: Sequence[tuple[Attribution, str, Deal | None]]) -> None:
     for (one, cause, deal), price in zip(steps, _prices([deal for _, _, deal in steps]), strict=True):
         one.step(cause, deal, price)
 
@@ -135,7 +135,7 @@ def _cause(key: str, deal: Deal) -> str:
     return _CAUSE_OF.get(key) or _CAUSE_OF.get(key.partition(".")[0], "other")
 
 
-def _swapped(one: Walk, name: str) -> Iterator[Deal]:
+def _swapped(one: Attribution, name: str) -> Iterator[Deal]:
     """The walk's deal with the new day's table or key, if that differs and suits it."""
     old, new = one.deal, one.new
     swap: dict[str, Any]

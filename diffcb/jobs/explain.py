@@ -11,7 +11,7 @@ from diffcb.deal import Deal
 from diffcb.io.read.rows import Row, checked
 from diffcb.io.read.sources import ReadOptions, read
 from diffcb.jobs import positions
-from diffcb.jobs.causes import CAUSES, Walk, walk
+from diffcb.jobs.causes import CAUSES, Attribution, walk
 from diffcb.jobs.chunk import WHERE, Job, run_chunk
 from diffcb.jobs.positions import BONDS, CURRENCY, SHARES, Currencies, Totals
 from diffcb.jobs.pricing import Pricing
@@ -99,7 +99,7 @@ def _explained(pairs: Sequence[Pair], job: Job, hardware: Hardware) -> pl.DataFr
     walks = {}
     for place, (pair, line, old, new) in enumerate(zip(pairs, lines, olds, news, strict=True)):
         if pair.old and pair.new and not line["error"]:
-            one = Walk(old_deals[place], old["_price"], new_deals[place], new["_price"], new["_noise"] or 0)
+            one = Attribution(old_deals[place], old["_price"], new_deals[place], new["_price"], new["_noise"] or 0)
             dates = one.deal.valuation_date, one.new.valuation_date
             if None not in dates and dates[1] < dates[0]:  # type: ignore[operator]
                 line["error"] = (
@@ -149,13 +149,13 @@ def _line(pair: Pair, old: dict[str, Any], new: dict[str, Any], holdings: Sequen
     return line
 
 
-def _share_gain(one: Walk, old_parity: float | None, new_parity: float | None) -> float:
+def _share_gain(one: Attribution, old_parity: float | None, new_parity: float | None) -> float:
     """What one share made, with its listed dividends."""
     old, new = positions.share_price(one.deal, old_parity), positions.share_price(one.new, new_parity)
     return new - old + old * sum(changes.dividends_paid(one.deal, changes.elapsed(one.deal, one.new)))
 
 
-def _fill(line: dict[str, Any], one: Walk, share_gain: float, *, is_held: bool) -> None:
+def _fill(line: dict[str, Any], one: Attribution, share_gain: float, *, is_held: bool) -> None:
     change = one.new_price + one.coupons - line["old_price"]
     line |= one.parts | {"coupons": one.coupons, "change": change, "unexplained": change - sum(one.parts.values())}
     line["notes"] += one.notes

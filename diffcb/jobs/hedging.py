@@ -9,7 +9,7 @@ import polars as pl
 
 from diffcb.contract.coupons.day_count import years
 from diffcb.deal import Deal
-from diffcb.deal.blocks import Sorted, sort_deals
+from diffcb.deal.blocks import SortedDeals, sort_deals
 from diffcb.jobs.results import Results
 from diffcb.jobs.stream import table_of
 from diffcb.risk.hedge import Exposure, exposure, has_default_jump, replication
@@ -101,7 +101,7 @@ class Hedging:
         return nearest
 
 
-def _exposures(sorted_deals: Sorted, rows: np.ndarray, results: Results) -> Exposure:
+def _exposures(sorted_deals: SortedDeals, rows: np.ndarray, results: Results) -> Exposure:
     """`rows` gives each sorted deal's line of the results, which get its errors and notes."""
     batches, errors, notes = sorted_deals
     for place, error in errors.items():

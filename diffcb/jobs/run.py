@@ -19,7 +19,7 @@ from diffcb.runtime import cluster
 from diffcb.runtime.devices import Hardware
 from diffcb.runtime.turns import in_turn
 
-Step = Callable[[Any, Job, Hardware], pl.DataFrame]
+ChunkRunner = Callable[[Any, Job, Hardware], pl.DataFrame]
 
 CHUNK_ROWS = 4096
 _GPU_CHUNKS = 16
@@ -37,7 +37,7 @@ def run(
     precision: str | None = None,
     scheduler: Any = None,
     is_only_run: bool = False,
-    step: Step = run_chunk,
+    step: ChunkRunner = run_chunk,
 ) -> Iterator[pl.DataFrame]:
     """Yield the output table in pieces, in input order. With `chunk_rows` None, the job sees all the deals at once.
 
@@ -66,7 +66,7 @@ def run(
                 yield _table(step, *pending.popleft(), job)
 
 
-def _valued(step: Step, chunk: list[Row], job: Job, hardware: Hardware) -> pl.DataFrame:
+def _valued(step: ChunkRunner, chunk: list[Row], job: Job, hardware: Hardware) -> pl.DataFrame:
     table = step(chunk, job, hardware)
     if hardware.is_double or "notes" not in table.columns:
         return table
@@ -75,7 +75,7 @@ def _valued(step: Step, chunk: list[Row], job: Job, hardware: Hardware) -> pl.Da
     return table.with_columns(notes=pl.when(pl.col("error").is_null()).then(noted).otherwise("notes"))
 
 
-def _table(step: Step, chunk: list[Row], outcome: Future, job: Job) -> pl.DataFrame:
+def _table(step: ChunkRunner, chunk: list[Row], outcome: Future, job: Job) -> pl.DataFrame:
     """A chunk that a cluster lost costs only its own rows."""
 
     def unvalued(deals: Sequence[Deal]) -> pl.DataFrame:

@@ -11,7 +11,7 @@ from diffcb.contract.dates import rows_of
 from diffcb.deal.blocks import Batch
 from diffcb.engines.lattice.engine import COARSE, Lattice
 from diffcb.engines.lattice.plan import Shape
-from diffcb.risk.measures import Measured, measure
+from diffcb.risk.measures import Measures, measure
 from diffcb.runtime.devices import Task, run_blocks
 from diffcb.schema.errors import InputError
 
@@ -56,7 +56,7 @@ def measured_within(tasks: list[Task], tolerance: float) -> Iterator[tuple[Int[n
         ]
 
 
-def _error(measured: Measured, shape: Shape, earlier: list) -> np.ndarray:
+def _error(measured: Measures, shape: Shape, earlier: list) -> np.ndarray:
     """The change from the last grid bounds what is left, even if the error is only of first order."""
     gap = np.asarray(measured.columns["grid_error"])
     if earlier[0] is None:
@@ -75,5 +75,5 @@ def _refined(batch: Any, places: Int[np.ndarray, " bonds"], tolerance: float) ->
     return batch._replace(rows=rows, problem=problem, contract=contract, shape=_finer(batch.shape, tolerance))
 
 
-def _noted(measured: Measured, note: str, applies: Any) -> Measured:
+def _noted(measured: Measures, note: str, applies: Any) -> Measures:
     return measured._replace(notes=measured.notes | {note: applies})

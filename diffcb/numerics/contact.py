@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from diffcb.numerics import tridiagonal
-from diffcb.numerics.sweeps import Bounded, Row, Rows, sweep, within
+from diffcb.numerics.sweeps import Bounded, RowReader, Rows, sweep, within
 from diffcb.numerics.tridiagonal import Bounds, Operator, Solver, above, stored_apart
 
 
@@ -43,7 +43,7 @@ def _solve(operator: Operator, pivots: Rows, rhs: Rows, bounds: tuple[Rows, Rows
     return sweep(_SUBSTITUTE_RAISED, True, eliminated, operator.upper, pivots, floor, cap, rise, theta), theta
 
 
-def _raised_substitution(row: Row) -> Bounded:
+def _raised_substitution(row: RowReader) -> Bounded:
     floor, cap, rise, theta = row(3), row(4), row(5), row(6)
     return Bounded(*tridiagonal._substitution(row), within(floor + rise * theta**2, floor, cap), cap)
 

@@ -22,7 +22,7 @@ except ImportError:  # It only makes JAX 0.10 faster.
     set_xla_metadata = None  # type: ignore[assignment]
 
 Rows = Float[Array, "rows ..."]
-Row = Callable[[int], Array]
+RowReader = Callable[[int], Array]
 """Gives a rule the current row of its nth array, or the row before."""
 
 
@@ -32,7 +32,7 @@ def within(value: Array, floor: Array | float, cap: Array | float) -> Array:
     return jnp.where(value < floor, floor, value)
 
 
-class Linear(NamedTuple):
+class Affine(NamedTuple):
     """x ↦ offset + slope x"""
 
     offset: Array
@@ -41,8 +41,8 @@ class Linear(NamedTuple):
     def __call__(self, x: Array) -> Array:
         return self.offset + self.slope * x
 
-    def after(self, first: "Linear") -> "Linear":
-        return Linear(self(first.offset), self.slope * first.slope)
+    def after(self, first: "Affine") -> "Affine":
+        return Affine(self(first.offset), self.slope * first.slope)
 
 
 class Bounded(NamedTuple):
@@ -81,8 +81,8 @@ class Rational(NamedTuple):
 class Rule(NamedTuple):
     """A recurrence, twice. In the first row, the weight of the row before must be zero."""
 
-    step: Callable[[Row, Row], Array]  # a row's result; `last(0)` is the result of the row before
-    function: Callable[[Row, Row], Linear | Bounded | Rational]  # the same, as a function of `last(0)`
+    step: Callable[[RowReader, RowReader], Array]  # a row's result; `last(0)` is the result of the row before
+    function: Callable[[RowReader, RowReader], Affine | Bounded | Rational]  # the same, as a function of `last(0)`
 
 
 def sweep(rule: Rule, reverse: bool, rows: Rows, *others: Rows) -> Rows:

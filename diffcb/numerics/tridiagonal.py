@@ -10,7 +10,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from diffcb.numerics.sweeps import Bounded, Linear, Rational, Row, Rows, Rule, sweep, within
+from diffcb.numerics.sweeps import Affine, Bounded, Rational, RowReader, Rows, Rule, sweep, within
 
 
 class Operator(NamedTuple):
@@ -158,28 +158,28 @@ def _dense(tangents: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf if _moves(leaf) else jnp.zeros(leaf.shape, leaf.dtype), tangents)
 
 
-def _pivot(row: Row, last: Row) -> Array:
+def _pivot(row: RowReader, last: RowReader) -> Array:
     decay, inward, outward = row(0), row(1), row(2)
     return 1 / (1 + decay + inward + outward - inward * last(2) * last(0))
 
 
-def _pivot_function(row: Row, last: Row) -> Rational:
+def _pivot_function(row: RowReader, last: RowReader) -> Rational:
     alone = 1 / (1 + row(0) + row(1) + row(2))
     bend = row(1) * last(2) * alone
     return Rational(alone, bend * alone, bend)
 
 
-def _elimination(row: Row) -> Linear:
+def _elimination(row: RowReader) -> Affine:
     rhs, weight, pivot = row(0), row(1), row(2)
-    return Linear(rhs * pivot, weight * pivot)
+    return Affine(rhs * pivot, weight * pivot)
 
 
-def _substitution(row: Row) -> Linear:
+def _substitution(row: RowReader) -> Affine:
     value, weight, pivot = row(0), row(1), row(2)
-    return Linear(value, weight * pivot)
+    return Affine(value, weight * pivot)
 
 
-def _rule(function: Callable[[Row], Linear | Bounded]) -> Rule:
+def _rule(function: Callable[[RowReader], Affine | Bounded]) -> Rule:
     return Rule(lambda row, last: function(row)(last(0)), lambda row, _: function(row))
 
 
@@ -187,4 +187,4 @@ _PIVOT = Rule(_pivot, _pivot_function)
 _ELIMINATE = _rule(_elimination)
 _SUBSTITUTE = _rule(_substitution)
 _SUBSTITUTE_WITHIN = _rule(lambda row: Bounded(*_substitution(row), row(3), row(4)))
-_RECUR = _rule(lambda row: Linear(row(0), row(1)))
+_RECUR = _rule(lambda row: Affine(row(0), row(1)))

@@ -53,7 +53,7 @@ def straight_rates(problem: PricingProblem, now: MarketState) -> tuple[Array, Ar
     return rate, dynamics.intensity * (paid - share)
 
 
-class Offered(NamedTuple):
+class EndingAmounts(NamedTuple):
     """What a clause may draw on when it ends the bond."""
 
     t: Array
@@ -84,7 +84,7 @@ def payments_at(problem: PricingProblem, now: MarketState, accrued: Array) -> Pa
     if not problem.parts & {"sudden_ends", "paid_yield"}:
         return None
     parity, zero = now.parity(problem.credit.stock(now)), jnp.zeros(())
-    offered = Offered(
+    offered = EndingAmounts(
         t=now.t,
         parity=parity,
         has_shares=problem.bond.converts,

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffcb.contract.clauses.base import Drop
+from diffcb.contract.clauses.base import DividendDrop
 from diffcb.contract.coupons.schedule import SAME_TIME
 from diffcb.credit.base import MarketState, SplitSpreadModel, tracks_chance
 from diffcb.problem.decision import exercise, sharply
@@ -46,7 +46,7 @@ def jump_at(
     scale = 1.0 if known is None else jnp.exp(known)
     stock = state / scale
     left = dividends.after(stock)
-    drop = problem.amended("dividend", Drop(stock - left))
+    drop = problem.amended("dividend", DividendDrop(stock - left))
     kept = left if drop.in_shares is None else left + drop.in_shares
     if drop.in_shares is not None and adjustment is not None:
         adjustment += jnp.log((kept + 1e-6 * stock) / (left + 1e-6 * stock))

@@ -11,7 +11,7 @@ from diffcb.contract.coupons.schedule import SAME_TIME
 from diffcb.problem.decision import FAR
 from diffcb.problem.events import JUST_BEFORE, Dividends
 from diffcb.problem.pricing import PricingProblem
-from diffcb.problem.time_grid import Live, Slots, TimeGrid
+from diffcb.problem.time_grid import LiveRights, Slots, TimeGrid
 
 
 class Offers(NamedTuple):
@@ -80,7 +80,7 @@ def schedule_of(problem: PricingProblem, time_grid: TimeGrid) -> Schedule:
     )
 
 
-def _rights(problem: PricingProblem, live: Live, t: Array, accrued: Array, last_coupon: Array | float) -> Rights:
+def _rights(problem: PricingProblem, live: LiveRights, t: Array, accrued: Array, last_coupon: Array | float) -> Rights:
     def offers(slots: Slots, direction: int) -> Offers:
         terms = redemption_of(problem, slots, slots.clause, direction, t[:, None], accrued[:, None])
         trigger = terms.trigger

@@ -23,16 +23,16 @@ class Slots(NamedTuple):
     overshoot: Float[np.ndarray, " clauses"] | None  # None if no trigger is moved
 
 
-class Tests(NamedTuple):
+class LiveTests(NamedTuple):
     applies: Bool[np.ndarray, " times"]
     overshoot: Float[np.ndarray, ""]
 
 
-class Live(NamedTuple):
+class LiveRights(NamedTuple):
     convertible: Bool[np.ndarray, " times"]
     calls: Slots
     puts: Slots
-    tests: Tests | None = None  # of the holder's right to convert
+    tests: LiveTests | None = None  # of the holder's right to convert
 
 
 class TimeGrid(NamedTuple):
@@ -45,8 +45,8 @@ class TimeGrid(NamedTuple):
     dividend_step: Int[np.ndarray, " dividends"]  # the step at whose end each falls; beyond the last if none
     jump_step: Int[np.ndarray, " jumps"]  # likewise, with the changes of the ratio
     is_decision: Bool[np.ndarray, " nodes"]
-    at_nodes: Live
-    in_steps: Live
+    at_nodes: LiveRights
+    in_steps: LiveRights
 
 
 def time_grid_of(
@@ -72,13 +72,13 @@ def time_grid_of(
         (ends[:, None, :] < contract.jumps[:, :, None] - SAME_TIME).sum(axis=2),
     )
 
-    def live(at: np.ndarray) -> Live:
+    def live(at: np.ndarray) -> LiveRights:
         first, last = contract.conversion_start[:, None], contract.conversion_end[:, None]
-        return Live(
+        return LiveRights(
             (first - SAME_TIME <= at) & (at <= last + SAME_TIME),
             _slots(contract.calls, at, slots[0], moves_triggers),
             _slots(contract.puts, at, slots[1], moves_triggers),
-            tests and Tests(at < tests.until[:, None] - SAME_TIME, tests.overshoot),
+            tests and LiveTests(at < tests.until[:, None] - SAME_TIME, tests.overshoot),
         )
 
     return TimeGrid(

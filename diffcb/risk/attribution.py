@@ -16,7 +16,7 @@ from diffcb.risk.gradient import gradients
 _MOST_HALVINGS = 3
 
 
-class Line(NamedTuple):
+class Segment(NamedTuple):
     start: Deal
     moves: dict[str, np.ndarray]  # new less old, by key
     tolerance: float  # in points, for each stretch
@@ -31,7 +31,7 @@ class _Point(NamedTuple):
     slopes: Float[np.ndarray, " keys"]  # of the price in s, through each key
 
 
-def integrated(lines: Sequence[Line]) -> list[dict[str, float]]:
+def integrated(lines: Sequence[Segment]) -> list[dict[str, float]]:
     """Each key's part, by Simpson's rule. A stretch is halved while it misses the change between its ends' prices."""
     points: list[dict[float, _Point]] = [{} for _ in lines]
     parts = [np.zeros(len(line.moves)) for line in lines]
@@ -52,7 +52,7 @@ def integrated(lines: Sequence[Line]) -> list[dict[str, float]]:
     return [dict(zip(line.moves, own.tolist(), strict=True)) for line, own in zip(lines, parts, strict=True)]
 
 
-def _points(places: Sequence[tuple[Line, float]]) -> Iterator[_Point]:
+def _points(places: Sequence[tuple[Segment, float]]) -> Iterator[_Point]:
     moves = [{key: s * move for key, move in line.moves.items()} for line, s in places]
     for (line, _), found in zip(places, gradients([line.start for line, _ in places], moves), strict=True):
         slopes = [np.where(move == 0, 0, found.by_key.get(key, 0) * move).sum() for key, move in line.moves.items()]

@@ -30,7 +30,7 @@ from diffcb.schema.errors import InputError
 if TYPE_CHECKING:
     import polars as pl
 
-Curves = tuple[Float[np.ndarray, " times"], Float[np.ndarray, " times"], Float[np.ndarray, " times"]]
+DefaultCurves = tuple[Float[np.ndarray, " times"], Float[np.ndarray, " times"], Float[np.ndarray, " times"]]
 """Times, the chance of default by each, and the price of the issuer's zero-coupon bond that matures then."""
 
 
@@ -67,7 +67,7 @@ def implied_credit(deal: Deal, times: Sequence[float] | None = None) -> "pl.Data
     return table if deal.credit.can_default else table.with_columns(pl.lit(None, pl.Float64).alias(c) for c in chances)
 
 
-def _on_lattice(deal: Deal, times: Sequence[float] | None, maturity: float) -> Curves:
+def _on_lattice(deal: Deal, times: Sequence[float] | None, maturity: float) -> DefaultCurves:
     years = np.append(np.arange(1, maturity - 1e-6), maturity) if times is None else np.array(times, float, ndmin=1)
     latest = limits.YEARS if deal.credit.state_is_stock else maturity  # a firm is wound up when its debt is due
     if not (years.size and years[0] > 1e-6 and (np.diff(years) > 0).all() and years[-1] <= latest + 1e-9):
@@ -102,15 +102,15 @@ def _on_tree(block: Block) -> tuple[Array, Array, Array]:
         rollback, credit, zero = Rollback(tree, plan, shape, straight=True), tree.problem.credit, jnp.zeros(())
 
         def forwards(carry: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
-            (chances, prices), odds, now = carry, tree.odds(step), tree.market_state(step)
+            (chances, prices), transition, now = carry, tree.transition(step), tree.market_state(step)
             paid, share = jax.jvp(lambda value: credit.default_value(now, value, zero), (zero,), (zero + 1,))
-            prices, loss = prices * odds.discount, 1 - odds.survival
+            prices, loss = prices * transition.discount, 1 - transition.survival
             if isinstance(credit, SplitSpreadModel):
                 prices = credit.charge(prices, credit.tracked_at("redemption", prices), credit.spread * tree.span)[0]
             defaults, recovered = (chances * loss).sum(), (prices * loss * paid).sum()
 
-            _, spread = jax.vjp(lambda values: rollback.survivors_mean(step, odds, values), chances)
-            (chances,), (prices,) = spread(chances * odds.survival), spread(prices * (1 - loss * (1 - share)))
+            _, spread = jax.vjp(lambda values: rollback.survivors_mean(step, transition, values), chances)
+            (chances,), (prices,) = spread(chances * transition.survival), spread(prices * (1 - loss * (1 - share)))
             paid, touched = at_barrier(tree, tree.market_state(step + 1), jnp.zeros_like(prices), False)
             defaults, recovered = defaults + (chances * touched).sum(), recovered + (prices * paid).sum()
             chances, prices = chances * (1 - touched), prices * (1 - touched)

@@ -27,7 +27,7 @@ class Request(NamedTuple):
     endings: bool = False
 
 
-class Measured(NamedTuple):
+class Measures(NamedTuple):
     """A column that does not apply to the block's models is absent."""
 
     columns: dict[str, Float[Array, " bonds"]]
@@ -35,7 +35,7 @@ class Measured(NamedTuple):
     faults: dict[str, Bool[Array, " bonds"]]
 
 
-def measure(block: Block, request: Request) -> Measured:
+def measure(block: Block, request: Request) -> Measures:
     problem, credit = block.problem, block.problem.credit
     sensitivities = {f"d_{key}": (key, 1.0) for key in request.wrt}
     if request.greeks:
@@ -64,7 +64,7 @@ def measure(block: Block, request: Request) -> Measured:
     columns |= {name: problem.bond.converts * columns[name] for name in OF_PARITY if name in columns}
     columns["bond_floor"] = block.engine.bond_floor(problem, block.plan, block.shape)
     notes = valuation.notes | jax.vmap(approximations)(problem)
-    return Measured(columns, notes, faults(problem))
+    return Measures(columns, notes, faults(problem))
 
 
 def stock_measures(

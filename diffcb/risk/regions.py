@@ -13,9 +13,9 @@ from diffcb.engines.base import Wanted
 from diffcb.engines.lattice.boundaries import best_offer, bounds_of, reaches
 from diffcb.engines.lattice.engine import Lattice
 from diffcb.engines.lattice.grid import grids_of
-from diffcb.engines.lattice.march import Carried, march
+from diffcb.engines.lattice.mesh import Step
 from diffcb.engines.lattice.readout import on_line
-from diffcb.engines.lattice.setting import Step
+from diffcb.engines.lattice.rollback import NodeValues, roll_back
 from diffcb.runtime.compiled import jit
 
 REGIONS = ("hold", "convert", "call", "put", "default")
@@ -41,12 +41,12 @@ def _regions(block: Block) -> tuple[Array, Array, Array]:
     shape: Any = block.shape
     grid, layer = grids_of(block.problem, block.plan, shape)[1], block.plan.first_layer
 
-    def observe(step: Step, carried: Carried) -> Array:
+    def observe(step: Step, carried: NodeValues) -> Array:
         rights, shares = grid.rights_at(step + 1), grid.shares_after(step)
         offers = best_offer(rights.calls, shares.parity, 1), best_offer(rights.puts, shares.parity, -1)
         if_converted = bounds_of(rights, shares, has_puts=False)[0]
         value, conversion, call, put = (on_line(grid, layer, v) for v in (carried.values, if_converted, *offers))
-        is_open, barrier = grid.schedule.is_decision[step + 1], grid.setting.barrier
+        is_open, barrier = grid.schedule.is_decision[step + 1], grid.mesh.barrier
         found = {
             "default": jnp.zeros_like(is_open) if barrier is None else reaches(grid.states[:, 0, 0], barrier, -1),
             "put": is_open & (value <= put + _SAME_VALUE),
@@ -56,4 +56,4 @@ def _regions(block: Block) -> tuple[Array, Array, Array]:
         return jnp.select(jnp.broadcast_arrays(*found.values()), [REGIONS.index(name) for name in found], 0)[:, 0]
 
     parity = on_line(grid, layer, grid.shares(jnp.asarray(0), 0).parity)
-    return grid.schedule.times[1:, 0], parity[:, 0], march(grid, Wanted(), observe).observed
+    return grid.schedule.times[1:, 0], parity[:, 0], roll_back(grid, Wanted(), observe).observed

@@ -10,7 +10,7 @@ import numpy as np
 from diffcb.contract.quotes import StraightBond
 from diffcb.contract.sizes import Sizes
 from diffcb.deal import KEYS, Deal
-from diffcb.deal.blocks import Sorted, sort_deals
+from diffcb.deal.blocks import SortedDeals, sort_deals
 from diffcb.deal.dates import dates_of
 from diffcb.schema.values import is_traced
 
@@ -22,7 +22,7 @@ def straight_deal(deal: Deal, bond: StraightBond) -> Deal:
     return Deal.from_dict({**{key: getattr(deal, key) for key in KEYS}, "valuation_date": deal.today, "bond": terms})
 
 
-def sort_straight(straights: Sequence[Deal], convertibles: Sequence[Deal]) -> Sorted:
+def sort_straight(straights: Sequence[Deal], convertibles: Sequence[Deal]) -> SortedDeals:
     """Batches of bonds without rights, whose credit models still see the maturity of each one's convertible."""
     found = sort_deals(straights, straight=True)
     lives = np.array([deal.bond.life(deal.today) for deal in convertibles])

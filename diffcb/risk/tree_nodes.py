@@ -13,7 +13,7 @@ from diffcb.deal.blocks import Block, block_of
 from diffcb.engines.tree.branching import branching_of
 from diffcb.engines.tree.engine import Tree
 from diffcb.engines.tree.plan import Plan
-from diffcb.engines.tree.rights import Endings
+from diffcb.engines.tree.rights import NodeEndings
 from diffcb.engines.tree.rollback import BONDS, Rollback
 from diffcb.problem.pricing import PricingProblem
 from diffcb.risk.price import price
@@ -38,10 +38,10 @@ def tree_nodes(deal: Deal) -> "pl.DataFrame":
     import polars as pl
 
     columns = _columns(deal)
-    chances = np.stack([columns.pop(ending) for ending in Endings._fields])
+    chances = np.stack([columns.pop(ending) for ending in NodeEndings._fields])
     choice = np.concatenate([1 - chances.sum(axis=0, keepdims=True), chances]).argmax(axis=0)
-    choice[-1][choice[-1] == 0] = len(Endings._fields) + 1
-    columns["decision"] = np.array(["hold", *Endings._fields, "redemption"])[choice]
+    choice[-1][choice[-1] == 0] = len(NodeEndings._fields) + 1
+    columns["decision"] = np.array(["hold", *NodeEndings._fields, "redemption"])[choice]
     is_reached = np.abs(columns["probability"][:, ::-1, ::-1]) > _NEGLIGIBLE
     table = pl.DataFrame({name: columns[name][:, ::-1, ::-1][is_reached] for name in (*_ORDER, "decision")})
     is_inside = pl.col("step") < pl.col("step").max()
@@ -87,13 +87,13 @@ def _laid_out(block: Block) -> dict[str, Array]:
     def of_one(problem: PricingProblem, plan: Plan) -> dict[str, Array]:
         tree = branching_of(problem, plan, shape.steps, engine.scheme)
         rollback, nodes = Rollback(tree, plan, shape), jnp.arange(shape.steps + 1)
-        earlier = rollback.run(lambda step, odds, layer, seen: (seen, layer), None)[2]
+        earlier = rollback.run(lambda step, transition, layer, seen: (seen, layer), None)[2]
         layers = jax.tree.map(lambda first, last: jnp.append(first, last[None], 0), earlier, rollback.at_maturity())
 
         def forwards(here: Array, at: tuple[Array, Array]) -> tuple[Array, Array]:
-            odds = tree.odds(at[0])
-            _, spread = jax.vjp(lambda values: rollback.survivors_mean(at[0], odds, values), here)
-            (there,) = spread(here * (1 - at[1]) * odds.survival)
+            transition = tree.transition(at[0])
+            _, spread = jax.vjp(lambda values: rollback.survivors_mean(at[0], transition, values), here)
+            (there,) = spread(here * (1 - at[1]) * transition.survival)
             return there, there
 
         rows, width = tree.layer_shape
@@ -102,13 +102,13 @@ def _laid_out(block: Block) -> dict[str, Array]:
 
         def described(node: Array) -> dict[str, Array]:
             now, credit, step = tree.market_state(node), tree.problem.credit, jnp.minimum(node, shape.steps - 1)
-            odds = tree.odds(step)
+            transition = tree.transition(step)
             columns = {
                 "step": node,
                 "time": node * tree.span,
                 "stock": credit.stock(now),
-                "rate": -jnp.log(odds.discount) / tree.span - credit.extra_discount(now),
-                "default_probability": 1 - odds.survival,
+                "rate": -jnp.log(transition.discount) / tree.span - credit.extra_discount(now),
+                "default_probability": 1 - transition.survival,
                 "conversion_value": credit.conversion_value(now),
             }
             return {name: jnp.broadcast_to(column, (rows, width)) for name, column in columns.items()}

@@ -19,11 +19,13 @@ from diffcb.schema import values
 from diffcb.schema.errors import InputError, nearest
 from diffcb.schema.per_deal import PerDeal
 
-Kind = Literal["number", "numbers", "integer", "boolean", "word", "date", "time", "times", "table", "tables", "other"]
+FieldKind = Literal[
+    "number", "numbers", "integer", "boolean", "word", "date", "time", "times", "table", "tables", "other"
+]
 REQUIRED: Any = dataclasses.MISSING
 
 
-class Bounds(NamedTuple):
+class Interval(NamedTuple):
     """The values that a numeric field may take. Calibration stays inside them too."""
 
     low: float = -math.inf
@@ -61,7 +63,7 @@ def field(
     values compiles anew.
     """
     low, high = at_least if above is None else above, at_most if below is None else below
-    bounds = Bounds(low, high, above is not None, below is not None, hint)
+    bounds = Interval(low, high, above is not None, below is not None, hint)
     options: dict[str, Any] = {"kw_only": True} if kw_only else {}
     return eqx.field(default=default, static=static, metadata={"bounds": bounds}, **options)
 
@@ -70,9 +72,9 @@ class Spec(NamedTuple):
     """What is known of one field. `item` is the class of a table, or of those in a list."""
 
     name: str
-    kind: Kind
+    kind: FieldKind
     default: Any
-    bounds: Bounds
+    bounds: Interval
     static: bool
     choices: tuple[str, ...]
     item: "type[Table] | None"
@@ -186,7 +188,7 @@ def _spec(declared: dataclasses.Field, hint: Any) -> Spec:
     choices = tuple(c for option in options if typing.get_origin(option) is Literal for c in typing.get_args(option))
     lists = [typing.get_args(option)[0] for option in options if typing.get_origin(option) in (tuple, list)]
     item = next((item for item in (*lists, *options) if isinstance(item, type) and issubclass(item, Table)), None)
-    bounds, static = declared.metadata.get("bounds", Bounds()), declared.metadata.get("static", False)
+    bounds, static = declared.metadata.get("bounds", Interval()), declared.metadata.get("static", False)
     is_array = any(option in (jax.Array, np.ndarray) or hasattr(option, "dim_str") for option in options)
 
     low, high, held = bounds.low, bounds.high, float if static else np.float64
@@ -209,7 +211,7 @@ def _spec(declared: dataclasses.Field, hint: Any) -> Spec:
         read = [number(entry, in_list=True) for entry in entries]
         return tuple(read) if static else (jnp if any(map(values.is_traced, read)) else np).array(read)
 
-    kind: Kind
+    kind: FieldKind
     read: Callable[[Any], Any]
     if item is not None:
         kind, read = (

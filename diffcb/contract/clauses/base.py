@@ -25,7 +25,7 @@ class Redemption(NamedTuple):
     trigger: Array  # as a parity
 
 
-class Drop(NamedTuple):
+class DividendDrop(NamedTuple):
     """A dividend, and the parts of it that are made good to the holder. All are for one share."""
 
     amount: Array
@@ -204,7 +204,7 @@ class Clause(Table):
         return amount
 
     @part
-    def dividend(self, drop: Drop) -> Drop:
+    def dividend(self, drop: DividendDrop) -> DividendDrop:
         return drop
 
     @part

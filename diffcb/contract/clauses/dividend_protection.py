@@ -3,7 +3,7 @@ from typing import Any, Literal
 
 from jaxtyping import Array
 
-from diffcb.contract.clauses.base import Clause, Drop
+from diffcb.contract.clauses.base import Clause, DividendDrop
 from diffcb.schema.fields import DECIMAL, field
 
 
@@ -23,7 +23,7 @@ class DividendProtection(Clause):
     def covered(self, dividend: Any) -> Any:
         return dividend if self.threshold is None else (dividend >= self.threshold) * (dividend - self.threshold)
 
-    def dividend(self, drop: Drop) -> Drop:
+    def dividend(self, drop: DividendDrop) -> DividendDrop:
         covered = self.covered(drop.amount)
         return drop._replace(in_shares=covered) if self.by == "ratio" else drop._replace(in_cash=covered)
 

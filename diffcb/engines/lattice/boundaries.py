@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from diffcb.engines.lattice.grid import Grid, Shares, Values
+from diffcb.engines.lattice.grid import Shares, StockGrid, Values
 from diffcb.engines.lattice.nodes import least_share, rounding
 from diffcb.numerics.tridiagonal import Operator, below
 from diffcb.problem.decision import FAR
@@ -40,7 +40,7 @@ def bounds_of(rights: Rights, shares: Shares, has_puts: bool) -> tuple[Values, V
     return floor, best_offer(rights.calls, shares.parity, 1)
 
 
-class Forced(NamedTuple):
+class CallBoundary(NamedTuple):
     """From a conversion value of `level` upwards, a call forces conversion, so the bond is worth just that."""
 
     level: Values  # with one node, like `first`
@@ -62,7 +62,7 @@ class Forced(NamedTuple):
         )
 
 
-def forced_level(grid: Grid, rights: Rights, shares: Shares) -> Values:
+def forced_level(grid: StockGrid, rights: Rights, shares: Shares) -> Values:
     level = jnp.full((1, 1, 1, 1), FAR)
     for price, trigger in zip(rights.calls.price, rights.calls.trigger, strict=True):
         start = _conversion_at(trigger, shares) if grid.problem.credit.dilutes() else trigger
@@ -75,11 +75,11 @@ def forced_level(grid: Grid, rights: Rights, shares: Shares) -> Values:
     return jnp.where(rights.convertible, level, FAR)
 
 
-def forced_conversion(level: Values, conversion: Values) -> Forced:
+def forced_conversion(level: Values, conversion: Values) -> CallBoundary:
     place = jnp.arange(len(conversion), dtype=float)[:, None, None, None]
     # A node just short of the boundary counts as on it, or its spacing would vanish.
     reach = conversion + least_share() * (conversion - below(conversion))
-    return Forced(level, (reach < level).sum(axis=0, keepdims=True, dtype=jnp.int32), place)
+    return CallBoundary(level, (reach < level).sum(axis=0, keepdims=True, dtype=jnp.int32), place)
 
 
 def _conversion_at(trigger: Values, shares: Shares) -> Values:
@@ -91,7 +91,7 @@ def _conversion_at(trigger: Values, shares: Shares) -> Values:
     return jnp.where(trigger > parity[-1:], FAR, within)
 
 
-def reaching(operator: Operator, forced: Forced, conversion: Values) -> Operator:
+def reaching(operator: Operator, forced: CallBoundary, conversion: Values) -> Operator:
     """Shorten the last free node's upper spacing so that it ends on the boundary (Shortley and Weller)."""
     is_inside = (forced.first >= 2) & (forced.first < len(conversion))
     before, last, first = (forced.near(conversion, offset) for offset in (-2, -1, 0))
@@ -115,7 +115,9 @@ def short_of_trigger(calls: Offers, parity: Values) -> tuple[Values, Values]:
     return nearness, called
 
 
-def value_at_boundary(forced: Forced, conversion: Values, values: Values, level: Values, converted: Values) -> Values:
+def value_at_boundary(
+    forced: CallBoundary, conversion: Values, values: Values, level: Values, converted: Values
+) -> Values:
     """What `values` are on the boundary, though their own stood at `level` of the conversion values `converted`.
 
     Interest accrues, so the boundary moves up during a step. The equations keep it at its earliest place, which is

@@ -10,9 +10,9 @@ from diffcb.credit.base import SplitSpreadModel
 from diffcb.engines.base import ENDINGS
 from diffcb.engines.lattice.boundaries import pinned
 from diffcb.engines.lattice.events import decision_on_grid
-from diffcb.engines.lattice.grid import Grid, Values, taken
-from diffcb.engines.lattice.setting import Step
-from diffcb.engines.lattice.step import Equations, Stepped, across_layers, two_stages
+from diffcb.engines.lattice.grid import StockGrid, Values, taken
+from diffcb.engines.lattice.mesh import Step
+from diffcb.engines.lattice.step import Equations, StepValues, across_layers, two_stages
 from diffcb.numerics.tridiagonal import Operator, solver
 from diffcb.problem.decision import Decision, sharply
 
@@ -23,7 +23,7 @@ _INDIFFERENCE = 1e-7
 """A holder who would gain less than this by converting holds on."""
 
 
-class Claim(NamedTuple):
+class LinearClaim(NamedTuple):
     """A linear equation under the price's own operator."""
 
     decay: Values
@@ -33,15 +33,15 @@ class Claim(NamedTuple):
     if_defaulted: Values
 
 
-def stops_in(grid: Grid, step: Step, stepped: Stepped) -> Decision:
+def stops_in(grid: StockGrid, step: Step, stepped: StepValues) -> Decision:
     """Where the bond ends during a step. Shares of cells keep that continuous, so that autodiff is unbiased."""
     rights, is_open = grid.rights_in(step)(0), not grid.shape.is_discrete
     hold = stepped.if_held + _INDIFFERENCE
-    shares, called = grid.shares(step, 0), taken(grid.setting.calls_at_ends[0], step)
+    shares, called = grid.shares(step, 0), taken(grid.mesh.calls_at_ends[0], step)
     return decision_on_grid(hold, rights, shares, is_open, (sharply, sharply), is_instant=False, called=called)
 
 
-def claim_back(grid: Grid, equations: Equations, held: Values, claim: Claim, values: Values) -> Values:
+def claim_back(grid: StockGrid, equations: Equations, held: Values, claim: LinearClaim, values: Values) -> Values:
     free = equations.operator._replace(decay=claim.decay + equations.leaving).times(equations.span)
     lower, upper = held * free.lower, held * free.upper
     solve = solver(pinned(Operator(lower, upper, free.diagonal - 1 - lower - upper), equations.is_pinned), grid.size)
@@ -60,7 +60,7 @@ def claim_back(grid: Grid, equations: Equations, held: Values, claim: Claim, val
     return two_stages(grid, equations, stage, values)[0]
 
 
-def tracked_back(grid: Grid, equations: Equations, step: Step, stops: Decision, tracked: Values) -> Values:
+def tracked_back(grid: StockGrid, equations: Equations, step: Step, stops: Decision, tracked: Values) -> Values:
     credit, zero = grid.problem.credit, jnp.zeros(())
     assert isinstance(credit, SplitSpreadModel)
     flow, ends = equations.payments or (0.0, [])
@@ -68,8 +68,8 @@ def tracked_back(grid: Grid, equations: Equations, step: Step, stops: Decision, 
     for end in ends:
         put, converted = credit.tracked_at("put", end.amount), credit.tracked_at("conversion", end.amount)
         inflow += end.intensity * jnp.where(end.in_cash, put, converted)
-    claim = Claim(
-        decay=equations.local.short_rate if credit.tracks_cash else zero,
+    claim = LinearClaim(
+        decay=equations.coefficients.short_rate if credit.tracks_cash else zero,
         inflow=inflow,
         if_stopped=stops.tracked(credit, zero),
         if_forced=credit.tracked_at("conversion", stops.value),
@@ -87,13 +87,13 @@ def endings_after(decision: Decision, if_held: Endings) -> Endings:
     return decision.held * if_held + sum(only(f"probability_{name}") * chance for name, chance in chances.items())
 
 
-def endings_back(grid: Grid, equations: Equations, stops: Decision, endings: Endings) -> Endings:
-    intensity, defaults = equations.local.intensity, only("probability_default")
+def endings_back(grid: StockGrid, equations: Equations, stops: Decision, endings: Endings) -> Endings:
+    intensity, defaults = equations.coefficients.intensity, only("probability_default")
     inflow, if_stopped = defaults * intensity + only("expected_life"), endings_after(stops, jnp.zeros(()))
     for end in equations.payments.ends if equations.payments else ():
         inflow += end.intensity * jnp.where(end.in_cash, only("probability_put"), only("probability_conversion"))
 
     def one(values: Values, *terms: Values) -> Values:
-        return claim_back(grid, equations, stops.held, Claim(intensity, *terms), values)
+        return claim_back(grid, equations, stops.held, LinearClaim(intensity, *terms), values)
 
     return jax.vmap(one)(endings, inflow, if_stopped, only("probability_conversion"), defaults)

@@ -11,10 +11,10 @@ from diffcb.contract.dates import ContractDates
 from diffcb.credit.base import SplitSpreadModel
 from diffcb.engines.base import Engine, Valuation, Wanted
 from diffcb.engines.lattice import claims, floor, readout
-from diffcb.engines.lattice.grid import Grid, grids_of
+from diffcb.engines.lattice.grid import StockGrid, grids_of
 from diffcb.engines.lattice.layers import TESTS
-from diffcb.engines.lattice.march import march
 from diffcb.engines.lattice.plan import Plan, Shape, plan_of, shapes_of
+from diffcb.engines.lattice.rollback import roll_back
 from diffcb.problem.pricing import Models, PricingProblem, second_factor
 from diffcb.schema import limits
 from diffcb.schema.errors import InputError
@@ -113,7 +113,7 @@ class Lattice(Engine):
                 zip(claims.ENDING_NAMES, [*chances / chances.sum(axis=0), jnp.maximum(endings[-1], 0)], strict=True)
             )
         if tomorrow is not None:
-            node = grid.times.tomorrow_node
+            node = grid.timeline.tomorrow_node
             paid = jnp.where(jnp.arange(2 * shape.steps)[:, None] < node, grid.schedule.coupon, 0).sum(axis=0)
             paid += grid.schedule.flow[0] * grid.tomorrow
             tomorrow = lax.stop_gradient(readout.decided_at_spot(grid, layer, node, later_spot, tomorrow)[0][0]) + paid
@@ -127,7 +127,7 @@ class Lattice(Engine):
         if not problem.credit.state_is_stock:
             return super().ladder(problem, plan, shape, spots)
         grids, layer = grids_of(problem, plan, shape), plan.first_layer
-        solved = [march(grid, Wanted()).today.values for grid in grids]
+        solved = [roll_back(grid, Wanted()).today.values for grid in grids]
 
         def price(spot: Array) -> Array:
             held = (readout.held_at_spot(p, layer, values, spot, True) for p, values in zip(grids, solved, strict=True))
@@ -153,9 +153,9 @@ def _extrapolated(coarse: Array, fine: Array) -> Array:
     return fine + (fine - coarse) / 3
 
 
-def _at_spots(grid: Grid, layer: Array, spot: Array, later_spot: Array, wanted: Wanted) -> tuple[Any, Any, Any]:
+def _at_spots(grid: StockGrid, layer: Array, spot: Array, later_spot: Array, wanted: Wanted) -> tuple[Any, Any, Any]:
     """One grid's values of holding on today and tomorrow, and its endings."""
-    (today, tomorrow, _), endings = march(grid, wanted), None
+    (today, tomorrow, _), endings = roll_back(grid, wanted), None
     if today.endings is not None:
         line = readout.line_of(grid, layer, True)
         endings = jax.vmap(lambda v: readout.interpolate(line, readout.on_line(grid, layer, v), spot)[0])(today.endings)

@@ -9,10 +9,10 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from diffcb.engines.lattice.boundaries import reaches
-from diffcb.engines.lattice.grid import Grid, Shares, Values, taken
+from diffcb.engines.lattice.grid import Shares, StockGrid, Values, taken
 from diffcb.engines.lattice.layers import BETWEEN, MET, RELEASED
-from diffcb.engines.lattice.resets import Landing, dated_reset
-from diffcb.engines.lattice.setting import Setting, Step
+from diffcb.engines.lattice.mesh import Mesh, Step
+from diffcb.engines.lattice.resets import JumpDestination, dated_reset
 from diffcb.exercise.base import ExercisePolicy
 from diffcb.problem.calls import Calls, chance_of_shares
 from diffcb.problem.decision import Chance, Decision, Offer, decide, positive_share, sharply
@@ -34,7 +34,7 @@ def share_past(parity: Values, level: Array, direction: int) -> Values:
     return positive_share(direction * (parity - level), lax.stop_gradient(across_cell(parity)))
 
 
-def chances_of(grid: Grid) -> tuple[Chance, Chance]:
+def chances_of(grid: StockGrid) -> tuple[Chance, Chance]:
     """The policy's two chances, for arrays with bonds last."""
 
     def mapped(name: str) -> Chance:
@@ -87,12 +87,12 @@ def _across_factor(gain: Values) -> Values:
     return jnp.pad(rises, [(0, 0), (0, 0), (1, 1), (0, 0)])
 
 
-def before_close(grid: Grid, step: Step, values: Values) -> Values:
+def before_close(grid: StockGrid, step: Step, values: Values) -> Values:
     """Values by the layer before a close at the step's end, from those by the layer after it."""
     parity = grid.shares(step, 1).parity
     for index, (memory, machine) in enumerate(grid.memories):
         if memory.days:
-            trigger, release = grid.setting.memory_levels[index]
+            trigger, release = grid.mesh.memory_levels[index]
             short = values[:, machine.following[:, BETWEEN]]
             after = short + share_past(parity, trigger, memory.direction) * (
                 values[:, machine.following[:, MET]] - short
@@ -101,52 +101,52 @@ def before_close(grid: Grid, step: Step, values: Values) -> Values:
                 after += share_past(parity, release, -memory.direction) * (
                     values[:, machine.following[:, RELEASED]] - short
                 )
-            values = jnp.where(grid.setting.watches[step + 1, index], after, values)
+            values = jnp.where(grid.mesh.watches[step + 1, index], after, values)
     return values
 
 
-def before_jump(grid: Grid, step: Step) -> tuple[Callable[[Values], Values], Values | None]:
+def before_jump(grid: StockGrid, step: Step) -> tuple[Callable[[Values], Values], Values | None]:
     """How to read values off where a dividend or a change of the ratio leads, and the cash that it pays."""
 
-    def one(problem: PricingProblem, setting: Setting) -> tuple[Array | None, ...]:
-        t, dividends = setting.schedule.times[step + 1], setting.schedule.dividends_in(step)
-        jump = functools.partial(jump_at, problem, (t - JUST_BEFORE, t), dividends, adjustment=setting.adjustments)
-        after, _, paid = jump(state := setting.states)
-        if setting.adjustments is None or "ratio_growth" not in problem.parts:
+    def one(problem: PricingProblem, mesh: Mesh) -> tuple[Array | None, ...]:
+        t, dividends = mesh.schedule.times[step + 1], mesh.schedule.dividends_in(step)
+        jump = functools.partial(jump_at, problem, (t - JUST_BEFORE, t), dividends, adjustment=mesh.adjustments)
+        after, _, paid = jump(state := mesh.states)
+        if mesh.adjustments is None or "ratio_growth" not in problem.parts:
             return None if after is state else after, None, paid
         # The adjustment is that of the path that lands on this node. One step from above finds where it came from.
-        source = state + dividends.cash * jnp.exp(setting.adjustments)
+        source = state + dividends.cash * jnp.exp(mesh.adjustments)
         landed = jump(source).state
         return after, jump(source + (state - landed) * source / jnp.maximum(landed, source)).adjustment, paid
 
     state, adjustment, paid = grid.pointwise(one)()
-    destination = None if state is None else grid.destination(state, adjustment, mixes_first=True)
+    stencil = None if state is None else grid.stencil(state, adjustment, mixes_first=True)
     paid = None if paid is None else grid.in_all_layers(paid)
-    return lambda values: values if destination is None else destination.read(values, grid.ratios), paid
+    return lambda values: values if stencil is None else stencil.read(values, grid.ratios), paid
 
 
-def conversion_before_jump(grid: Grid, step: Step, hold: Values, falls: Bool[Array, " bonds"]) -> Decision:
+def conversion_before_jump(grid: StockGrid, step: Step, hold: Values, falls: Bool[Array, " bonds"]) -> Decision:
     """A holder converts just before a dividend, if ever. That leaves a kink, like a right on a date."""
     rights = grid.rights_in(step)(1)
     rights = rights._replace(calls=taken(rights.calls, slice(0)), puts=taken(rights.puts, slice(0)))
     return decision_on_grid(hold, rights, grid.shares(step, 1), falls, (sharply, sharply), is_instant=True, called=None)
 
 
-def before_resets(grid: Grid, is_due: Bool[Array, "resets bonds"]) -> Callable[[Values], Values]:
+def before_resets(grid: StockGrid, is_due: Bool[Array, "resets bonds"]) -> Callable[[Values], Values]:
     """Values before the dated resets that are due, from those after them."""
 
-    def one(problem: PricingProblem, setting: Setting, chosen: Array) -> tuple[Array, Landing]:
-        reset = taken(setting.dated_resets, chosen.argmax())
-        chance, landing = dated_reset(problem, reset, setting.states[:, 0, 0], setting.ratio_layers)
-        return chance * chosen.any(), landing
+    def one(problem: PricingProblem, mesh: Mesh, chosen: Array) -> tuple[Array, JumpDestination]:
+        reset = taken(mesh.dated_resets, chosen.argmax())
+        chance, destination = dated_reset(problem, reset, mesh.states[:, 0, 0], mesh.ratio_layers)
+        return chance * chosen.any(), destination
 
     rank = is_due * is_due.cumsum(axis=0)
     found = (grid.across(one)(rank == turn) for turn in range(grid.shape.resets_at_once, 0, -1))
-    resets = [(chance, grid.destination(*landing)) for chance, landing in found]
+    resets = [(chance, grid.stencil(*destination)) for chance, destination in found]
 
     def before(values: Values) -> Values:
-        for chance, destination in resets:
-            values += chance * (destination.read(values, grid.ratios) - values)
+        for chance, stencil in resets:
+            values += chance * (stencil.read(values, grid.ratios) - values)
         return values
 
     return before

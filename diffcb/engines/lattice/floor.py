@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffcb.engines.lattice.passes import Pass
 from diffcb.engines.lattice.plan import Plan, Shape
+from diffcb.engines.lattice.timeline import Timeline
 from diffcb.problem.dynamics import default_value, dynamics_at, straight_rates
 from diffcb.problem.events import final_payment
 from diffcb.problem.pricing import PricingProblem, depends_on
 from diffcb.problem.schedule import promised_payments
-from diffcb.problem.time_grid import Live, TimeGrid
+from diffcb.problem.time_grid import LiveRights, TimeGrid
 from diffcb.rates.base import decayed
 
 
@@ -42,14 +42,14 @@ def by_discounting(problem: PricingProblem, time_grid: TimeGrid) -> Float[Array,
 
 
 def without_rights(plan: Plan, shape: Shape) -> tuple[Plan, Shape]:
-    def bare(live: Live) -> Live:
+    def bare(live: LiveRights) -> LiveRights:
         calls, puts = (slots._replace(clause=slots.clause[..., :0]) for slots in (live.calls, live.puts))
-        return Live(live.convertible & False, calls, puts)
+        return LiveRights(live.convertible & False, calls, puts)
 
     coarse, time_grid = plan.coarse, plan.coarse.time_grid
     time_grid = time_grid._replace(at_nodes=bare(time_grid.at_nodes), in_steps=bare(time_grid.in_steps))
     plan = Plan(
-        coarse=Pass(time_grid, coarse.decides & False, coarse.tomorrow_node, coarse.watches[..., :0]),
+        coarse=Timeline(time_grid, coarse.decides & False, coarse.tomorrow_node, coarse.watches[..., :0]),
         notices=None,
         anchor_call=0 * plan.anchor_call - 1,
         forced_from=time_grid.times[:, -1],

@@ -11,11 +11,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from diffcb.engines.lattice.differences import differences
-from diffcb.engines.lattice.jumps import destination_of, ratio_layers
+from diffcb.engines.lattice.jumps import ratio_layers, stencil_of
 from diffcb.engines.lattice.layers import TESTS, layer_count, layered
-from diffcb.engines.lattice.passes import Pass
+from diffcb.engines.lattice.mesh import Mesh, Step, meshes_of, state_in
 from diffcb.engines.lattice.plan import Plan, Shape
-from diffcb.engines.lattice.setting import Setting, Step, settings_of, state_in
+from diffcb.engines.lattice.timeline import Timeline
 from diffcb.numerics.tridiagonal import Operator
 from diffcb.problem.calls import Calls, binds_in_bands, called_value
 from diffcb.problem.decision import FAR
@@ -31,7 +31,7 @@ class Shares(NamedTuple):
     conversion: Values  # with any cash that is paid beside them
 
 
-class Local(NamedTuple):
+class Coefficients(NamedTuple):
     """The terms of the pricing equation over one step."""
 
     operator: Operator  # for a claim that neither defaults nor is discounted
@@ -41,27 +41,27 @@ class Local(NamedTuple):
     spread: Values
 
 
-class Grid:
+class StockGrid:
     """Its methods take a step's index, and are evaluated just once if the models ignore it."""
 
-    def __init__(self, problem: PricingProblem, shape: Shape, times: Pass, setting: Setting) -> None:
-        self.problem, self.shape, self.times, self.setting = problem, shape, times, setting
-        self.ratios = 1 if setting.ratio_layers is None else len(setting.ratio_layers)
-        self.states, self.schedule = self.setting.states, self.setting.schedule
-        factor_nodes = 1 if setting.factor is None else len(setting.factor.grid)
+    def __init__(self, problem: PricingProblem, shape: Shape, timeline: Timeline, mesh: Mesh) -> None:
+        self.problem, self.shape, self.timeline, self.mesh = problem, shape, timeline, mesh
+        self.ratios = 1 if mesh.ratio_layers is None else len(mesh.ratio_layers)
+        self.states, self.schedule = self.mesh.states, self.mesh.schedule
+        factor_nodes = 1 if mesh.factor is None else len(mesh.factor.grid)
         self.size = (len(self.states), self.ratios * layer_count(shape.memories), factor_nodes, self.states.shape[-1])
         self.memories = list(zip(shape.memories, layered(shape.memories, self.ratios), strict=True))
-        self.calls_vary = self.setting.calls_at_nodes is not None
+        self.calls_vary = self.mesh.calls_at_nodes is not None
         """Whether what a call is worth varies with the state. Otherwise it forces conversion beyond a boundary."""
-        self.calls_in_bands = binds_in_bands(self.setting.calls_at_nodes)
-        self.destination = functools.partial(destination_of, self.states, setting.ratio_layers)
-        self.destinations = [self.destination(*jump.landing) for jump in setting.random_jumps]
+        self.calls_in_bands = binds_in_bands(self.mesh.calls_at_nodes)
+        self.stencil = functools.partial(stencil_of, self.states, mesh.ratio_layers)
+        self.stencils = [self.stencil(*jump.destination) for jump in mesh.random_jumps]
 
         self._called = jax.jit(self._called_values)  # It is asked for in many places, and traced just once.
         self._operator = differences(
             self.states, jnp.diff(self.schedule.times, axis=0).max(axis=0), shape.has_put_window
         )
-        self.local: Callable[[Step], Local] = _hoisted(self._local_in)
+        self.coefficients: Callable[[Step], Coefficients] = _hoisted(self._coefficients_in)
         self._shares = _between_nodes(self.across(_shares), len(self.schedule.times))
         recovers_value = depends_on(lambda value: self.across(_default_value)(0, value, jnp.zeros(())), 100.0)
         self._recoveries = None if recovers_value else _hoisted(self._recoveries_in)
@@ -71,14 +71,14 @@ class Grid:
     @property
     def tomorrow(self) -> Float[Array, " bonds"]:
         """Or maturity, if that is sooner."""
-        return jnp.take_along_axis(self.schedule.times, self.times.tomorrow_node[None], axis=0)[0]
+        return jnp.take_along_axis(self.schedule.times, self.timeline.tomorrow_node[None], axis=0)[0]
 
     def across(self, function: Callable) -> Callable:
-        """For the block, a function of one bond and its setting. Other arguments are shared or have bonds last."""
+        """For the block, a function of one bond and its mesh. Other arguments are shared or have bonds last."""
 
         def mapped(*arguments: Any) -> Any:
             axes = [-1 if any(jnp.ndim(leaf) for leaf in jax.tree.leaves(argument)) else None for argument in arguments]
-            return jax.vmap(function, (0, -1, *axes), -1)(self.problem, self.setting, *arguments)
+            return jax.vmap(function, (0, -1, *axes), -1)(self.problem, self.mesh, *arguments)
 
         return mapped
 
@@ -87,11 +87,11 @@ class Grid:
 
         def at(state: Array, adjustment: Array | None, arguments: tuple) -> Any:
             grid = copy.copy(self)
-            grid.setting = self.setting._replace(states=state, adjustments=adjustment)
+            grid.mesh = self.mesh._replace(states=state, adjustments=adjustment)
             return jax.tree.map(lambda array: array.reshape(-1, len(state)), grid.across(function)(*arguments))
 
         def mapped(*arguments: Any) -> Any:
-            layers = self.setting.ratio_layers
+            layers = self.mesh.ratio_layers
             by_layer = jax.vmap(at, (None, 0, None), axis_size=self.ratios)
             return jax.vmap(by_layer, (0, None, None))(self.states[:, 0, 0], layers, arguments)
 
@@ -101,18 +101,22 @@ class Grid:
         """From values for each layer of the ratio."""
         return jnp.repeat(values, self.size[1] // self.ratios, axis=1) if self.ratios > 1 else values
 
-    def _local_in(self, step: Step) -> Local:
+    def _coefficients_in(self, step: Step) -> Coefficients:
         # Models work with bonds first. The barrier transposes their results once, not in each loop that reads them.
         growth, volatility, *rates = map(lax.optimization_barrier, self.across(_rates)(step))
-        return Local(self._operator(growth, volatility), volatility, *rates)
+        return Coefficients(self._operator(growth, volatility), volatility, *rates)
 
     def _rise(self) -> Values:
         """There ½σ²S² × gamma makes up for what holding on loses a year. Today's terms matter most, so they serve."""
-        local, shares = self.local(0), self._shares(0, 0.5).conversion
-        loss = (local.short_rate + local.spread) * shares - local.operator(shares) - self.schedule.flow[0]
-        loss += local.intensity * (shares - self.across(_default_value)(0, shares, shares))
+        coefficients, shares = self.coefficients(0), self._shares(0, 0.5).conversion
+        loss = (
+            (coefficients.short_rate + coefficients.spread) * shares
+            - coefficients.operator(shares)
+            - self.schedule.flow[0]
+        )
+        loss += coefficients.intensity * (shares - self.across(_default_value)(0, shares, shares))
         gaps = jnp.diff(self.states, axis=0, append=self.states[-1:]) / self.states
-        return jnp.maximum(loss * gaps**2 / (local.volatility**2 + 1e-12), 1e-12)
+        return jnp.maximum(loss * gaps**2 / (coefficients.volatility**2 + 1e-12), 1e-12)
 
     def shares(self, step: Step, part: Any) -> Shares:
         """`part` of the way through a step."""
@@ -147,12 +151,12 @@ class Grid:
         """Offers have a leading axis of slots. Where `calls_vary`, a call's price is its value at each node."""
         step = jnp.maximum(node - 1, 0)
         return self._placed(
-            taken(self.schedule.at_nodes, node), taken(self.setting.calls_at_nodes, node), step, node - step
+            taken(self.schedule.at_nodes, node), taken(self.mesh.calls_at_nodes, node), step, node - step
         )
 
     def rights_in(self, step: Step) -> Callable[[float], Rights]:
         """The rights that last through a step, as a function of the part of it that has passed."""
-        ends = zip((self.schedule.at_starts, self.schedule.at_ends), self.setting.calls_at_ends, (0, 1), strict=True)
+        ends = zip((self.schedule.at_starts, self.schedule.at_ends), self.mesh.calls_at_ends, (0, 1), strict=True)
         first, last = (self._placed(taken(rights, step), taken(calls, step), step, end) for rights, calls, end in ends)
         triggers_move = bool(self.problem.parts & {"call_terms", "put_terms"})
 
@@ -217,13 +221,13 @@ def _between_nodes(function: Callable[[Step], Shares], nodes: int) -> Callable[[
     return lambda step, part: jax.tree.map(lambda at: (1 - part) * at[step] + part * at[step + 1], table)
 
 
-def grids_of(problem: PricingProblem, plan: Plan, shape: Shape) -> list[Grid]:
+def grids_of(problem: PricingProblem, plan: Plan, shape: Shape) -> list[StockGrid]:
     """The coarse one and the fine one. Both have the models that are fitted to the fine one's times."""
     fine = plan.fine(shape)
     problem = jax.vmap(functools.partial(PricingProblem.fitted, on_grid=True))(problem, fine.time_grid.times)
-    set_up = functools.partial(settings_of, shape=shape, ratios=ratio_layers(problem, shape))
-    settings = jax.vmap(set_up, out_axes=-1)(problem, plan, fine)
-    return [Grid(problem, shape, *each) for each in zip((plan.coarse, fine), settings, strict=True)]
+    set_up = functools.partial(meshes_of, shape=shape, ratios=ratio_layers(problem, shape))
+    meshes = jax.vmap(set_up, out_axes=-1)(problem, plan, fine)
+    return [StockGrid(problem, shape, *each) for each in zip((plan.coarse, fine), meshes, strict=True)]
 
 
 def taken(tree: Any, index: Any) -> Any:
@@ -234,28 +238,28 @@ def taken(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda array: array[index], tree)
 
 
-def _shares(problem: PricingProblem, setting: Setting, node: Step) -> Shares:
-    step = jnp.minimum(node, len(setting.schedule.coupon) - 1)
-    now = state_in(problem, setting, step, node - step, adjusted=False)
+def _shares(problem: PricingProblem, mesh: Mesh, node: Step) -> Shares:
+    step = jnp.minimum(node, len(mesh.schedule.coupon) - 1)
+    now = state_in(problem, mesh, step, node - step, adjusted=False)
     return Shares(now.parity(problem.credit.stock(now)), problem.credit.conversion_value(now))
 
 
-def _rates(problem: PricingProblem, setting: Setting, step: Step) -> tuple[Array, ...]:
-    """The state's growth, and then the rest of a `Local`."""
-    now = state_in(problem, setting, step)
+def _rates(problem: PricingProblem, mesh: Mesh, step: Step) -> tuple[Array, ...]:
+    """The state's growth, and then the rest of a `Coefficients`."""
+    now = state_in(problem, mesh, step)
     growth, volatility, intensity, spread = dynamics_at(problem, now)
-    rate = now.short_rate if setting.factor is None else setting.factor.rates[step][None, None]
+    rate = now.short_rate if mesh.factor is None else mesh.factor.rates[step][None, None]
     return growth, volatility, rate, intensity, spread
 
 
-def _payments(problem: PricingProblem, setting: Setting, step: Step) -> Payments | None:
-    accrued = (setting.schedule.accrued_start[step] + setting.schedule.accrued_end[step]) / 2
-    return payments_at(problem, state_in(problem, setting, step, adjusted=False), accrued)
+def _payments(problem: PricingProblem, mesh: Mesh, step: Step) -> Payments | None:
+    accrued = (mesh.schedule.accrued_start[step] + mesh.schedule.accrued_end[step]) / 2
+    return payments_at(problem, state_in(problem, mesh, step, adjusted=False), accrued)
 
 
-def _default_value(problem: PricingProblem, setting: Setting, step: Step, value: Array, conversion: Array) -> Array:
-    return default_value(problem, state_in(problem, setting, step), value, conversion)
+def _default_value(problem: PricingProblem, mesh: Mesh, step: Step, value: Array, conversion: Array) -> Array:
+    return default_value(problem, state_in(problem, mesh, step), value, conversion)
 
 
-def _called_value(problem: PricingProblem, setting: Setting, step: Step, part: Any, call: Calls) -> Array:
-    return called_value(problem, state_in(problem, setting, step, part, adjusted=call.notice is not None), call)
+def _called_value(problem: PricingProblem, mesh: Mesh, step: Step, part: Any, call: Calls) -> Array:
+    return called_value(problem, state_in(problem, mesh, step, part, adjusted=call.notice is not None), call)

@@ -60,7 +60,7 @@ def _place(adjustment: Array) -> Array:
     return jnp.log1p(adjustment / _EVEN_UP_TO)
 
 
-class Destination(NamedTuple):
+class JumpStencil(NamedTuple):
     """For each node and layer of the ratio."""
 
     first: Int[Array, "#nodes #ratios 1 bonds"]  # of the four nodes around it
@@ -89,13 +89,13 @@ def _weighed(weights: list[Array], values: Array, first: Array) -> Array:
     return stored(sum(weight * entries(values[k:], first) for k, weight in enumerate(weights)))
 
 
-def destination_of(
+def stencil_of(
     states: Float[Array, "nodes 1 1 bonds"],
     layers: Float[Array, "ratios bonds"] | None,
     state: Float[Array, "#nodes #ratios 1 bonds"],
     adjustment: Float[Array, "#nodes ratios 1 bonds"] | None,
     mixes_first: bool = False,
-) -> Destination:
+) -> JumpStencil:
     """By a cubic between the nodes, and by a line beyond them."""
     knots, point = lax.stop_gradient(states), stored(lax.stop_gradient(state))
     first = stored(jnp.clip(piece_of(point, knots) - 1, 0, len(states) - 4))
@@ -113,7 +113,7 @@ def destination_of(
     moved = stored(state - lax.stop_gradient(state) - _weighed(weights, states - knots, first))
     weights = [weight + slope * moved for weight, slope in zip(weights, slopes, strict=True)]
     if layers is None or adjustment is None:
-        return Destination(first, weights, None, False)
+        return JumpStencil(first, weights, None, False)
     within = jnp.where(adjustment > layers[-1] + 1e-9, layers[-1], adjustment)
     place = (len(layers) - 1) * _place(within) / _place(layers[-1])
-    return Destination(first, weights, stored(local_weights(stored(place), len(layers))), mixes_first)
+    return JumpStencil(first, weights, stored(local_weights(stored(place), len(layers))), mixes_first)

@@ -32,7 +32,7 @@ class Memory(NamedTuple):
         return -1 if self.kind == "puts" else 1
 
 
-class Machine(NamedTuple):
+class StateMachine(NamedTuple):
     """State 0 has seen nothing."""
 
     following: Int[np.ndarray, "states 3"]
@@ -60,7 +60,7 @@ def memories_of(contract: ContractDates) -> dict[int, tuple[Memory, ...]]:
 
 
 @functools.cache
-def machine_of(memory: Memory) -> Machine:
+def machine_of(memory: Memory) -> StateMachine:
     days, window = max(memory.days, 1), max(memory.window, 1)
 
     def step(state: tuple[int, bool], place: int) -> tuple[int, bool]:
@@ -80,17 +80,17 @@ def machine_of(memory: Memory) -> Machine:
             if numbers.setdefault(step(state, place), len(states)) == len(states):
                 states.append(step(state, place))
         table.append([numbers[step(state, place)] for place in range(3)])
-    return _merged(Machine(np.array(table), np.array([is_on for _, is_on in states])))
+    return _merged(StateMachine(np.array(table), np.array([is_on for _, is_on in states])))
 
 
-def _merged(machine: Machine) -> Machine:
+def _merged(machine: StateMachine) -> StateMachine:
     """The smallest machine that behaves the same, by Moore's refinement."""
     groups = _numbered(machine.is_on.tolist())
     while True:
         refined = _numbered(list(zip(groups, *groups[machine.following].T, strict=True)))
         if refined.max() == groups.max():
             members = np.unique(groups, return_index=True)[1]
-            return Machine(groups[machine.following[members]], machine.is_on[members])
+            return StateMachine(groups[machine.following[members]], machine.is_on[members])
         groups = refined
 
 
@@ -104,13 +104,15 @@ def layer_count(memories: tuple[Memory, ...]) -> int:
 
 
 @functools.cache
-def layered(memories: tuple[Memory, ...], ratios: int) -> tuple[Machine, ...]:
+def layered(memories: tuple[Memory, ...], ratios: int) -> tuple[StateMachine, ...]:
     """Each clause's machine, over all the layers: it changes its own part of the state and leaves the rest."""
     machines = [machine_of(memory) for memory in memories]
     layers, stride, result = np.arange(ratios * layer_count(memories)), 1, []
     for machine in machines:
         own = layers // stride % len(machine.is_on)
-        result.append(Machine(layers[:, None] + stride * (machine.following[own] - own[:, None]), machine.is_on[own]))
+        result.append(
+            StateMachine(layers[:, None] + stride * (machine.following[own] - own[:, None]), machine.is_on[own])
+        )
         stride *= len(machine.is_on)
     return tuple(result)
 

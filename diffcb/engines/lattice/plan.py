@@ -11,8 +11,8 @@ from diffcb.contract.counts import equivalent_resets, with_equivalent_triggers
 from diffcb.contract.coupons.schedule import SAME_TIME, pick
 from diffcb.contract.dates import ClauseTimes, ContractDates
 from diffcb.engines.lattice.layers import LONGEST_WINDOW, TESTS, Memory, first_layers, layer_count, memories_of
-from diffcb.engines.lattice.passes import Notices, Pass, halved, notices_of, pass_of
 from diffcb.engines.lattice.steps import events_of, node_times, steps_needed
+from diffcb.engines.lattice.timeline import Notices, Timeline, halved, notices_of, timeline_of
 from diffcb.problem.decision import FAR
 from diffcb.problem.time_grid import time_grid_of
 from diffcb.schema import limits
@@ -76,7 +76,7 @@ class ResetTimes(NamedTuple):
 
 
 class Plan(NamedTuple):
-    coarse: Pass
+    coarse: Timeline
     notices: Notices | None  # on the fine grid
     anchor_call: Int[np.ndarray, ""]  # the longest-lived call, or -1
     forced_from: Float[np.ndarray, ""]  # from when to maturity that call forces conversion; else maturity
@@ -85,7 +85,7 @@ class Plan(NamedTuple):
     dated_resets: ResetTimes
     reset_windows: ResetTimes
 
-    def fine(self, shape: Shape) -> Pass:
+    def fine(self, shape: Shape) -> Timeline:
         return halved(self.coarse, shape.memories, shape.is_discrete)
 
 
@@ -270,7 +270,7 @@ def plan_of(contract: ContractDates, shape: Shape) -> Plan:
     )
     time_grid = time_grid_of(contract, times, (shape.call_slots, shape.put_slots), shape.moves_triggers)
     plan = Plan(
-        coarse=pass_of(contract, time_grid, shape.memories, shape.is_discrete),
+        coarse=timeline_of(contract, time_grid, shape.memories, shape.is_discrete),
         notices=None,
         anchor_call=np.where(life.max(axis=1) > 0, anchor[:, 0], -1),
         forced_from=np.where(is_forced, start, contract.maturity),

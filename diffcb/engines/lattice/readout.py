@@ -8,10 +8,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from diffcb.engines.lattice.boundaries import forced_conversion, forced_level, reaches
-from diffcb.engines.lattice.grid import Grid, Values, taken
+from diffcb.engines.lattice.grid import StockGrid, Values, taken
 from diffcb.engines.lattice.layers import TESTS
+from diffcb.engines.lattice.mesh import Mesh, Step
 from diffcb.engines.lattice.nodes import rounding
-from diffcb.engines.lattice.setting import Setting, Step
 from diffcb.numerics.interpolation import jet_through
 from diffcb.problem.calls import called_value, chance_of_shares
 from diffcb.problem.decision import FAR, Decision, Offer, decide, sharply
@@ -23,7 +23,7 @@ Jet = Float[Array, "3 bonds"]
 """A value, and its first two derivatives in the state."""
 
 
-class Line(NamedTuple):
+class StockLine(NamedTuple):
     """The nodes of today's layer and rate. A kink is a node that no stencil may reach across."""
 
     states: Float[Array, "nodes bonds"]
@@ -32,21 +32,21 @@ class Line(NamedTuple):
     level: Float[Array, " bonds"]
 
 
-def on_line(grid: Grid, layer: Int[Array, " bonds"], values: Values) -> Float[Array, "nodes bonds"]:
+def on_line(grid: StockGrid, layer: Int[Array, " bonds"], values: Values) -> Float[Array, "nodes bonds"]:
     values = jnp.broadcast_to(values, (len(values), *grid.size[1:]))
     if grid.size[1] > 1:
         values = jnp.take_along_axis(values, layer[None, None, None], axis=1)
-    factor = grid.setting.factor
+    factor = grid.mesh.factor
     return values[:, 0, 0] if factor is None else (values[:, 0] * factor.start).sum(axis=1)
 
 
-def line_of(grid: Grid, layer: Int[Array, " bonds"], is_today: bool) -> Line:
+def line_of(grid: StockGrid, layer: Int[Array, " bonds"], is_today: bool) -> StockLine:
     states, shape = grid.states[:, 0, 0], grid.shape
     is_kink = jnp.zeros(states.shape, bool)
-    for level in grid.setting.kinks:
+    for level in grid.mesh.kinks:
         is_kink |= reaches(states, level, 1) & reaches(states, level, -1)
     if shape.is_discrete or not shape.call_slots:
-        return Line(states, is_kink, jnp.zeros_like(is_kink), states[0])
+        return StockLine(states, is_kink, jnp.zeros_like(is_kink), states[0])
     # Tomorrow's step differs from bond to bond, and its rights are nearly always those of today's.
     step = jnp.asarray(0)
     rights, shares = grid.rights_in(step)(0), grid.shares(step, 0)
@@ -54,11 +54,11 @@ def line_of(grid: Grid, layer: Int[Array, " bonds"], is_today: bool) -> Line:
         parity = on_line(grid, layer, shares.parity)
         for trigger in rights.calls.trigger[:, 0, 0, 0]:
             is_kink |= reaches(parity, trigger, 1) & reaches(parity, trigger, -1)
-        return Line(states, is_kink, jnp.zeros_like(is_kink), states[0])
+        return StockLine(states, is_kink, jnp.zeros_like(is_kink), states[0])
     if not is_today:
         accrued = jnp.take_along_axis(
             grid.schedule.accrued_start,
-            jnp.minimum(grid.times.tomorrow_node, len(grid.schedule.coupon) - 1)[None],
+            jnp.minimum(grid.timeline.tomorrow_node, len(grid.schedule.coupon) - 1)[None],
             axis=0,
         )
         calls = rights.calls._replace(price=rights.calls.price + accrued[0] - grid.schedule.accrued_start[0])
@@ -69,11 +69,11 @@ def line_of(grid: Grid, layer: Int[Array, " bonds"], is_today: bool) -> Line:
     is_boundary = jnp.concatenate([is_forced[:1] & False, is_forced[1:] & ~is_forced[:-1]])
     per_point = jnp.diff(states, axis=0, prepend=0) / jnp.where(is_boundary, jnp.diff(conversion, axis=0, prepend=0), 1)
     moved = jnp.where(is_boundary, states + jnp.where(is_boundary, level - conversion, 0) * per_point, states)
-    return Line(moved, is_kink | is_boundary, is_boundary, level)
+    return StockLine(moved, is_kink | is_boundary, is_boundary, level)
 
 
 @jax.jit
-def interpolate(line: Line, values: Float[Array, "nodes bonds"], spot: Float[Array, " bonds"]) -> Jet:
+def interpolate(line: StockLine, values: Float[Array, "nodes bonds"], spot: Float[Array, " bonds"]) -> Jet:
     """A polynomial through six nodes, all on the spot's side of any kink."""
     count, place = len(values), jnp.arange(len(values))[:, None]
     is_below = line.states <= spot
@@ -85,7 +85,7 @@ def interpolate(line: Line, values: Float[Array, "nodes bonds"], spot: Float[Arr
     return jet_through(points, table, spot)
 
 
-def held_at_spot(grid: Grid, layer: Int[Array, " bonds"], values: Values, spot: Array, is_today: bool) -> Jet:
+def held_at_spot(grid: StockGrid, layer: Int[Array, " bonds"], values: Values, spot: Array, is_today: bool) -> Jet:
     """The value of holding on. Beyond the call boundary it is merely high enough for the call to be made."""
     line = line_of(grid, layer, is_today)
     values = jnp.where(line.is_boundary, line.level, on_line(grid, layer, values))
@@ -97,7 +97,7 @@ def held_at_spot(grid: Grid, layer: Int[Array, " bonds"], values: Values, spot: 
     return jnp.where(is_called, jnp.stack([lax.stop_gradient(2 * jet[0]), 0 * spot, 0 * spot]), jet)
 
 
-def _beside_conversion(line: Line, values: Array, shares: Array, spot: Array) -> tuple[Bool[Array, " bonds"], Jet]:
+def _beside_conversion(line: StockLine, values: Array, shares: Array, spot: Array) -> tuple[Bool[Array, " bonds"], Jet]:
     """Whether the spot's stencil reaches where the holder converts, and the value if so.
 
     Gamma jumps there, but the root of the value's excess over the shares goes smoothly through zero.
@@ -120,7 +120,7 @@ def _beside_conversion(line: Line, values: Array, shares: Array, spot: Array) ->
     return is_near, interpolate(line, shares, spot) + jnp.where((root > 0) & (beyond < 2), square, 0)
 
 
-def spots_of(grid: Grid) -> tuple[Float[Array, " bonds"], Float[Array, " bonds"]]:
+def spots_of(grid: StockGrid) -> tuple[Float[Array, " bonds"], Float[Array, " bonds"]]:
     """The state today, and tomorrow at the same stock price, which a scheduled change of the ratio moves."""
     spot = jax.vmap(lambda problem: problem.state_today()[0])(grid.problem)
     if "scheduled_ratio" not in grid.problem.parts:
@@ -128,7 +128,7 @@ def spots_of(grid: Grid) -> tuple[Float[Array, " bonds"], Float[Array, " bonds"]
     return spot, spot * jax.vmap(PricingProblem.scheduled_rise)(grid.problem, grid.tomorrow)
 
 
-def decided_at_spot(grid: Grid, layer: Array, node: Step, spot: Array, hold: Jet) -> tuple[Jet, Decision]:
+def decided_at_spot(grid: StockGrid, layer: Array, node: Step, spot: Array, hold: Jet) -> tuple[Jet, Decision]:
     """The decision at today's state is made at the point itself, so that a called or converted bond is exact.
 
     Given just the first row of `hold`, it gives just the value.
@@ -136,26 +136,26 @@ def decided_at_spot(grid: Grid, layer: Array, node: Step, spot: Array, hold: Jet
     shape = grid.shape
 
     def one(
-        problem: PricingProblem, setting: Setting, layer: Array, node: Step, spot: Array, hold: Array
+        problem: PricingProblem, mesh: Mesh, layer: Array, node: Step, spot: Array, hold: Array
     ) -> tuple[Array, Decision]:
-        rights = taken(setting.schedule.at_nodes, node)
+        rights = taken(mesh.schedule.at_nodes, node)
         policy = problem.exercise
         chances = (policy.holder_chance, policy.issuer_chance) if shape.is_discrete else (sharply, sharply)
 
         def decision(move: Array) -> tuple[Array, Decision]:
-            now = problem.market_state(setting.schedule.times[node], spot + move)
+            now = problem.market_state(mesh.schedule.times[node], spot + move)
             parity, offers = now.parity(problem.credit.stock(now)), {}
             for kind, direction in (("calls", 1), ("puts", -1)):
                 price, trigger, clause = getattr(rights, kind)
                 is_met = reaches(parity, trigger, direction)
                 for index, (memory, machine) in enumerate(grid.memories):
-                    is_on, (level, release) = jnp.asarray(machine.is_on)[layer], setting.memory_levels[index]
+                    is_on, (level, release) = jnp.asarray(machine.is_on)[layer], mesh.memory_levels[index]
                     if not memory.days:
                         is_now = (is_on & ~reaches(parity, release, -direction)) | reaches(parity, level, direction)
-                        is_on = jnp.where(setting.watches[1, index], is_now, is_on)
+                        is_on = jnp.where(mesh.watches[1, index], is_now, is_on)
                     is_met &= (memory.kind != kind) | (clause != memory.column) | is_on
                 in_shares = jnp.zeros_like(price)
-                if direction > 0 and (called := taken(setting.calls_at_nodes, node)) is not None:
+                if direction > 0 and (called := taken(mesh.calls_at_nodes, node)) is not None:
                     price = called_value(problem, now, called)
                     in_shares += chance_of_shares(called, rights.convertible, problem.credit.conversion_value(now))
                 amounts = jnp.where(is_met, price, direction * FAR)

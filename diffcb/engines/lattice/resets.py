@@ -14,7 +14,7 @@ from diffcb.problem.pricing import PricingProblem
 from diffcb.problem.schedule import moved_outwards
 
 
-class Landing(NamedTuple):
+class JumpDestination(NamedTuple):
     """Where a jump leads. Shapes here are for one bond."""
 
     state: Float[Array, "#nodes #ratios 1"]
@@ -25,7 +25,7 @@ class RandomJump(NamedTuple):
     start: Float[Array, ""]
     end: Float[Array, ""]
     intensity: Float[Array, "#nodes #layers 1"]
-    landing: Landing
+    destination: JumpDestination
 
 
 def random_jumps(
@@ -38,26 +38,26 @@ def random_jumps(
         )
         level, target = _levels(problem, states)[0], reset_target(problem, reset.index)
         if layers is None:  # Every path that is reset lands on one point.
-            landing = Landing((states[0] * jnp.exp(target - level[0]))[None, None, None])
+            destination = JumpDestination((states[0] * jnp.exp(target - level[0]))[None, None, None])
         else:
-            landing = _landing(problem, reset, states, layers, None)
+            destination = _destination(problem, reset, states, layers, None)
         rate = (rate * _share_below(problem, reset, states, target))[:, None, None]
         if layers is not None:  # A jump to where the path stands would lag behind it, so a layer at the floor has none.
             has_room = layers < most_adjustment(problem, reset.index) - 1e-6
             rate *= jnp.repeat(has_room, layer_count(shape.memories))[:, None]
-        jumps.append(RandomJump(reset.start, reset.end, rate, landing))
+        jumps.append(RandomJump(reset.start, reset.end, rate, destination))
     if "wipe_out" in problem.parts:
         rate = jnp.reshape(problem.amended("wipe_out", None), (1, 1, 1))
-        jumps.append(RandomJump(jnp.zeros(()), jnp.asarray(FAR), rate, Landing(jnp.zeros((1, 1, 1)))))
+        jumps.append(RandomJump(jnp.zeros(()), jnp.asarray(FAR), rate, JumpDestination(jnp.zeros((1, 1, 1)))))
     return jumps
 
 
 def dated_reset(
     problem: PricingProblem, reset: ResetTimes, states: Array, layers: Array | None
-) -> tuple[Float[Array, "nodes 1 1"], Landing]:
+) -> tuple[Float[Array, "nodes 1 1"], JumpDestination]:
     """Its chance at each node, and where it leads."""
     chance = problem.bond.resets.probability[reset.index] * _share_below(problem, reset, states, jnp.asarray(FAR))
-    return chance[:, None, None], _landing(problem, reset, states, layers, _levels(problem, states)[1][:, None])
+    return chance[:, None, None], _destination(problem, reset, states, layers, _levels(problem, states)[1][:, None])
 
 
 def _levels(problem: PricingProblem, states: Array) -> tuple[Array, Array]:
@@ -72,9 +72,9 @@ def _share_below(problem: PricingProblem, reset: ResetTimes, states: Array, high
     return positive_share(jnp.minimum(jnp.where(reset.is_triggered, trigger, 1e3), highest) - level, cell)
 
 
-def _landing(
+def _destination(
     problem: PricingProblem, reset: ResetTimes, states: Array, layers: Array | None, cell: Array | None
-) -> Landing:
+) -> JumpDestination:
     adjustment = jnp.zeros(1) if layers is None else layers
     rise = reset_rise(problem, reset.index, _levels(problem, states)[0][:, None], adjustment, cell)
-    return Landing((states[:, None] * jnp.exp(rise))[..., None], (adjustment + rise)[..., None])
+    return JumpDestination((states[:, None] * jnp.exp(rise))[..., None], (adjustment + rise)[..., None])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from diffcb.engines.lattice.boundaries import (
-    Forced,
+    CallBoundary,
     Mask,
     bounds_of,
     forced_conversion,
@@ -18,11 +18,11 @@ from diffcb.engines.lattice.boundaries import (
     short_of_trigger,
     value_at_boundary,
 )
-from diffcb.engines.lattice.grid import Grid, Local, Values
-from diffcb.engines.lattice.jumps import Destination
+from diffcb.engines.lattice.grid import Coefficients, StockGrid, Values
+from diffcb.engines.lattice.jumps import JumpStencil
 from diffcb.engines.lattice.layers import MET, RELEASED
+from diffcb.engines.lattice.mesh import Step
 from diffcb.engines.lattice.nodes import triggers_stray
-from diffcb.engines.lattice.setting import Step
 from diffcb.numerics.contact import smooth_solver
 from diffcb.numerics.tridiagonal import Bounds, Operator, Solver, clipped, solver
 from diffcb.problem.decision import FAR
@@ -35,13 +35,13 @@ STAGE = 1 - 0.5**0.5
 class Equations(NamedTuple):
     """A step's equations before discounting, shared by the value and by whatever is carried along with it."""
 
-    local: Local
+    coefficients: Coefficients
     span: Values  # of one stage
     operator: Operator
-    forced: Forced | None
+    forced: CallBoundary | None
     defaulted: Mask | None
     payments: Payments | None
-    jumps: list[tuple[Values, Destination]]  # each with its intensity
+    jumps: list[tuple[Values, JumpStencil]]  # each with its intensity
     switches: list[tuple[Mask, Callable[[Values], Values]]]  # nodes that take another layer's values, and those values
 
     @property
@@ -58,10 +58,10 @@ class Equations(NamedTuple):
         return found
 
 
-def equations_of(grid: Grid, step: Step) -> Equations:
-    times, shape, local = grid.schedule.times, grid.shape, grid.local(step)
+def equations_of(grid: StockGrid, step: Step) -> Equations:
+    times, shape, coefficients = grid.schedule.times, grid.shape, grid.coefficients(step)
     span = lax.optimization_barrier(STAGE * (times[step + 1] - times[step]))
-    operator, shares, forced = local.operator, grid.shares(step, 0.5), None
+    operator, shares, forced = coefficients.operator, grid.shares(step, 0.5), None
     if not (shape.is_discrete or grid.calls_vary) and shape.call_slots:
         earliest = grid.shares(step, 0)
         forced = forced_conversion(forced_level(grid, grid.rights_in(step)(0), earliest), earliest.conversion)
@@ -70,25 +70,25 @@ def equations_of(grid: Grid, step: Step) -> Equations:
     switches: list[tuple[Mask, Any]] = []
     for index, (memory, machine) in enumerate(grid.memories):
         if not memory.days:
-            is_on, (trigger, release) = machine.is_on[:, None, None], grid.setting.memory_levels[index]
+            is_on, (trigger, release) = machine.is_on[:, None, None], grid.mesh.memory_levels[index]
             crosses = jnp.where(
                 is_on,
                 reaches(shares.parity, release, -memory.direction),
                 reaches(shares.parity, trigger, memory.direction),
             )
             other = jnp.where(machine.is_on, machine.following[:, RELEASED], machine.following[:, MET])
-            switches.append((crosses & grid.setting.watches[step + 1, index], lambda v, other=other: v[:, other]))
-    barrier, middle = grid.setting.barrier, (times[step] + times[step + 1]) / 2
+            switches.append((crosses & grid.mesh.watches[step + 1, index], lambda v, other=other: v[:, other]))
+    barrier, middle = grid.mesh.barrier, (times[step] + times[step + 1]) / 2
     defaulted = None if barrier is None else reaches(grid.states, barrier, -1)
     jumps = [
-        (jnp.where((jump.start < middle) & (middle < jump.end), jump.intensity, 0), destination)
-        for jump, destination in zip(grid.setting.random_jumps, grid.destinations, strict=True)
+        (jnp.where((jump.start < middle) & (middle < jump.end), jump.intensity, 0), stencil)
+        for jump, stencil in zip(grid.mesh.random_jumps, grid.stencils, strict=True)
     ]
-    return Equations(local, span, operator, forced, defaulted, grid.payments(step), jumps, switches)
+    return Equations(coefficients, span, operator, forced, defaulted, grid.payments(step), jumps, switches)
 
 
 def two_stages(
-    grid: Grid, equations: Equations, stage: Callable[[Values, float], Values], start: Values
+    grid: StockGrid, equations: Equations, stage: Callable[[Values, float], Values], start: Values
 ) -> tuple[Values, Values]:
     """The values as the step starts, and the second stage's right-hand side.
 
@@ -99,7 +99,7 @@ def two_stages(
         return stage(restart, 0), restart
 
     def arrivals(values: Values) -> list[Values]:
-        return [destination.read(values, grid.ratios) for _, destination in equations.jumps]
+        return [stencil.read(values, grid.ratios) for _, stencil in equations.jumps]
 
     def inflow(found: list[Values]) -> Values:
         return equations.span * sum(rate * value for (rate, _), value in zip(equations.jumps, found, strict=True))
@@ -111,17 +111,17 @@ def two_stages(
     return stage(restart, 0), restart
 
 
-class Stepped(NamedTuple):
+class StepValues(NamedTuple):
     values: Values
     if_held: Values  # each node's value if the bond were held there, with its neighbours as they are
 
 
-def step_back(grid: Grid, equations: Equations, step: Step, values: Values) -> Stepped:
-    shape, local, span = grid.shape, equations.local, equations.span
+def step_back(grid: StockGrid, equations: Equations, step: Step, values: Values) -> StepValues:
+    shape, coefficients, span = grid.shape, equations.coefficients, equations.span
     paid, share = grid.default_terms(step, values)
-    decay = local.short_rate + local.spread + local.intensity * (1 - share) + equations.leaving
+    decay = coefficients.short_rate + coefficients.spread + coefficients.intensity * (1 - share) + equations.leaving
     stored = lax.optimization_barrier  # Or each would be computed again at every node, and for every derivative.
-    inflow = stored(span * grid.schedule.flow[step]) + stored(span * local.intensity) * stored(paid)
+    inflow = stored(span * grid.schedule.flow[step]) + stored(span * coefficients.intensity) * stored(paid)
     if equations.payments is not None:
         inflow += span * equations.payments.inflow
     rights, is_pinned = grid.rights_in(step), equations.is_pinned
@@ -170,10 +170,10 @@ def step_back(grid: Grid, equations: Equations, step: Step, values: Values) -> S
     if equations.forced is not None:
         # They stand at the boundary's level. A sum leaves most derivatives as they are, where a choice would not.
         values += jnp.where(equations.forced.nodes, grid.shares(step, 0).conversion - equations.forced.level, 0)
-    return Stepped(values, if_held)
+    return StepValues(values, if_held)
 
 
-def _solver_of(grid: Grid, operator: Operator) -> Solver:
+def _solver_of(grid: StockGrid, operator: Operator) -> Solver:
     if grid.rise is not None:
         return smooth_solver(operator, grid.size, grid.rise)
     solve = solver(operator, grid.size, both_ends=grid.shape.has_put_window)
@@ -182,7 +182,7 @@ def _solver_of(grid: Grid, operator: Operator) -> Solver:
     return solve
 
 
-def _up_to_trigger(grid: Grid, solve: Solver, operator: Operator, nearness: Values, called: Values) -> Solver:
+def _up_to_trigger(grid: StockGrid, solve: Solver, operator: Operator, nearness: Values, called: Values) -> Solver:
     """For a trigger between nodes. Ending the last spacing on it draws the node below towards its own called value."""
 
     def again(rhs: Values, bounds: Bounds) -> Values:
@@ -205,7 +205,7 @@ def in_bands(solve: Solver, operator: Operator, size: tuple[int, ...], both_ends
     return again
 
 
-def across_layers(grid: Grid, equations: Equations, solve: Callable[[Values], Values], rhs: Values) -> Values:
+def across_layers(grid: StockGrid, equations: Equations, solve: Callable[[Values], Values], rhs: Values) -> Values:
     """Solve, where layers take their boundary values from one another."""
     if not equations.switches:
         return solve(rhs)

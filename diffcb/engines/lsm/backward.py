@@ -15,9 +15,9 @@ from jaxtyping import Array, Float
 from diffcb.engines.lsm import memory as clauses
 from diffcb.engines.lsm.choice import choose, final_payment
 from diffcb.engines.lsm.draws import SEGMENT, Draws
-from diffcb.engines.lsm.memory import Draw, Marks
+from diffcb.engines.lsm.memory import JumpDraw, Marks
 from diffcb.engines.lsm.motion import Paths, PathState, advance, barrier_of, payout_of, state_at
-from diffcb.engines.lsm.regression import ContinuationValue, Regression, Scale, regressors_of
+from diffcb.engines.lsm.regression import ContinuationValue, FactorMoments, Regression, regressors_of
 from diffcb.engines.lsm.simulation import Node, Simulation, log_of
 from diffcb.engines.lsm.spline import CELLS, Spline, knots_between, regress
 
@@ -32,12 +32,12 @@ _SCATTER = 0.3
 """Paths start this many years' deviations about today's state, so that the early fits have a slope."""
 
 
-class Record(NamedTuple):
+class NodeRecord(NamedTuple):
     """What the way back needs of the paths at a node."""
 
     point: PathState
     shocks: Float[Array, "factors paths"]
-    draw: Draw | None
+    draw: JumpDraw | None
     marks: Marks
     open_shares: tuple[list, list]
     on_shares: tuple[list, list]
@@ -77,7 +77,7 @@ def fit_policy(simulation: Simulation, replicates: int) -> Regression:
     centres = _centres(simulation)
 
     def visit(
-        later: tuple[Regression, Paths, Paths], inputs: tuple[Array, Record]
+        later: tuple[Regression, Paths, Paths], inputs: tuple[Array, NodeRecord]
     ) -> tuple[tuple[Regression, Paths, Paths], Regression]:
         (later_fit, later_value, later_earned), (index, record) = later, inputs
         node, record = simulation.node(index), _stored(record, float)
@@ -89,7 +89,7 @@ def fit_policy(simulation: Simulation, replicates: int) -> Regression:
         earned = payout.cash + payout.weight * later_earned - foreseen.hedge(simulation, node, move, marks)
         earned = jnp.where(node.is_last, _rounded_payoff(simulation, node, point), earned)
 
-        scale = None if point.factor is None else Scale(point.factor.mean(), point.factor.std() + 1e-9)
+        scale = None if point.factor is None else FactorMoments(point.factor.mean(), point.factor.std() + 1e-9)
         knots, blur = _knots(simulation, point.level, *(array[index] for array in centres))
         fit = Regression(regress(knots, blur, point.level, regressors_of(point, marks, scale), earned), scale)
         holding = ContinuationValue(fit, point)
@@ -100,7 +100,7 @@ def fit_policy(simulation: Simulation, replicates: int) -> Regression:
         return (fit, value, earned if record.draw is None else earned - holding.luck(record.draw, marks)), fit
 
     last = jax.tree.map(lambda array: array[-1, -1], records)
-    scale = None if last.point.factor is None else Scale(jnp.zeros(()), jnp.ones(()))
+    scale = None if last.point.factor is None else FactorMoments(jnp.zeros(()), jnp.ones(()))
     cubics = jnp.zeros((len(regressors_of(last.point, last.marks, scale)), 4, CELLS))
     zero = jnp.zeros(last.point.level.shape)
     after_maturity = (Regression(Spline(jnp.arange(CELLS + 1.0), cubics), scale), zero, zero)
@@ -119,15 +119,15 @@ def _rounded_payoff(simulation: Simulation, node: Node, point: PathState) -> Pat
     return payment + width * jax.nn.softplus((conversion - payment) / width)
 
 
-def _simulate(simulation: Simulation, draws: Draws) -> Record:
+def _simulate(simulation: Simulation, draws: Draws) -> NodeRecord:
     """With leading axes of segments and their nodes, and in no more precision than a regression needs."""
 
-    def visit(state: tuple[PathState, clauses.Memories], inputs: Any) -> tuple[Any, Record]:
+    def visit(state: tuple[PathState, clauses.PathMemory], inputs: Any) -> tuple[Any, NodeRecord]:
         index, (shocks, uniforms) = inputs
         node: Node = simulation.node(index)
         point, memories, draw = clauses.observe(simulation, node, *state, uniforms, is_sharp=True)
         move = advance(simulation, node, point, list(shocks.astype(float)))
-        record = Record(
+        record = NodeRecord(
             point=_stored(point, jnp.float32),
             shocks=shocks,
             draw=_stored(draw, jnp.float32),

@@ -24,7 +24,7 @@ _RAMP = 0.01
 _MARGIN = 1e-7
 
 
-class Choice(NamedTuple):
+class ExerciseChoice(NamedTuple):
     """The value before it is `cash` + `weight` × the value of holding on."""
 
     cash: Paths
@@ -50,7 +50,7 @@ def choose(
     hold: Paths,
     calls: Sequence[ArrayLike],
     puts: Sequence[ArrayLike],
-) -> Choice:
+) -> ExerciseChoice:
     """`hold` is an estimate. `calls` and `puts` are the shares for which each slot is open.
 
     An error in the estimate moves the result only at second order, because `weight` is the slope of the value in it.
@@ -76,7 +76,7 @@ def choose(
         decision = decided(hold)
         weight = decision.held
     cash = decision.value - jnp.where(node.is_last, 0, weight) * hold
-    return Choice(cash, jnp.where(node.is_last, 0, weight), decision.converted, decision.put, decision.called)
+    return ExerciseChoice(cash, jnp.where(node.is_last, 0, weight), decision.converted, decision.put, decision.called)
 
 
 def offers_at(
@@ -95,7 +95,7 @@ def offers_at(
         Offer(conversion, is_open * (node.decides & node.convertible)),
         [Offer(a, node.decides * share, 0.0, flag) for a, share, flag in zip(amounts, calls, in_shares, strict=True)],
         [
-            Offer(jnp.maximum(put.price, 0), (node.decides & put.watch.is_live) * share)
+            Offer(jnp.maximum(put.price, 0), (node.decides & put.monitoring.is_live) * share)
             for put, share in zip(node.puts, puts, strict=True)
         ],
     )

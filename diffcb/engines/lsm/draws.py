@@ -20,7 +20,7 @@ LEAST_REPLICATES, _MOST_POINTS = 32, 1024
 _BITS, _KEPT_BITS = 30, 23
 
 
-class Net(NamedTuple):
+class SobolNet(NamedTuple):
     """One bond's source of shocks. The seed is in these arrays, not in the compiled code."""
 
     directions: UInt32[np.ndarray, "rows factors digits"]  # a row for each node, and one for the start
@@ -35,14 +35,14 @@ def replicates_of(paths: int) -> tuple[int, int]:
     return -(-paths // points), points
 
 
-def net_of(times: Float[np.ndarray, " nodes"], today: int, factors: int, paths: int, seed: int) -> Net:
+def net_of(times: Float[np.ndarray, " nodes"], today: int, factors: int, paths: int, seed: int) -> SobolNet:
     spans = np.append(np.diff(times), 0).reshape(-1, SEGMENT).sum(axis=1)
     first = today // SEGMENT
     bridge = np.zeros((len(spans), len(spans)), dtype=np.float32)
     bridge[first:, : len(spans) - first] = bridge_matrix(spans[first:])
     directions = _directions((len(times) + 1) * factors, replicates_of(paths)[1], seed)
     key = np.random.SeedSequence(seed).generate_state(2)
-    return Net(directions.reshape(len(times) + 1, factors, -1), bridge, np.array(first), key)
+    return SobolNet(directions.reshape(len(times) + 1, factors, -1), bridge, np.array(first), key)
 
 
 def bridge_matrix(spans: Float[np.ndarray, " steps"]) -> Float[np.ndarray, "steps steps"]:
@@ -78,7 +78,7 @@ def _directions(dimensions: int, points: int, seed: int) -> UInt32[np.ndarray, "
 class Draws:
     """The shocks of `replicates` replicates, side by side. Each `stream` is independent of the others."""
 
-    def __init__(self, net: Net, stream: int | Array, replicates: int) -> None:
+    def __init__(self, net: SobolNet, stream: int | Array, replicates: int) -> None:
         key = jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(net.key), impl="threefry2x32"), stream)
         self._directions = jnp.asarray(net.directions)
         words = jax.random.bits(key, (*self._directions.shape[:2], replicates + 1), jnp.uint32)

@@ -10,14 +10,14 @@ from jaxtyping import Array, Float
 
 from diffcb.engines.lsm import memory as clauses
 from diffcb.engines.lsm.backward import each_node, start_of
-from diffcb.engines.lsm.choice import Choice, choose
+from diffcb.engines.lsm.choice import ExerciseChoice, choose
 from diffcb.engines.lsm.draws import Draws
-from diffcb.engines.lsm.memory import Marks, Memories
+from diffcb.engines.lsm.memory import Marks, PathMemory
 from diffcb.engines.lsm.motion import (
-    Move,
+    PathMove,
     Paths,
     PathState,
-    Payout,
+    StepPayout,
     advance,
     level_after,
     local_at,
@@ -30,7 +30,7 @@ _SHORTEST_SCORED_STEP = 0.1
 """As a share of the mean step. The score of a shorter one would be mostly noise, so the next step takes it on."""
 
 
-class Endings(NamedTuple):
+class PathEndings(NamedTuple):
     """The chances of each ending so far, and the years lived."""
 
     alive: Array
@@ -42,27 +42,27 @@ class Endings(NamedTuple):
     life: Array
 
 
-class Account(NamedTuple):
+class PathValue(NamedTuple):
     """A path is worth `cash` + `weight` × the bond's value from here on."""
 
     cash: Paths
     weight: Paths
 
-    def then(self, cash: Array, weight: Array | float = 1.0) -> "Account":
-        return Account(self.cash + self.weight * cash, self.weight * weight)
+    def then(self, cash: Array, weight: Array | float = 1.0) -> "PathValue":
+        return PathValue(self.cash + self.weight * cash, self.weight * weight)
 
-    def scored(self, score: Paths, expected: Paths) -> "Account":
+    def scored(self, score: Paths, expected: Paths) -> "PathValue":
         """With a likelihood ratio of 1 + `score`, which is zero but for its derivative, on what was not expected."""
         return self.then(-score * lax.stop_gradient(expected), 1 + score)
 
 
 def value_of_holding(
     simulation: Simulation, fits: Regression, replicates: int, offset: Float[Array, ""], with_endings: bool = False
-) -> tuple[Float[Array, " replicates"], Endings | None]:
+) -> tuple[Float[Array, " replicates"], PathEndings | None]:
     """Each replicate's mean, before today's decision. `offset` is added to the log of today's stock."""
 
-    def visit(state: tuple[PathState, Memories, Account, Endings | None], inputs: Any) -> tuple[Any, None]:
-        (point, memories, account, endings), (index, (shocks, uniforms)) = state, inputs
+    def visit(state: tuple[PathState, PathMemory, PathValue, PathEndings | None], inputs: Any) -> tuple[Any, None]:
+        (point, memories, path_value, endings), (index, (shocks, uniforms)) = state, inputs
         node, shocks = simulation.node(index), list(shocks.astype(float))
         point, memories, draw = clauses.observe(simulation, node, point, memories, uniforms)
         holding, marks = (
@@ -72,27 +72,27 @@ def value_of_holding(
         if draw is not None:
             luck, chance = holding.luck(draw, marks), 1 - draw.other_chance
             score = _change(chance) / lax.stop_gradient(chance)
-            account = account.scored(score, holding.estimate(marks).value - luck).then(-luck)
+            path_value = path_value.scored(score, holding.estimate(marks).value - luck).then(-luck)
 
         choice, memories = _choose(simulation, node, point, memories, holding, marks)
-        account, marks = account.then(choice.cash, choice.weight), clauses.marks_of(node, memories)
+        path_value, marks = path_value.then(choice.cash, choice.weight), clauses.marks_of(node, memories)
         hold = holding.estimate(marks).value
         if simulation.shape.has_reset_trigger:
             shocks[0], score = _pinned(simulation, node, point, shocks[0])
-            account = account.scored(score, hold)
+            path_value = path_value.scored(score, hold)
         move = advance(simulation, node, point, shocks)
         gain = holding.hedge(simulation, node, move, marks)
         payout = payout_of(simulation, node, move, (hold, hold + gain), clauses.on_shares(memories))
-        account = account.then(payout.cash - gain, payout.weight)
+        path_value = path_value.then(payout.cash - gain, payout.weight)
         endings = endings and _endings_after(endings, node, choice, move, payout)
-        return (move.landed, memories, account, endings), None
+        return (move.landed, memories, path_value, endings), None
 
-    def replicate(stream: Array) -> tuple[Array, Endings | None]:
+    def replicate(stream: Array) -> tuple[Array, PathEndings | None]:
         draws, chances = Draws(simulation.plan.net, stream, 1), simulation.chances
         start, zero = start_of(simulation, draws.paths), jnp.zeros(draws.paths)
-        endings = Endings(zero + 1, *[zero] * 6) if with_endings else None
+        endings = PathEndings(zero + 1, *[zero] * 6) if with_endings else None
         memories = clauses.memories_today(simulation, draws.paths)
-        state = (start._replace(level=start.level + offset), memories, Account(zero, zero + 1), endings)
+        state = (start._replace(level=start.level + offset), memories, PathValue(zero, zero + 1), endings)
         state = each_node(simulation, visit, state, lambda s: (draws.shocks(s), draws.uniforms(s, chances)))[0]
         return jax.tree.map(jnp.mean, (state[2].cash, state[3]))
 
@@ -101,8 +101,8 @@ def value_of_holding(
 
 
 def _choose(
-    simulation: Simulation, node: Node, point: PathState, memories: Memories, holding: ContinuationValue, marks: Marks
-) -> tuple[Choice, Memories]:
+    simulation: Simulation, node: Node, point: PathState, memories: PathMemory, holding: ContinuationValue, marks: Marks
+) -> tuple[ExerciseChoice, PathMemory]:
     """The part of a bundle that has met a trigger and the part that has not each decide on their own estimate."""
     if not node.calls:
         return choose(simulation, node, point, holding.estimate(marks).value, [], []), memories
@@ -111,7 +111,7 @@ def _choose(
     met = functools.reduce(jnp.maximum, [right.is_conditional * share for right, share in slots])
     per_met, per_rest = 1 / jnp.maximum(met, 1e-9), 1 / jnp.maximum(1 - met, 1e-9)
 
-    def part(is_met: bool) -> Choice:
+    def part(is_met: bool) -> ExerciseChoice:
         shares = [jnp.where(right.is_conditional, share * per_met if is_met else 0, 1) for right, share in slots]
         states = {
             name: jnp.minimum(mark * per_met, 1) if is_met else jnp.maximum(mark - met, 0) * per_rest
@@ -122,7 +122,7 @@ def _choose(
         return choose(simulation, node, point, hold, shares[: len(calls)], shares[len(calls) :])
 
     if_met, if_not = part(True), part(False)
-    choice = Choice(*(other + met * (one - other) for one, other in zip(if_met, if_not, strict=True)))
+    choice = ExerciseChoice(*(other + met * (one - other) for one, other in zip(if_met, if_not, strict=True)))
     return choice, clauses.used_up(node, memories, (calls, puts), if_met.ended)
 
 
@@ -148,7 +148,9 @@ def _pinned(simulation: Simulation, node: Node, point: PathState, shock: Paths) 
     return shock + change, -shock * change - _change(deviation) * per_deviation
 
 
-def _endings_after(endings: Endings, node: Node, choice: Choice, move: Move, payout: Payout) -> Endings:
+def _endings_after(
+    endings: PathEndings, node: Node, choice: ExerciseChoice, move: PathMove, payout: StepPayout
+) -> PathEndings:
     alive = endings.alive
     held, redeemed = (alive * (1 - choice.ended) * flag for flag in (~node.is_last, node.is_last))
     defaults, (_, ends) = (move.before.intensity + move.after.intensity) / 2, move.before.payments or (0, [])
@@ -156,7 +158,7 @@ def _endings_after(endings: Endings, node: Node, choice: Choice, move: Move, pay
     survived = held * jnp.exp(-intensity * payout.years)
     ended = (held - survived) / (intensity + 1e-30)
     puts = ended * sum(end.intensity * end.in_cash for end in ends)
-    return Endings(
+    return PathEndings(
         alive=survived * (1 - payout.forced - payout.knocked_out),
         conversion=endings.conversion
         + alive * choice.converted

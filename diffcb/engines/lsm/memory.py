@@ -16,8 +16,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from diffcb.engines.lsm.motion import Paths, PathState
-from diffcb.engines.lsm.simulation import Level, Node, Resetting, Right, Simulation
-from diffcb.engines.lsm.slots import Kind, Past, Watch
+from diffcb.engines.lsm.simulation import Node, ResetTerms, Right, Simulation, SmoothedLevel
+from diffcb.engines.lsm.slots import Monitoring, SlotKind, TriggerHistory
 from diffcb.problem.decision import positive_share
 from diffcb.problem.events import reset_rise
 
@@ -28,32 +28,32 @@ WIPED_OUT = -3.0
 """The level of a stock that has fallen to nothing."""
 
 
-class Count(NamedTuple):
+class CloseCount(NamedTuple):
     ring: Float[Array, "rows paths"]
     total: Paths
     leaving: Paths  # read a node early, so that the ring is updated in place
 
 
-class Memory(NamedTuple):
+class TriggerState(NamedTuple):
     """Of a slot of calls or puts. Shares are of the whole bundle, from the end that meets the trigger first."""
 
-    closes: Count | None
+    closes: CloseCount | None
     on: Paths | None
     used: Paths
 
 
-class ResetMemory(NamedTuple):
-    closes: Count | None
+class ResetState(NamedTuple):
+    closes: CloseCount | None
     age: Paths | None  # closes since the count restarted
 
 
-class Memories(NamedTuple):
-    calls: tuple[Memory, ...]
-    puts: tuple[Memory, ...]
-    resets: tuple[ResetMemory, ...]
+class PathMemory(NamedTuple):
+    calls: tuple[TriggerState, ...]
+    puts: tuple[TriggerState, ...]
+    resets: tuple[ResetState, ...]
 
 
-class Draw(NamedTuple):
+class JumpDraw(NamedTuple):
     """The outcome of a reset, or of the stock's failure, that is left to chance."""
 
     other_level: Paths  # had it gone the other way
@@ -65,34 +65,34 @@ Marks = dict[str, Paths]
 """The clauses' states as regressors, between 0 and 1."""
 
 
-def memories_today(simulation: Simulation, paths: int) -> Memories:
+def memories_today(simulation: Simulation, paths: int) -> PathMemory:
     zero, plan, shape = jnp.zeros(paths), simulation.plan, simulation.shape
 
-    def count(past: Past, kind: Kind) -> Count | None:
-        return Count(past.ring[:, None] + zero, past.ring.sum() + zero, zero) if kind.ring else None
+    def count(past: TriggerHistory, kind: SlotKind) -> CloseCount | None:
+        return CloseCount(past.ring[:, None] + zero, past.ring.sum() + zero, zero) if kind.ring else None
 
     calls, puts = (
         tuple(
-            Memory(count(slot.past, kind), slot.past.is_on + zero if kind.has_state else None, zero)
+            TriggerState(count(slot.past, kind), slot.past.is_on + zero if kind.has_state else None, zero)
             for slot, kind in zip(slots, kinds, strict=True)
         )
         for slots, kinds in ((plan.calls, shape.calls), (plan.puts, shape.puts))
     )
     resets = tuple(
-        ResetMemory(count(slot.past, kind), zero + kind.ring if kind.ring else None)
+        ResetState(count(slot.past, kind), zero + kind.ring if kind.ring else None)
         for slot, kind in zip(plan.resets, shape.resets, strict=True)
     )
-    return Memories(calls, puts, resets)
+    return PathMemory(calls, puts, resets)
 
 
 def observe(
     simulation: Simulation,
     node: Node,
     point: PathState,
-    memories: Memories,
+    memories: PathMemory,
     uniforms: Iterable[Paths],
     is_sharp: bool = False,
-) -> tuple[PathState, Memories, Draw | None]:
+) -> tuple[PathState, PathMemory, JumpDraw | None]:
     """Count the close, test the right to convert, and then make any reset."""
     calls, puts = (
         tuple(_watched(right, memory, point.level, direction, is_sharp) for right, memory in zip(*pair, strict=True))
@@ -106,62 +106,64 @@ def observe(
         memory, is_due = _reset_due(reset, memory, close)
         resets.append(memory)
         assert point.adjustment is not None
-        rise = reset_rise(simulation.problem, reset.watch.clause, point.level, point.adjustment, None)
+        rise = reset_rise(simulation.problem, reset.monitoring.clause, point.level, point.adjustment, None)
         moved = point._replace(level=point.level + rise, adjustment=point.adjustment + rise)
         point, this = _drawn(point, moved, is_due * reset.probability, next(uniforms))
         draw = this if draw is None else jax.tree.map(functools.partial(jnp.where, is_due), this, draw)
     for uniform in uniforms:  # The stock may have failed since the last node.
         chance = -jnp.expm1(-simulation.problem.amended("wipe_out", None) * node.previous_span)
         point, draw = _drawn(point, point._replace(level=jnp.minimum(point.level, WIPED_OUT)), chance, uniform)
-    return point, Memories(calls, puts, tuple(resets)), draw
+    return point, PathMemory(calls, puts, tuple(resets)), draw
 
 
-def _drawn(point: PathState, moved: PathState, chance: Array, uniform: Paths) -> tuple[PathState, Draw]:
+def _drawn(point: PathState, moved: PathState, chance: Array, uniform: Paths) -> tuple[PathState, JumpDraw]:
     happens = uniform < chance
     this, other = (jax.tree.map(functools.partial(jnp.where, flag), moved, point) for flag in (happens, ~happens))
-    return this, Draw(other.level, other.adjustment, jnp.where(happens, 1 - chance, chance))
+    return this, JumpDraw(other.level, other.adjustment, jnp.where(happens, 1 - chance, chance))
 
 
-def _passed(level: Level, at: Paths, direction: int, is_sharp: bool) -> Paths:
+def _passed(level: SmoothedLevel, at: Paths, direction: int, is_sharp: bool) -> Paths:
     gain = direction * (at - level.at) + _ROUNDING
     return (gain > 0).astype(gain.dtype) if is_sharp else positive_share(gain, level.width)
 
 
-def _counted(watch: Watch, count: Count, met: Paths, still_counts: ArrayLike = True) -> Count:
-    total = jnp.where(watch.is_new, 0, count.total) + jnp.where(watch.looks, met - still_counts * count.leaving, 0)
-    ring = lax.dynamic_update_index_in_dim(count.ring, met, watch.write, 0)
-    return Count(ring, total, lax.dynamic_index_in_dim(ring, watch.read, keepdims=False))
+def _counted(monitoring: Monitoring, count: CloseCount, met: Paths, still_counts: ArrayLike = True) -> CloseCount:
+    total = jnp.where(monitoring.is_new, 0, count.total) + jnp.where(
+        monitoring.looks, met - still_counts * count.leaving, 0
+    )
+    ring = lax.dynamic_update_index_in_dim(count.ring, met, monitoring.write, 0)
+    return CloseCount(ring, total, lax.dynamic_index_in_dim(ring, monitoring.read, keepdims=False))
 
 
-def _watched(right: Right, memory: Memory, level: Paths, direction: int, is_sharp: bool) -> Memory:
-    watch, count, used = right.watch, memory.closes, jnp.where(right.watch.is_new, 0, memory.used)
+def _watched(right: Right, memory: TriggerState, level: Paths, direction: int, is_sharp: bool) -> TriggerState:
+    monitoring, count, used = right.monitoring, memory.closes, jnp.where(right.monitoring.is_new, 0, memory.used)
     if memory.on is None:
-        return Memory(None, None, used)
+        return TriggerState(None, None, used)
     met = _passed(right.trigger, level, direction, is_sharp)
     if count is not None:
-        count = _counted(watch, count, met)
-        met = jnp.clip(count.total - (watch.days - 1), 0, 1)
-    on = jnp.where(watch.is_new, 0, memory.on)
-    kept = jnp.where(watch.releases, _passed(right.release, level, direction, is_sharp), watch.latches)
-    return Memory(count, jnp.where(watch.looks, jnp.maximum(met, jnp.minimum(on, kept)), on), used)
+        count = _counted(monitoring, count, met)
+        met = jnp.clip(count.total - (monitoring.days - 1), 0, 1)
+    on = jnp.where(monitoring.is_new, 0, memory.on)
+    kept = jnp.where(monitoring.releases, _passed(right.release, level, direction, is_sharp), monitoring.latches)
+    return TriggerState(count, jnp.where(monitoring.looks, jnp.maximum(met, jnp.minimum(on, kept)), on), used)
 
 
-def _reset_due(reset: Resetting, memory: ResetMemory, close: Paths) -> tuple[ResetMemory, Array]:
-    watch, met = reset.watch, close <= reset.trigger + _ROUNDING
+def _reset_due(reset: ResetTerms, memory: ResetState, close: Paths) -> tuple[ResetState, Array]:
+    monitoring, met = reset.monitoring, close <= reset.trigger + _ROUNDING
     if memory.closes is None or memory.age is None:
-        return memory, watch.is_live & met
-    age = memory.age + watch.looks
-    count = _counted(watch, memory.closes, met.astype(close.dtype), age > watch.window)
-    is_due = watch.is_live & (count.total >= watch.days)
-    return ResetMemory(count._replace(total=jnp.where(is_due, 0, count.total)), jnp.where(is_due, 0, age)), is_due
+        return memory, monitoring.is_live & met
+    age = memory.age + monitoring.looks
+    count = _counted(monitoring, memory.closes, met.astype(close.dtype), age > monitoring.window)
+    is_due = monitoring.is_live & (count.total >= monitoring.days)
+    return ResetState(count._replace(total=jnp.where(is_due, 0, count.total)), jnp.where(is_due, 0, age)), is_due
 
 
 def open_shares(
-    node: Node, memories: Memories, level: Paths, is_sharp: bool = False
+    node: Node, memories: PathMemory, level: Paths, is_sharp: bool = False
 ) -> tuple[list[Paths], list[Paths]]:
     """For each call and each put, the share of what is left of the bundle that may exercise it."""
 
-    def share(right: Right, memory: Memory, direction: int) -> Paths:
+    def share(right: Right, memory: TriggerState, direction: int) -> Paths:
         passed = _passed(right.gate, level, direction, is_sharp)
         passed = passed if memory.on is None else jnp.minimum(passed, memory.on)
         return jnp.where(right.is_conditional, _of_rest(passed, memory.used), 1)
@@ -170,7 +172,7 @@ def open_shares(
     return calls, [share(right, memory, -1) for right, memory in zip(node.puts, memories.puts, strict=True)]
 
 
-def on_shares(memories: Memories) -> tuple[list[ArrayLike], list[ArrayLike]]:
+def on_shares(memories: PathMemory) -> tuple[list[ArrayLike], list[ArrayLike]]:
     """The same, for the slots' states alone."""
     calls, puts = (
         [1.0 if memory.on is None else _of_rest(memory.on, memory.used) for memory in kind] for kind in memories[:2]
@@ -182,7 +184,7 @@ def _of_rest(share: Paths, used: Paths) -> Paths:
     return jnp.maximum(share - used, 0) / jnp.maximum(1 - used, 1e-9)
 
 
-def used_up(node: Node, memories: Memories, shares: tuple[list[Paths], list[Paths]], ended: Paths) -> Memories:
+def used_up(node: Node, memories: PathMemory, shares: tuple[list[Paths], list[Paths]], ended: Paths) -> PathMemory:
     """After this much of each open share has ended."""
 
     def cut(share: Paths) -> Paths:
@@ -197,10 +199,10 @@ def used_up(node: Node, memories: Memories, shares: tuple[list[Paths], list[Path
         )
         for slots in ((node.calls, memories.calls, shares[0]), (node.puts, memories.puts, shares[1]))
     )
-    return Memories(calls, puts, memories.resets)
+    return PathMemory(calls, puts, memories.resets)
 
 
-def marks_of(node: Node, memories: Memories) -> Marks:
+def marks_of(node: Node, memories: PathMemory) -> Marks:
     """Of several slots of one kind, the furthest advanced stands for all."""
     marks: Marks = {}
 
@@ -213,9 +215,10 @@ def marks_of(node: Node, memories: Memories) -> Marks:
                 mark(f"{name} on", _of_rest(memory.on, memory.used))
                 if memory.closes is not None:
                     mark(
-                        f"{name} count", jnp.maximum(jnp.minimum(memory.closes.total / right.watch.days, 1), memory.on)
+                        f"{name} count",
+                        jnp.maximum(jnp.minimum(memory.closes.total / right.monitoring.days, 1), memory.on),
                     )
     for reset, other in zip(node.resets, memories.resets, strict=True):
         if other.closes is not None:
-            mark("reset count", jnp.minimum(other.closes.total / reset.watch.days, 1))
+            mark("reset count", jnp.minimum(other.closes.total / reset.monitoring.days, 1))
     return marks

@@ -30,7 +30,7 @@ class PathState(NamedTuple):
     is_open: Paths | None = None  # whether the last test lets the holder convert
 
 
-class Local(NamedTuple):
+class LocalRates(NamedTuple):
     """The rates that hold at a point."""
 
     now: MarketState
@@ -45,17 +45,17 @@ class Local(NamedTuple):
         return 0.0 if self.payments is None else self.payments.inflow
 
 
-class Move(NamedTuple):
+class PathMove(NamedTuple):
     start: PathState
     end: PathState  # before any dividend
     landed: PathState  # after it
     paid: Array | float  # with it
-    before: Local
-    after: Local
+    before: LocalRates
+    after: LocalRates
     shocks: tuple[Paths, Paths | None]  # the stock's and the factor's
 
 
-class Payout(NamedTuple):
+class StepPayout(NamedTuple):
     """The value as the step starts is `cash` + `weight` × the value as it ends."""
 
     cash: Paths
@@ -85,21 +85,21 @@ def _discount(simulation: Simulation, node: Node, point: PathState) -> Paths:
     return jnp.exp(logs[cell] + (jnp.clip(place, -len(logs), 2 * len(logs)) - cell) * (logs[cell + 1] - logs[cell]))
 
 
-def local_at(simulation: Simulation, node: Node, point: PathState) -> Local:
+def local_at(simulation: Simulation, node: Node, point: PathState) -> LocalRates:
     problem, now = simulation.problem, state_at(simulation, node, point, in_step=True)
     growth, volatility, intensity, spread = dynamics_at(problem, now, _MOST_DEFAULTS_A_STEP / node.span)
     rate = now.short_rate if point.factor is None else _short_rate(simulation, node, point)
     payments = payments_at(problem, now, node.accrued)
     rate += intensity + spread + (payments.intensity if payments else 0)
-    return Local(now, intensity, growth, rate, volatility * jnp.sqrt(node.span), payments)
+    return LocalRates(now, intensity, growth, rate, volatility * jnp.sqrt(node.span), payments)
 
 
-def level_after(simulation: Simulation, node: Node, start: PathState, local: Local, shock: Paths) -> Paths:
+def level_after(simulation: Simulation, node: Node, start: PathState, local: LocalRates, shock: Paths) -> Paths:
     level = start.level + (local.growth * node.span - local.deviation**2 / 2) + local.deviation * shock
     return jnp.clip(level, simulation.spot - _REACH, simulation.spot + _REACH)
 
 
-def advance(simulation: Simulation, node: Node, start: PathState, shocks: Sequence[Paths]) -> Move:
+def advance(simulation: Simulation, node: Node, start: PathState, shocks: Sequence[Paths]) -> PathMove:
     """Heun's scheme, which is exact for the stock where the rate and the hazard do not depend on the path."""
     before, model, factor, factor_shock = local_at(simulation, node, start), simulation.problem.factor_model, None, None
     if model is not None and start.factor is not None:
@@ -113,7 +113,7 @@ def advance(simulation: Simulation, node: Node, start: PathState, shocks: Sequen
     after = local_at(simulation, node, guess)
     mean = before._replace(growth=(before.growth + after.growth) / 2)
     end = guess._replace(level=level_after(simulation, node, start, mean, shocks[0]))
-    return Move(start, end, *_after_jump(simulation, node, end), before, after, (shocks[0], factor_shock))
+    return PathMove(start, end, *_after_jump(simulation, node, end), before, after, (shocks[0], factor_shock))
 
 
 def _after_jump(simulation: Simulation, node: Node, point: PathState) -> tuple[PathState, Array | float]:
@@ -135,8 +135,8 @@ def barrier_of(simulation: Simulation) -> Float[Array, ""] | None:
 
 
 def payout_of(
-    simulation: Simulation, node: Node, move: Move, values: tuple[Paths, Paths], states: tuple[Sequence, Sequence]
-) -> Payout:
+    simulation: Simulation, node: Node, move: PathMove, values: tuple[Paths, Paths], states: tuple[Sequence, Sequence]
+) -> StepPayout:
     """`values` estimate the bond at the step's two ends. `states` are the shares of paths with each call and put on."""
     span = node.span
     (start_inflow, start_rate), (end_inflow, end_rate) = (
@@ -147,9 +147,9 @@ def payout_of(
     cash = decayed(rate, span) * (start_inflow + weight * end_inflow) / (1 + weight) + weight * (
         node.coupon + move.paid
     )
-    payout = Payout(cash, weight, 0.0, 0.0, span)
+    payout = StepPayout(cash, weight, 0.0, 0.0, span)
 
-    def stopped(chance: Paths, share_of_step: Paths, amount: Array) -> Payout:
+    def stopped(chance: Paths, share_of_step: Paths, amount: Array) -> StepPayout:
         years = share_of_step * span
         paid = jnp.exp(-rate * years) * amount + years * start_inflow / (1 + rate * years / 2)
         return payout._replace(
@@ -185,7 +185,7 @@ def _default_value(simulation: Simulation, node: Node, now: MarketState, value: 
     return default_value(simulation.problem, now, value, conversion)
 
 
-def _inflow(simulation: Simulation, node: Node, local: Local, value: Paths) -> tuple[Array, Array]:
+def _inflow(simulation: Simulation, node: Node, local: LocalRates, value: Paths) -> tuple[Array, Array]:
     """The payments a year, and the rate that discounts them.
 
     The part of a recovery that is in proportion to the bond's value lowers the rate, so `value` need not be accurate.

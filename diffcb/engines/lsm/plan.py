@@ -9,8 +9,8 @@ from jaxtyping import Bool, Float, Int
 
 from diffcb.contract.coupons.schedule import SAME_TIME
 from diffcb.contract.dates import ContractDates
-from diffcb.engines.lsm.draws import Net, net_of
-from diffcb.engines.lsm.slots import Kind, Past, Watch, next_clause, slots_of, watch_of
+from diffcb.engines.lsm.draws import SobolNet, net_of
+from diffcb.engines.lsm.slots import Monitoring, SlotKind, TriggerHistory, monitoring_of, next_clause, slots_of
 from diffcb.engines.lsm.times import kinds_of, least_steps, padded, times_of
 from diffcb.problem.calls import NoticeTimes, notice_times
 from diffcb.problem.time_grid import Slots, TimeGrid, time_grid_of
@@ -25,9 +25,9 @@ MOST_SLOTS = 12
 class Shape(NamedTuple):
     nodes: int
     factors: int
-    calls: tuple[Kind, ...]
-    puts: tuple[Kind, ...]
-    resets: tuple[Kind, ...]
+    calls: tuple[SlotKind, ...]
+    puts: tuple[SlotKind, ...]
+    resets: tuple[SlotKind, ...]
     is_continuous: bool  # whether decisions are
     has_notice: bool
     has_dividends: bool  # or changes of the ratio
@@ -36,8 +36,8 @@ class Shape(NamedTuple):
 
 
 class Slot(NamedTuple):
-    watch: Watch
-    past: Past
+    monitoring: Monitoring
+    past: TriggerHistory
     next_node: Int[np.ndarray, " nodes"]  # the next at which the slot is live
     wait: Float[np.ndarray, " nodes"]  # the years until then
 
@@ -50,7 +50,7 @@ class Plan(NamedTuple):
     puts: tuple[Slot, ...]
     resets: tuple[Slot, ...]
     notice: NoticeTimes | None
-    net: Net
+    net: SobolNet
     is_test: Bool[np.ndarray, " nodes"] | None  # of the right to convert
     is_open: Bool[np.ndarray, ""] | None  # the last test's answer
 
@@ -77,10 +77,10 @@ def shape_of(contract: ContractDates, factors: int, floor: Hashable) -> Shape | 
     )
 
 
-def _slots(contract: ContractDates) -> list[list[tuple[Kind, list[int]]]]:
+def _slots(contract: ContractDates) -> list[list[tuple[SlotKind, list[int]]]]:
     calls, puts, resets = map(slots_of, kinds_of(contract))
     # An empty slot is cheap, and lets bonds with a call, a put or both share their compiled code.
-    empty: list[tuple[Kind, list[int]]] = [(Kind(), [])] if calls or puts else []
+    empty: list[tuple[SlotKind, list[int]]] = [(SlotKind(), [])] if calls or puts else []
     return [calls or empty, puts or empty, resets]
 
 
@@ -89,8 +89,8 @@ def plan_of(contract: ContractDates, shape: Shape, paths: int, seed: int) -> Pla
     times, today = padded(used, shape.nodes), shape.nodes - len(used)
     calls, puts, resets = (
         tuple(
-            Slot(watch, past, *next_clause(watch, times))
-            for watch, past in (watch_of(clauses, kind, members, times, today) for kind, members in slots)
+            Slot(monitoring, past, *next_clause(monitoring, times))
+            for monitoring, past in (monitoring_of(clauses, kind, members, times, today) for kind, members in slots)
         )
         for clauses, slots in zip(kinds_of(contract), _slots(contract), strict=True)
     )
@@ -109,12 +109,12 @@ def plan_of(contract: ContractDates, shape: Shape, paths: int, seed: int) -> Pla
     return Plan(time_grid, np.array(today), _can_wait(time_grid), calls, puts, resets, notice, net, is_test, is_open)
 
 
-def _live_in(given: Slots, slots: tuple[Slot, ...], kinds: tuple[Kind, ...]) -> Slots:
+def _live_in(given: Slots, slots: tuple[Slot, ...], kinds: tuple[SlotKind, ...]) -> Slots:
     """A slot for each slot. A slot with a state keeps its own trigger, so its slot has none."""
     clause, is_triggered = np.empty((*given.clause.shape[:2], len(slots)), dtype=np.int32), given.is_triggered.copy()
     for place, (slot, kind) in enumerate(zip(slots, kinds, strict=True)):
-        clause[0, :, place] = np.where(slot.watch.is_live, slot.watch.clause, -1)
-        is_triggered[0, slot.watch.clause[slot.watch.is_live]] &= not kind.has_state
+        clause[0, :, place] = np.where(slot.monitoring.is_live, slot.monitoring.clause, -1)
+        is_triggered[0, slot.monitoring.clause[slot.monitoring.is_live]] &= not kind.has_state
     return given._replace(clause=clause, is_triggered=is_triggered)
 
 

@@ -13,7 +13,7 @@ from diffcb.engines.lsm import memory as clauses
 from diffcb.engines.lsm.backward import blur_today, fit_policy, start_of
 from diffcb.engines.lsm.choice import decision_of, offers_at
 from diffcb.engines.lsm.draws import replicates_of
-from diffcb.engines.lsm.forward import Endings, value_of_holding
+from diffcb.engines.lsm.forward import PathEndings, value_of_holding
 from diffcb.engines.lsm.motion import barrier_of, local_at
 from diffcb.engines.lsm.regression import ContinuationValue, Regression
 from diffcb.engines.lsm.simulation import Simulation
@@ -36,7 +36,7 @@ def valuation_of(simulation: Simulation, wanted: Wanted, paths: int) -> Valuatio
     fit_paths = max(min(paths // 4, _FIT_PATHS[1], _FIT_RECORDS // simulation.shape.nodes), _FIT_PATHS[0])
     fits = fit_policy(frozen, fit_paths // points)
 
-    def held(offset: Array) -> tuple[Array, tuple[Array, Endings | None]]:
+    def held(offset: Array) -> tuple[Array, tuple[Array, PathEndings | None]]:
         means, endings = value_of_holding(simulation, fits, replicates, offset, wanted.endings)
         return means.mean(), (means, endings)
 
@@ -73,7 +73,7 @@ def _today(simulation: Simulation, hold: Array, offset: ArrayLike = 0.0, years: 
     return jax.tree.map(lambda array: array.reshape(()), decision_of(simulation, hold[None], offers, 0.0))
 
 
-def _memories(simulation: Simulation) -> clauses.Memories:
+def _memories(simulation: Simulation) -> clauses.PathMemory:
     return clauses.memories_today(simulation, 1)
 
 
@@ -86,7 +86,7 @@ def _backward_price(simulation: Simulation, fits: Regression) -> Array:
     return _today(simulation, hold[0]).value
 
 
-def _endings(decision: Decision, endings: Endings) -> dict[str, Array]:
+def _endings(decision: Decision, endings: PathEndings) -> dict[str, Array]:
     today = {"conversion": decision.converted, "call": decision.called, "put": decision.put}
     chances = {f"probability_{name}": today.get(name, 0) + decision.held * getattr(endings, name) for name in ENDINGS}
     return {**chances, "expected_life": decision.held * endings.life}
@@ -174,7 +174,7 @@ def _drift_in_time(simulation: Simulation, fits: Regression, hold: Array, slope:
     if simulation.chances:  # What a draw at the next node is expected to bring, as a rate.
         later, never = simulation.node(simulation.plan.today + 1), jnp.ones((simulation.chances, 1))
         point, memories, draw = clauses.observe(simulation, later, start, _memories(simulation), never)
-        is_random = not later.resets or jnp.stack([reset.watch.is_random for reset in later.resets]).any()
+        is_random = not later.resets or jnp.stack([reset.monitoring.is_random for reset in later.resets]).any()
         luck = holding(point).luck(draw, clauses.marks_of(later, memories))  # type: ignore[arg-type]
         drift += jnp.where(is_random, luck / node.span, 0)
     if (model := problem.factor_model) is not None and start.factor is not None:

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from diffcb.engines.lsm.memory import Draw, Marks
-from diffcb.engines.lsm.motion import Move, Paths, PathState
+from diffcb.engines.lsm.memory import JumpDraw, Marks
+from diffcb.engines.lsm.motion import PathMove, Paths, PathState
 from diffcb.engines.lsm.simulation import Node, Simulation
 from diffcb.engines.lsm.spline import Estimate, Spline, SplineAt
 
 
-class Scale(NamedTuple):
+class FactorMoments(NamedTuple):
     """The factor's mean and deviation over the paths."""
 
     mean: Float[Array, ""]
@@ -24,10 +24,10 @@ class Scale(NamedTuple):
 
 class Regression(NamedTuple):
     spline: Spline
-    scale: Scale | None
+    scale: FactorMoments | None
 
 
-def regressors_of(point: PathState, marks: Marks, scale: Scale | None) -> list[ArrayLike]:
+def regressors_of(point: PathState, marks: Marks, scale: FactorMoments | None) -> list[ArrayLike]:
     regressors: list[ArrayLike] = [1.0, *(marks[name] for name in sorted(marks))]
     if point.adjustment is not None:
         regressors.append(1 - jnp.exp(-point.adjustment))
@@ -54,7 +54,7 @@ class ContinuationValue:
         others: list = [None] * (len(self._fit.spline.cubics) - 2)
         return self._reading.change([*others, 1.0, scale.standard(factor)]) / scale.deviation
 
-    def hedge(self, simulation: Simulation, node: Node, move: Move, marks: Marks) -> Paths:
+    def hedge(self, simulation: Simulation, node: Node, move: PathMove, marks: Marks) -> Paths:
         """The gain over a step that the fit foresees from its shocks. Its mean is zero, however poor the fit is."""
         estimate, deviation, (shock, factor_shock) = self.estimate(marks), move.before.deviation, move.shocks
         gain = estimate.slope * (jnp.exp(deviation * shock - deviation**2 / 2) - 1)
@@ -66,7 +66,7 @@ class ContinuationValue:
             gain += self.factor_slope() * model.diffusion(move.start.factor) * jnp.sqrt(node.span) * factor_shock
         return gain
 
-    def luck(self, draw: Draw, marks: Marks) -> Paths:
+    def luck(self, draw: JumpDraw, marks: Marks) -> Paths:
         """What the outcome of a draw is worth over its mean."""
         other = ContinuationValue(
             self._fit, self._point._replace(level=draw.other_level, adjustment=draw.other_adjustment)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from diffcb.credit.base import MarketState
 from diffcb.engines.factor import fit_factor
 from diffcb.engines.lsm.plan import Plan, Shape, Slot
-from diffcb.engines.lsm.slots import Kind, Watch
+from diffcb.engines.lsm.slots import Monitoring, SlotKind
 from diffcb.numerics.roots import newton
 from diffcb.problem.calls import Calls, calls_of, forces_conversion
 from diffcb.problem.decision import FAR
@@ -27,14 +27,14 @@ _OVERSHOOT = 0.5826
 """Broadie, Glasserman and Kou: a level watched at intervals acts like one this many deviations further out."""
 
 
-class Level(NamedTuple):
+class SmoothedLevel(NamedTuple):
     """A level that is passed gradually, over `width`."""
 
     at: Float[Array, ""]
     width: Float[Array, ""]
 
 
-class Touch(NamedTuple):
+class TouchLevel(NamedTuple):
     """A level that forces conversion as soon as it is reached within a step."""
 
     is_live: Bool[Array, ""]
@@ -46,17 +46,17 @@ class Touch(NamedTuple):
 class Right(NamedTuple):
     """A slot of calls or puts."""
 
-    watch: Watch
+    monitoring: Monitoring
     price: Float[Array, ""]
     is_conditional: Bool[Array, ""]
-    gate: Level  # must be passed at the moment of exercise: a plain trigger, or what the issuer waits for
-    trigger: Level  # this and `release` drive the slot's state, if it has one
-    release: Level
-    touches: tuple[Touch, ...]  # the first needs the state to be on
+    gate: SmoothedLevel  # must be passed at the moment of exercise: a plain trigger, or what the issuer waits for
+    trigger: SmoothedLevel  # this and `release` drive the slot's state, if it has one
+    release: SmoothedLevel
+    touches: tuple[TouchLevel, ...]  # the first needs the state to be on
 
 
-class Resetting(NamedTuple):
-    watch: Watch
+class ResetTerms(NamedTuple):
+    monitoring: Monitoring
     trigger: Float[Array, ""]
     target: Float[Array, ""]  # the level just after a reset
     probability: Float[Array, ""]
@@ -82,7 +82,7 @@ class Node(NamedTuple):
     is_test: Bool[Array, ""] | None
     calls: tuple[Right, ...]
     puts: tuple[Right, ...]
-    resets: tuple[Resetting, ...]
+    resets: tuple[ResetTerms, ...]
     called: Calls | None
     shift: Float[Array, ""] | None  # of the short rate
     discounts: Float[Array, " grid"] | None  # to maturity, from each value of the factor
@@ -148,7 +148,7 @@ def simulation_of(problem: PricingProblem, plan: Plan, shape: Shape, smoothing: 
         is_test=None if plan.is_test is None else jnp.asarray(plan.is_test),
         calls=rights(schedule.at_nodes.calls, 1),
         puts=rights(schedule.at_nodes.puts, -1),
-        resets=tuple(_resetting(problem, slot) for slot in plan.resets),
+        resets=tuple(_reset_terms(problem, slot) for slot in plan.resets),
         called=called,
         shift=None if factor is None else _each_node(factor.shifts, factor.shifts[-1]),
         discounts=None if factor is None else factor.discounts,
@@ -158,11 +158,13 @@ def simulation_of(problem: PricingProblem, plan: Plan, shape: Shape, smoothing: 
     return Simulation(problem, plan, shape, smoothing, schedule, nodes, grid, spot, problem.state_today()[1])
 
 
-def _trigger(problem: PricingProblem, plan: Plan, watch: Watch, direction: int) -> Array:
+def _trigger(problem: PricingProblem, plan: Plan, monitoring: Monitoring, direction: int) -> Array:
     """The level of the clause that is watched at each node."""
     slots = plan.time_grid.at_nodes.calls if direction > 0 else plan.time_grid.at_nodes.puts
     slots = slots._replace(is_triggered=slots.is_triggered | True)
-    return log_of(redemption_of(problem, slots, watch.clause, direction, plan.time_grid.times, jnp.zeros(())).trigger)
+    return log_of(
+        redemption_of(problem, slots, monitoring.clause, direction, plan.time_grid.times, jnp.zeros(())).trigger
+    )
 
 
 def log_of(parity: Array) -> Array:
@@ -180,28 +182,28 @@ def _right(
     smoothing: float,
     offer: Offers,
     slot: Slot,
-    kind: Kind,
+    kind: SlotKind,
     direction: int,
 ) -> Right:
-    watch, volatility, times = slot.watch, problem.state_today()[1], plan.time_grid.times
+    monitoring, volatility, times = slot.monitoring, problem.state_today()[1], plan.time_grid.times
     is_later = jnp.arange(shape.nodes) > plan.today
     typical_step = times[-1] / (shape.nodes - 1 - plan.today)
-    width = is_later * smoothing * volatility * jnp.sqrt(watch.spacing if kind.ring else typical_step)
-    unseen = _OVERSHOOT * direction * volatility * jnp.sqrt(watch.unseen)
+    width = is_later * smoothing * volatility * jnp.sqrt(monitoring.spacing if kind.ring else typical_step)
+    unseen = _OVERSHOOT * direction * volatility * jnp.sqrt(monitoring.unseen)
     amounts, trigger = (
         problem.bond.calls if direction > 0 else problem.bond.puts,
-        _trigger(problem, plan, watch, direction),
+        _trigger(problem, plan, monitoring, direction),
     )
-    release = trigger + jnp.log(amounts.release / amounts.trigger)[watch.clause]
+    release = trigger + jnp.log(amounts.release / amounts.trigger)[monitoring.clause]
     inwards = 0 if kind.ring else unseen
     has_gate = offer.trigger > 0 if direction > 0 else offer.trigger < FAR
     return Right(
-        watch=watch,
+        monitoring=monitoring,
         price=offer.price,
-        is_conditional=watch.is_live & (has_gate | kind.has_state),
-        gate=Level(log_of(offer.trigger) - (unseen if shape.is_continuous else 0), width),
-        trigger=Level(trigger - inwards, width),
-        release=Level(release + inwards, width),
+        is_conditional=monitoring.is_live & (has_gate | kind.has_state),
+        gate=SmoothedLevel(log_of(offer.trigger) - (unseen if shape.is_continuous else 0), width),
+        trigger=SmoothedLevel(trigger - inwards, width),
+        release=SmoothedLevel(release + inwards, width),
         touches=(),
     )
 
@@ -211,7 +213,7 @@ def _with_touches(
     plan: Plan,
     schedule: Schedule,
     right: Right,
-    kind: Kind,
+    kind: SlotKind,
     offer: Offers,
     forces: Any,
 ) -> Right:
@@ -219,11 +221,11 @@ def _with_touches(
 
     A Brownian bridge catches that within a step, so such a level needs neither moving nor smoothing at the nodes.
     """
-    watch = right.watch
-    goes_on = watch.is_live & _each_node(watch.clause[1:] == watch.clause[:-1], False)
+    monitoring = right.monitoring
+    goes_on = monitoring.is_live & _each_node(monitoring.clause[1:] == monitoring.clause[:-1], False)
     is_live = goes_on & _each_node(schedule.at_starts.convertible, False) & forces
     is_caught = jnp.append(False, is_live[:-1])
-    start = jnp.where(watch.is_live, right.price, 100)
+    start = jnp.where(monitoring.is_live, right.price, 100)
     end = start + _each_node(schedule.accrued_end - schedule.accrued_start, 0)
     first, last = (
         0 if rights.conversion_cash is None else _each_node(rights.conversion_cash, 0)
@@ -231,19 +233,19 @@ def _with_touches(
     )
     levels = _level_worth(problem, schedule.times, start - first), _level_worth(problem, schedule.times, end - last)
 
-    def touch(least: Array) -> Touch:
+    def touch(least: Array) -> TouchLevel:
         least = jnp.where(is_live, least, 0)
         amount = jnp.maximum((start + end) / 2, _conversion_at(problem, schedule.times, least) + (first + last) / 2)
-        return Touch(is_live, jnp.maximum(levels[0], least), jnp.maximum(levels[1], least), amount)
+        return TouchLevel(is_live, jnp.maximum(levels[0], least), jnp.maximum(levels[1], least), amount)
 
-    def sharpened(level: Level, exact: Array) -> Level:
+    def sharpened(level: SmoothedLevel, exact: Array) -> SmoothedLevel:
         is_sharp = is_caught & (exact >= levels[0])
-        return Level(jnp.where(is_sharp, exact, level.at), jnp.where(is_sharp, 0, level.width))
+        return SmoothedLevel(jnp.where(is_sharp, exact, level.at), jnp.where(is_sharp, 0, level.width))
 
     gate = log_of(offer.trigger)
     right = right._replace(gate=sharpened(right.gate, gate), touches=(touch(gate),))
     if kind.remembers and not kind.ring:
-        trigger = _trigger(problem, plan, watch, 1)
+        trigger = _trigger(problem, plan, monitoring, 1)
         touches = (*right.touches, touch(jnp.maximum(gate, trigger)))
         right = right._replace(trigger=sharpened(right.trigger, trigger), touches=touches)
     return right
@@ -263,16 +265,19 @@ def _level_worth(problem: PricingProblem, times: Array, amounts: Array) -> Array
     return newton(lambda level: log_of(_conversion_at(problem, times, level)) - target, target, 3, least_slope=0.1)
 
 
-def _resetting(problem: PricingProblem, slot: Slot) -> Resetting:
-    amounts, watch = problem.bond.resets, slot.watch
-    trigger = jnp.where(watch.is_triggered, log_of(100 * amounts.trigger[watch.clause]), FAR)
-    following = jnp.where(_each_node(watch.clause[1:] >= 0, False), jnp.arange(len(trigger)) + 1, slot.next_node)
-    looks, by_intensity = jnp.asarray(watch.is_triggered), -jnp.expm1(-amounts.intensity[watch.clause] * watch.unseen)
-    return Resetting(
-        watch=watch,
+def _reset_terms(problem: PricingProblem, slot: Slot) -> ResetTerms:
+    amounts, monitoring = problem.bond.resets, slot.monitoring
+    trigger = jnp.where(monitoring.is_triggered, log_of(100 * amounts.trigger[monitoring.clause]), FAR)
+    following = jnp.where(_each_node(monitoring.clause[1:] >= 0, False), jnp.arange(len(trigger)) + 1, slot.next_node)
+    looks, by_intensity = (
+        jnp.asarray(monitoring.is_triggered),
+        -jnp.expm1(-amounts.intensity[monitoring.clause] * monitoring.unseen),
+    )
+    return ResetTerms(
+        monitoring=monitoring,
         trigger=trigger,
-        target=reset_target(problem, watch.clause),
-        probability=jnp.where(watch.is_random, by_intensity, amounts.probability[watch.clause]),
+        target=reset_target(problem, monitoring.clause),
+        probability=jnp.where(monitoring.is_random, by_intensity, amounts.probability[monitoring.clause]),
         is_ahead=lax.cummax(_each_node(looks[1:], False).astype(int), reverse=True) > 0,
         next_trigger=jnp.where(looks[following], trigger[following], 0),
     )

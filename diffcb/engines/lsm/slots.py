@@ -14,7 +14,7 @@ BLANK, SPARE = -1, -2
 """Two rows after a ring of closes: one is never written, and the other never read."""
 
 
-class Kind(NamedTuple):
+class SlotKind(NamedTuple):
     """What a slot's paths must carry."""
 
     ring: int = 0  # the room for past closes
@@ -25,7 +25,7 @@ class Kind(NamedTuple):
         return self.ring > 0 or self.remembers
 
 
-class Watch(NamedTuple):
+class Monitoring(NamedTuple):
     """A slot at each node."""
 
     clause: Int[np.ndarray, " nodes"]  # the one being watched, or -1
@@ -44,20 +44,20 @@ class Watch(NamedTuple):
     unseen: Float[np.ndarray, " nodes"]  # the years before the node in which a continuous watch saw nothing
 
 
-class Past(NamedTuple):
+class TriggerHistory(NamedTuple):
     """A slot's state today."""
 
     ring: Float[np.ndarray, " rows"]
     is_on: Bool[np.ndarray, ""]
 
 
-def slots_of(clauses: ClauseTimes) -> list[tuple[Kind, list[int]]]:
+def slots_of(clauses: ClauseTimes) -> list[tuple[SlotKind, list[int]]]:
     """The fewest slots, each with its clauses."""
-    slots: list[tuple[Kind, list[int]]] = []
+    slots: list[tuple[SlotKind, list[int]]] = []
     starts = watch_starts(clauses)
     for column in sorted(np.flatnonzero(clauses.is_live).tolist(), key=lambda column: starts[column]):
         window = int(clauses.window[column])
-        kind = Kind(window and max(32, 1 << (window - 1).bit_length()), bool(remembers(clauses)[column]))
+        kind = SlotKind(window and max(32, 1 << (window - 1).bit_length()), bool(remembers(clauses)[column]))
         for other, members in slots:
             if other == kind and clauses.end[members[-1]] + 2 * SAME_TIME < starts[column]:
                 members.append(column)
@@ -67,9 +67,9 @@ def slots_of(clauses: ClauseTimes) -> list[tuple[Kind, list[int]]]:
     return sorted(slots)
 
 
-def watch_of(
-    clauses: ClauseTimes, kind: Kind, members: Sequence[int], times: Float[np.ndarray, " nodes"], today: int
-) -> tuple[Watch, Past]:
+def monitoring_of(
+    clauses: ClauseTimes, kind: SlotKind, members: Sequence[int], times: Float[np.ndarray, " nodes"], today: int
+) -> tuple[Monitoring, TriggerHistory]:
     """`today` is the first node after the padding."""
     index, starts = np.arange(len(times)), watch_starts(clauses)
     clause, write, leaving = (np.full(len(times), value) for value in (-1, SPARE, BLANK))
@@ -96,7 +96,7 @@ def watch_of(
         return np.where(clause >= 0, array[clause], np.zeros((), array.dtype))
 
     before = np.append(-1, clause[:-1])
-    watch = Watch(
+    monitoring = Monitoring(
         clause=clause,
         is_live=(clause >= 0) & (clauses.start[clause] - SAME_TIME <= times),
         is_new=(clause != before) & (index > today),
@@ -112,11 +112,11 @@ def watch_of(
         spacing=each((clauses.days > 0) / clauses.closes_per_year),
         unseen=np.where((clause == before) & (clause >= 0), np.diff(times, prepend=0), 0),
     )
-    return watch, Past(ring, np.array(is_on))
+    return monitoring, TriggerHistory(ring, np.array(is_on))
 
 
-def next_clause(watch: Watch, times: Float[np.ndarray, " nodes"]) -> tuple[np.ndarray, np.ndarray]:
+def next_clause(monitoring: Monitoring, times: Float[np.ndarray, " nodes"]) -> tuple[np.ndarray, np.ndarray]:
     """For each node, the first later node at which the slot is live, and the years until then: infinity if none."""
-    live = np.flatnonzero(watch.is_live)
+    live = np.flatnonzero(monitoring.is_live)
     place = np.searchsorted(live, np.arange(len(times)), side="right")
     return np.append(live, 0)[place], np.append(times[live], np.inf)[place] - times

@@ -19,7 +19,7 @@ from diffcb.problem.pricing import PricingProblem, depends_on
 from diffcb.problem.schedule import Schedule, schedule_of
 
 
-class Odds(NamedTuple):
+class Transition(NamedTuple):
     """What happens to the nodes of a layer in one step. The arrays broadcast to rows of rates × nodes of the stock."""
 
     branches: Branches
@@ -43,7 +43,7 @@ class Branching(eqx.Module):
     rescales: Float[Array, " steps"]  # what the next layer is multiplied by, to follow a dividend
     ratios: Float[Array, " width"]  # of each node's state to the middle one's
     unit_growth: Float[Array, ""]  # the rise of the stock over one unit, as a fraction
-    shared_odds: Odds | None  # for every step, if all the nodes of a layer share them
+    shared_odds: Transition | None  # for every step, if all the nodes of a layer share them
 
     @property
     def steps(self) -> int:
@@ -70,20 +70,22 @@ class Branching(eqx.Module):
             node * self.span + span / 2, state, span=span, short_rate=rate, discount=discount
         )
 
-    def odds_in(self, now: MarketState) -> Odds:
+    def odds_in(self, now: MarketState) -> Transition:
         span, dynamics = self.span, dynamics_at(self.problem, now, LARGEST_EXPONENT / self.span)
         growth = dynamics.growth * span - self.scheme.slide((now.short_rate - self.problem.carry) * span)
         discount = jnp.exp(-(now.short_rate + dynamics.spread) * span)
-        return Odds(self.scheme.branches(growth), jnp.exp(-dynamics.intensity * span), discount)
+        return Transition(self.scheme.branches(growth), jnp.exp(-dynamics.intensity * span), discount)
 
-    def odds(self, step: Array) -> Odds:
+    def transition(self, step: Array) -> Transition:
         if self.shared_odds is None:
-            odds = self.odds_in(self.market_state(step))
+            transition = self.odds_in(self.market_state(step))
         else:
-            odds = jax.tree.map(lambda array: array[step], self.shared_odds)
+            transition = jax.tree.map(lambda array: array[step], self.shared_odds)
         if self.rate_tree is None or self.problem.factor_drives_stock:
-            return odds
-        return odds._replace(discount=odds.discount * jnp.exp(-self.rate_tree.rates[step, :, None] * self.span))
+            return transition
+        return transition._replace(
+            discount=transition.discount * jnp.exp(-self.rate_tree.rates[step, :, None] * self.span)
+        )
 
     def expected(self, step: Array, branches: Branches, values: Float[Array, "rows nodes"]) -> Array:
         """The mean of the next layer's values, if the issuer survives."""
@@ -152,7 +154,7 @@ def branching_of(
         shared_odds=None,
     )
 
-    def odds_at(step: Array, state: Array) -> Odds:
+    def odds_at(step: Array, state: Array) -> Transition:
         return tree.odds_in(tree.market_state(step, state))
 
     shared = None

@@ -24,7 +24,7 @@ class Shape(NamedTuple):
     has_dividends: bool
 
 
-class Payments(NamedTuple):
+class CouponSteps(NamedTuple):
     """Coupons, as fractions of a year's. One that falls inside a step is shared between the step's two ends."""
 
     step: Int[np.ndarray, " periods"]
@@ -38,7 +38,7 @@ class Plan(NamedTuple):
     """The time grid ends with an extra step of no length, which holds the last coupon however long the others are."""
 
     time_grid: TimeGrid
-    payments: Payments
+    payments: CouponSteps
     watched_calls: Bool[np.ndarray, "nodes slots"]  # whether the right goes on unbroken to the next node
     watched_puts: Bool[np.ndarray, "nodes slots"]
     is_single_date: Bool[np.ndarray, " nodes"]  # whether a decision is a lone one, and so may be left to chance
@@ -128,13 +128,13 @@ def _single_dates(contract: ContractDates, steps: int) -> Bool[np.ndarray, "bond
     return is_single
 
 
-def _payments(contract: ContractDates, shape: Shape) -> Payments:
+def _payments(contract: ContractDates, shape: Shape) -> CouponSteps:
     coupons, length = contract.coupons, contract.maturity[:, None] / shape.steps
     period = np.minimum(np.arange(shape.coupons), coupons.count[:, None] - 1)
     fraction = np.where(period < coupons.count[:, None] - 1, pick(coupons.fraction, period), 0)
     due = pick(coupons.end, period)
     step = np.clip(np.ceil((due - SAME_TIME) / length) - 1, 0, shape.steps - 1)
     lateness = np.clip(due / length - step, 0, 1)
-    return Payments(
+    return CouponSteps(
         step.astype(np.int64), due, pick(coupons.step, period), fraction * (1 - lateness), fraction * lateness
     )

@@ -20,12 +20,12 @@ _ROUNDING = 1e-12
 _PART_OF_CELL = 0.25
 
 
-class Values(NamedTuple):
+class LayerValues(NamedTuple):
     value: Float[Array, "rows nodes"]
     tracked: Float[Array, "rows nodes"] | None  # only under a `SplitSpreadModel`
 
 
-class Endings(NamedTuple):
+class NodeEndings(NamedTuple):
     """The chance of each at every node."""
 
     conversion: Float[Array, "rows nodes"]
@@ -55,10 +55,10 @@ def decided(
     shape: Shape,
     called: Calls | None,
     node: Array,
-    held: Values,
+    held: LayerValues,
     *,
     is_last: bool = False,
-) -> tuple[Values, Endings]:
+) -> tuple[LayerValues, NodeEndings]:
     """The values at a layer, given what they are if the bond lives on."""
     problem, credit, now = tree.problem, tree.problem.credit, tree.market_state(node)
     rights, is_decision = (
@@ -133,8 +133,8 @@ def decided(
             tracked = sharp
     value, defaulted = at_barrier(tree, now, decision.value, rights.convertible)
     alive, converted = 1 - defaulted, decision.converted + forced * decision.held
-    endings = Endings(alive * converted, alive * decision.called, alive * decision.put, defaulted)
-    return Values(value, tracked), endings
+    endings = NodeEndings(alive * converted, alive * decision.called, alive * decision.put, defaulted)
+    return LayerValues(value, tracked), endings
 
 
 def _chances(policy: ExercisePolicy, is_single_date: Array) -> tuple[Chance, Chance]:

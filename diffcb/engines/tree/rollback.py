@@ -9,9 +9,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from diffcb.credit.base import SplitSpreadModel
-from diffcb.engines.tree.branching import Branching, Odds
+from diffcb.engines.tree.branching import Branching, Transition
 from diffcb.engines.tree.plan import Plan, Shape
-from diffcb.engines.tree.rights import Endings, Values, at_barrier, decided
+from diffcb.engines.tree.rights import LayerValues, NodeEndings, at_barrier, decided
 from diffcb.problem.calls import calls_of
 from diffcb.problem.dynamics import default_value
 from diffcb.problem.events import final_payment
@@ -20,12 +20,12 @@ BONDS = "bonds"
 
 
 class Layer(NamedTuple):
-    values: Values
+    values: LayerValues
     hold: Float[Array, "rows nodes"]  # the value if the bond lives on
-    endings: Endings
+    endings: NodeEndings
 
 
-Watch = Callable[[Array, Odds, Layer, Any], tuple[Any, Any]]
+Observer = Callable[[Array, Transition, Layer, Any], tuple[Any, Any]]
 """Sees each step and its layer, as the body of a scan does."""
 
 
@@ -43,14 +43,14 @@ class Rollback:
         self.paid_at_start = flow.at[payments.step].add(yearly * payments.at_start)
         self.paid_at_end = flow.at[payments.step].add(yearly * payments.at_end)
 
-    def run(self, watch: Watch, seen: Any) -> tuple[Values, Any, Any]:
-        """Today's values, what `watch` carried from `seen` to today, and what it showed at each step."""
+    def run(self, observe: Observer, seen: Any) -> tuple[LayerValues, Any, Any]:
+        """Today's values, what `observe` carried from `seen` to today, and what it showed at each step."""
 
         @jax.checkpoint
-        def back(carry: tuple[Values, Any], step: Array) -> tuple[tuple[Values, Any], Any]:
-            odds = self.tree.odds(step)
-            layer = self._layer(step, self._held(step, odds, carry[0]))
-            seen, shown = watch(step, odds, layer, carry[1])
+        def back(carry: tuple[LayerValues, Any], step: Array) -> tuple[tuple[LayerValues, Any], Any]:
+            transition = self.tree.transition(step)
+            layer = self._layer(step, self._held(step, transition, carry[0]))
+            seen, shown = observe(step, transition, layer, carry[1])
             return (layer.values, seen), shown
 
         start = (self.at_maturity().values, seen)
@@ -62,9 +62,9 @@ class Rollback:
         paid = final_payment(tree.problem, tree.market_state(node), tree.schedule.final_payment)
         paid = paid._replace(cash=jnp.broadcast_to(paid.cash, tree.layer_shape))
         tracked = paid.tracked(credit) if isinstance(credit, SplitSpreadModel) else None
-        return self._layer(node, Values(paid.total, tracked), is_last=True)
+        return self._layer(node, LayerValues(paid.total, tracked), is_last=True)
 
-    def survivors_mean(self, step: Array, odds: Odds, later: Float[Array, "rows nodes"]) -> Array:
+    def survivors_mean(self, step: Array, transition: Transition, later: Float[Array, "rows nodes"]) -> Array:
         tree = self.tree
         if self.shape.has_dividends:
             is_due = (self.plan.time_grid.dividend_step == step).any()
@@ -75,30 +75,30 @@ class Rollback:
                 lambda values: values,
                 later,
             )
-        return tree.expected(step, odds.branches, later)
+        return tree.expected(step, transition.branches, later)
 
-    def _held(self, step: Array, odds: Odds, later: Values) -> Values:
+    def _held(self, step: Array, transition: Transition, later: LayerValues) -> LayerValues:
         tree, credit, now = self.tree, self.tree.problem.credit, self.tree.market_state(step)
         early, late = self.paid_at_start[step], self.paid_at_end[step]
-        value = self.survivors_mean(step, odds, later.value) + late
+        value = self.survivors_mean(step, transition, later.value) + late
         if credit.can_default:
             convertible = tree.schedule.at_nodes.convertible
             is_convertible = convertible[step] & convertible[step + 1] & (not self.straight)
             growth = jnp.where(is_convertible, tree.riskless_growths[step], 0)
             recovered = default_value(tree.problem, now, value, growth * credit.conversion_value(now))
-            value = odds.survival * value + (1 - odds.survival) * recovered
-        value *= odds.discount
+            value = transition.survival * value + (1 - transition.survival) * recovered
+        value *= transition.discount
         if not isinstance(credit, SplitSpreadModel):
-            return Values(value + early, None)
-        tracked = self.survivors_mean(step, odds, later.tracked)  # type: ignore[arg-type]
-        tracked = (tracked + late) * odds.discount if credit.tracks_cash else tracked
+            return LayerValues(value + early, None)
+        tracked = self.survivors_mean(step, transition, later.tracked)  # type: ignore[arg-type]
+        tracked = (tracked + late) * transition.discount if credit.tracks_cash else tracked
         value, tracked = credit.charge(value, tracked, (credit.spread + now.credit_shift) * tree.span)
-        return Values(value + early, tracked + early if credit.tracks_cash else tracked)
+        return LayerValues(value + early, tracked + early if credit.tracks_cash else tracked)
 
-    def _layer(self, node: Array, held: Values, *, is_last: bool = False) -> Layer:
+    def _layer(self, node: Array, held: LayerValues, *, is_last: bool = False) -> Layer:
         if not self.straight:
             values, endings = decided(self.tree, self.plan, self.shape, self.calls, node, held, is_last=is_last)
             return Layer(values, held.value, endings)
         value, defaulted = at_barrier(self.tree, self.tree.market_state(node), held.value, False)
         none = jnp.zeros_like(value)
-        return Layer(held._replace(value=value), held.value, Endings(none, none, none, defaulted))
+        return Layer(held._replace(value=value), held.value, NodeEndings(none, none, none, defaulted))

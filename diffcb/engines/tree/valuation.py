@@ -11,7 +11,7 @@ from diffcb.contract.dates import ONE_DAY
 from diffcb.credit.base import SplitSpreadModel
 from diffcb.engines.base import Valuation
 from diffcb.engines.tree import layers
-from diffcb.engines.tree.branching import Branching, Odds, branching_of
+from diffcb.engines.tree.branching import Branching, Transition, branching_of
 from diffcb.engines.tree.plan import Plan, Shape
 from diffcb.engines.tree.rollback import Layer, Rollback
 from diffcb.problem.pricing import PricingProblem, depends_on
@@ -39,15 +39,15 @@ def _valuation_of(problem: PricingProblem, plan: Plan, shape: Shape, scheme: str
     # Two steps on, a binomial tree is back at today's stock and rate.
     soon = min(2, shape.steps)
 
-    def watch(step: Array, odds: Odds, layer: Layer, seen: tuple) -> tuple[tuple, None]:
+    def observe(step: Array, transition: Transition, layer: Layer, seen: tuple) -> tuple[tuple, None]:
         flaws, later, ended = seen
         if greeks:
             later = jnp.where(step == soon, layer.values.value[row], later)
             ended = (layer.endings.conversion + layer.endings.call + layer.endings.put)[row]
-        return (flaws | jnp.stack(tree.flaws(step, odds.branches)), later, ended), None
+        return (flaws | jnp.stack(tree.flaws(step, transition.branches)), later, ended), None
 
     last = rollback.at_maturity().values.value[row]
-    today, (flaws, later, ended), _ = rollback.run(watch, (jnp.zeros(2, bool), last, jnp.zeros_like(last)))
+    today, (flaws, later, ended), _ = rollback.run(observe, (jnp.zeros(2, bool), last, jnp.zeros_like(last)))
     price, slope, curvature = _at_spot(tree, today.value[row], ended)
     # A plain binomial tree loses variance to its drift by design.
     notes = {_BENT: flaws[0] & (shape.smooth or scheme != "crr"), _NEGATIVE_JOINT: flaws[1]}

@@ -19,9 +19,12 @@ TITLE_ROWS = 50
 
 MOST_COLUMNS = 2_000
 PADDING = " \t\n\r\0\xa0\u200b\u202f\u3000\ufeff"
-Kind = Literal["number", "time", "word", "text"]
+ColumnKind = Literal["number", "time", "word", "text"]
 
-_KINDS: dict[str, Kind] = dict.fromkeys(("number", "numbers", "integer"), "number") | {"date": "time", "time": "time"}  # type: ignore[assignment]
+_KINDS: dict[str, ColumnKind] = dict.fromkeys(("number", "numbers", "integer"), "number") | {
+    "date": "time",
+    "time": "time",
+}  # type: ignore[assignment]
 _UNIT = re.compile(r"[(\[]?(%|bp|-+|[$€£¥]|usd|eur|gbp|jpy|cny|chf|hkd|years?|days?|date|x)[)\]]?", re.IGNORECASE)
 _UNIT_IN_HEADER = re.compile(r"(.*?)[\s_]*(?:[(\[]\s*(%|bp)\s*[)\]]|(%))")
 
@@ -29,7 +32,7 @@ _UNIT_IN_HEADER = re.compile(r"(.*?)[\s_]*(?:[(\[]\s*(%|bp)\s*[)\]]|(%))")
 class Column(NamedTuple):
     place: int
     header: str  # empty if the column has none
-    kind: Kind
+    kind: ColumnKind
     meaning: Meaning
 
     @property
@@ -155,7 +158,7 @@ def _is_field(path: keys.Path | None) -> bool:
     return path is not None and (path[1:] == ("model",) or _spec(path) is not None)
 
 
-def _kind(path: keys.Path | None) -> Kind:
+def _kind(path: keys.Path | None) -> ColumnKind:
     if path is None or len(path) == 1:
         return "number" if path in POSITIONS else "time" if path == ("valuation_date",) else "text"
     spec = None if path[1] == "model" else _spec(path)

@@ -54,7 +54,7 @@ class Row(NamedTuple):
         return None if text is None or text.upper().startswith("#N/A") else text
 
 
-class Checked(NamedTuple):
+class CheckedRows(NamedTuple):
     """By place in a list of rows."""
 
     deals: dict[int, Deal]
@@ -62,20 +62,20 @@ class Checked(NamedTuple):
     notes: dict[int, str]
 
 
-def checked(rows: Sequence[Row]) -> Checked:
+def checked(rows: Sequence[Row]) -> CheckedRows:
     """Each row's deal or error, and its notes."""
     together, (deals, errors, notes) = checked_together(rows)
     for places, deal in together:
         for place, own in zip(places.tolist(), one_by_one(deal, len(places)), strict=True):
             name = rows[place].deal.get("id")
             deals[place] = built(Deal, vars(own) | {"id": None if name is None else rows[place].id, "_count": 1})
-    return Checked(dict(sorted(deals.items())), errors, notes)
+    return CheckedRows(dict(sorted(deals.items())), errors, notes)
 
 
-def checked_together(rows: Sequence[Row]) -> tuple[list[tuple[Places, Deal]], Checked]:
+def checked_together(rows: Sequence[Row]) -> tuple[list[tuple[Places, Deal]], CheckedRows]:
     """The deals that each stand for several rows, with their places, and then the rest. That has all rows' notes."""
     together = [found for keys, places in _like_rows(rows) for found in built_together(keys, places)]
-    result, is_alone = Checked({}, {}, {}), np.ones(len(rows), bool)
+    result, is_alone = CheckedRows({}, {}, {}), np.ones(len(rows), bool)
     for places, _ in together:
         is_alone[places] = False
     alone, doubts = np.flatnonzero(is_alone).tolist(), [row.doubts for row in rows]

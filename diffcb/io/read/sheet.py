@@ -7,7 +7,7 @@ from typing import NamedTuple
 import polars as pl
 
 from diffcb.io.read import spelling
-from diffcb.io.read.header import PADDING, Column, Kind
+from diffcb.io.read.header import PADDING, Column, ColumnKind
 from diffcb.schema.errors import InputError
 from diffcb.schema.values import shown
 
@@ -32,7 +32,7 @@ class Sheet(NamedTuple):
     label: str = ""  # follows the name of a column in messages
     doubts: tuple[str, ...] = ()  # for every row
 
-    def texts(self, kind: Kind) -> Iterator[pl.DataFrame]:
+    def texts(self, kind: ColumnKind) -> Iterator[pl.DataFrame]:
         """For each piece, the `text` and `NUMBER` of every cell of this kind that is text."""
         names = [str(column.place) for column in self.columns if column.kind == kind]
         for piece in self.pieces():

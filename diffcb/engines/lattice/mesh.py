@@ -1,4 +1,4 @@
-"""What is fixed for one bond over a whole pass, and what the problem says at its nodes."""
+"""What is fixed for one bond over a whole rollback, and what the problem says at its nodes."""
 
 from typing import Any, NamedTuple
 
@@ -11,14 +11,14 @@ from diffcb.engines.factor import Factor, fit_factor
 from diffcb.engines.lattice.jumps import adjustments_of
 from diffcb.engines.lattice.layers import TESTS, layer_count
 from diffcb.engines.lattice.nodes import memory_levels, states_of
-from diffcb.engines.lattice.passes import Pass
 from diffcb.engines.lattice.plan import Plan, ResetTimes, Shape
 from diffcb.engines.lattice.resets import RandomJump, random_jumps
+from diffcb.engines.lattice.timeline import Timeline
 from diffcb.problem.calls import Calls, calls_of
 from diffcb.problem.events import JUST_BEFORE
 from diffcb.problem.pricing import PricingProblem
 from diffcb.problem.schedule import Schedule, schedule_of
-from diffcb.problem.time_grid import Live
+from diffcb.problem.time_grid import LiveRights
 
 Step = Int[Array, ""] | int
 
@@ -26,7 +26,7 @@ _AS_STEPS_START = ("times", "is_decision", "at_nodes", "flow", "accrued_start", 
 _AS_STEPS_END = ("accrued_end", "at_ends", "dividends", "coupon")
 
 
-class Setting(NamedTuple):
+class Mesh(NamedTuple):
     """Shapes are for one bond; in a `Grid`, bonds are a last axis."""
 
     states: Float[Array, "nodes 1 1"]
@@ -45,10 +45,10 @@ class Setting(NamedTuple):
     watches: Bool[Array, "nodes memories"]
 
 
-def settings_of(problem: PricingProblem, plan: Plan, fine: Pass, shape: Shape, ratios: int) -> list[Setting]:
+def meshes_of(problem: PricingProblem, plan: Plan, fine: Timeline, shape: Shape, ratios: int) -> list[Mesh]:
     """Those of the coarse grid and of the fine one. The coarse grid's amounts are among the fine one's."""
 
-    def untriggered(live: Live) -> Live:
+    def untriggered(live: LiveRights) -> LiveRights:
         for memory in filter(lambda memory: memory.kind != TESTS, shape.memories):
             slots = getattr(live, memory.kind)
             slots = slots._replace(is_triggered=slots.is_triggered.at[memory.column].set(False))
@@ -70,7 +70,7 @@ def settings_of(problem: PricingProblem, plan: Plan, fine: Pass, shape: Shape, r
     layers = adjustments_of(problem, plan, shape, ratios) if ratios > 1 else None
     levels = [memory_levels(problem, time_grid, memory) for memory in shape.memories]
 
-    def setting(states: Array, times: Pass, stride: int) -> Setting:
+    def mesh(states: Array, timeline: Timeline, stride: int) -> Mesh:
         def starts(tree: Any) -> Any:
             return jax.tree.map(lambda array: array[::stride], tree)
 
@@ -81,7 +81,7 @@ def settings_of(problem: PricingProblem, plan: Plan, fine: Pass, shape: Shape, r
             **{name: starts(getattr(schedule, name)) for name in _AS_STEPS_START},
             **{name: ends(getattr(schedule, name)) for name in _AS_STEPS_END},
         )
-        return Setting(
+        return Mesh(
             states=states[:, None, None],
             kinks=kinks,
             barrier=None if barrier is None else jnp.asarray(barrier),
@@ -94,30 +94,30 @@ def settings_of(problem: PricingProblem, plan: Plan, fine: Pass, shape: Shape, r
             dated_resets=plan.dated_resets,
             calls_at_nodes=starts(calls),
             calls_at_ends=(starts(calls_at_ends[0]), ends(calls_at_ends[1])),
-            decides=jnp.asarray(times.decides),
-            watches=jnp.asarray(times.watches),
+            decides=jnp.asarray(timeline.decides),
+            watches=jnp.asarray(timeline.watches),
         )
 
-    return list(map(setting, grids, (plan.coarse, fine), (2, 1)))
+    return list(map(mesh, grids, (plan.coarse, fine), (2, 1)))
 
 
 def state_in(
-    problem: PricingProblem, setting: Setting, step: Step, part: Any = None, *, adjusted: bool = True
+    problem: PricingProblem, mesh: Mesh, step: Step, part: Any = None, *, adjusted: bool = True
 ) -> MarketState:
     """The market over a step, or at the instant that is `part` of the way through it.
 
     Unless it is `adjusted`, the ratio is today's and the stock is scaled to match, which leaves parity as it is.
     """
-    start, end = setting.schedule.times[step], setting.schedule.times[step + 1]
+    start, end = mesh.schedule.times[step], mesh.schedule.times[step + 1]
     span, part = (end - start, 0.5) if part is None else (0.0, part)
     t, short_rate, discount = start + part * (end - start), None, None
-    if setting.factor is not None and problem.factor_drives_stock:
-        before, after = setting.factor.discounts[step], setting.factor.discounts[step + 1]
+    if mesh.factor is not None and problem.factor_drives_stock:
+        before, after = mesh.factor.discounts[step], mesh.factor.discounts[step + 1]
         # A straight bond's grid ends before the debt is due, and today's curve stands in for the rest.
-        rest = jnp.exp(problem.log_discount(problem.maturity) - problem.log_discount(setting.schedule.times[-1]))
-        short_rate = setting.factor.rates[step][None, None]
+        rest = jnp.exp(problem.log_discount(problem.maturity) - problem.log_discount(mesh.schedule.times[-1]))
+        short_rate = mesh.factor.rates[step][None, None]
         discount = (rest * before * (after / before) ** part)[None, None]
-    adjustment = problem.adjustment(t - part * JUST_BEFORE, setting.adjustments) if adjusted else None
+    adjustment = problem.adjustment(t - part * JUST_BEFORE, mesh.adjustments) if adjusted else None
     return problem.market_state(
-        t, setting.states, span=span, short_rate=short_rate, discount=discount, adjustment=adjustment
+        t, mesh.states, span=span, short_rate=short_rate, discount=discount, adjustment=adjustment
     )

@@ -9,7 +9,7 @@ from diffcb.contract.coupons.schedule import SAME_TIME
 from diffcb.contract.dates import ONE_DAY, ContractDates
 from diffcb.engines.lattice.layers import TESTS, Memory
 from diffcb.problem.calls import NoticeTimes, notice_times
-from diffcb.problem.time_grid import Live, TimeGrid
+from diffcb.problem.time_grid import LiveRights, TimeGrid
 
 
 class Notices(NamedTuple):
@@ -17,7 +17,7 @@ class Notices(NamedTuple):
     at_ends: tuple[NoticeTimes, ...]  # of each step, under that step's calls
 
 
-class Pass(NamedTuple):
+class Timeline(NamedTuple):
     """Shapes are for one bond."""
 
     time_grid: TimeGrid
@@ -26,7 +26,9 @@ class Pass(NamedTuple):
     watches: Bool[np.ndarray, "nodes memories"]  # a close at the node, or a continuous watch in the step before it
 
 
-def pass_of(contract: ContractDates, time_grid: TimeGrid, memories: tuple[Memory, ...], is_discrete: bool) -> Pass:
+def timeline_of(
+    contract: ContractDates, time_grid: TimeGrid, memories: tuple[Memory, ...], is_discrete: bool
+) -> Timeline:
     times, decides = time_grid.times, time_grid.is_decision
     if not is_discrete:
         ends = np.concatenate([contract.conversion_end[:, None], contract.calls.end, contract.puts.end], axis=1)
@@ -42,7 +44,7 @@ def pass_of(contract: ContractDates, time_grid: TimeGrid, memories: tuple[Memory
         is_watched = is_close if memory.days else times > clauses.watch_from[column] + SAME_TIME
         watches[..., index] = is_watched & (times <= clauses.end[column] + SAME_TIME)
     tomorrow = np.minimum((times < ONE_DAY - SAME_TIME).sum(axis=1), times.shape[1] - 1)
-    return Pass(time_grid, decides, tomorrow, watches)
+    return Timeline(time_grid, decides, tomorrow, watches)
 
 
 def _is_among(times: np.ndarray, dates: np.ndarray) -> Bool[np.ndarray, "bonds nodes"]:
@@ -58,8 +60,8 @@ def notices_of(contract: ContractDates, time_grid: TimeGrid) -> Notices:
     )
 
 
-def halved(coarse: Pass, memories: tuple[Memory, ...], is_discrete: bool) -> Pass:
-    """A block's pass with a node inside each step. It takes NumPy's arrays or JAX's."""
+def halved(coarse: Timeline, memories: tuple[Memory, ...], is_discrete: bool) -> Timeline:
+    """A block's timeline with a node inside each step. It takes NumPy's arrays or JAX's."""
     time_grid = coarse.time_grid
     xp = time_grid.times.__array_namespace__()
 
@@ -69,7 +71,7 @@ def halved(coarse: Pass, memories: tuple[Memory, ...], is_discrete: bool) -> Pas
     def nodes(old: Any, new: Any) -> Any:
         return xp.concatenate([steps(old[:, :-1], new), old[:, -1:]], axis=1)
 
-    def live(join: Any, outer: Live) -> Live:
+    def live(join: Any, outer: LiveRights) -> LiveRights:
         inner = time_grid.in_steps
         calls, puts = (
             slots._replace(clause=join(slots.clause, within.clause))
@@ -78,7 +80,7 @@ def halved(coarse: Pass, memories: tuple[Memory, ...], is_discrete: bool) -> Pas
         tests = (
             outer.tests and inner.tests and outer.tests._replace(applies=join(outer.tests.applies, inner.tests.applies))
         )
-        return Live(join(outer.convertible, inner.convertible), calls, puts, tests)
+        return LiveRights(join(outer.convertible, inner.convertible), calls, puts, tests)
 
     start, end = time_grid.times[:, :-1], time_grid.times[:, 1:]
     # Half way in the root of time, as the coarse steps are spaced, except in the step that starts today.
@@ -99,4 +101,4 @@ def halved(coarse: Pass, memories: tuple[Memory, ...], is_discrete: bool) -> Pas
     )
     is_continuous = np.array([not memory.days for memory in memories], bool)
     watches = nodes(coarse.watches, coarse.watches[:, 1:] & is_continuous)
-    return Pass(fine, nodes(coarse.decides, never), 2 * coarse.tomorrow_node, watches)
+    return Timeline(fine, nodes(coarse.decides, never), 2 * coarse.tomorrow_node, watches)

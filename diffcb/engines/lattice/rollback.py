@@ -12,52 +12,52 @@ from diffcb.contract.coupons.schedule import SAME_TIME
 from diffcb.credit.base import SplitSpreadModel
 from diffcb.engines.base import Wanted
 from diffcb.engines.lattice import claims, events
-from diffcb.engines.lattice.grid import Grid, Values, taken
+from diffcb.engines.lattice.grid import StockGrid, Values, taken
+from diffcb.engines.lattice.mesh import Mesh, Step, state_in
 from diffcb.engines.lattice.second_factor import explicit_half, implicit_half
-from diffcb.engines.lattice.setting import Setting, Step, state_in
 from diffcb.engines.lattice.step import equations_of, step_back
 from diffcb.problem.decision import Decision
 from diffcb.problem.events import FinalPayment, final_payment
 from diffcb.problem.pricing import PricingProblem
 
 
-class Carried(NamedTuple):
+class NodeValues(NamedTuple):
     values: Values
     tracked: Values | None
     endings: claims.Endings | None
 
-    def map(self, function: Callable[[Values], Values]) -> "Carried":
+    def map(self, function: Callable[[Values], Values]) -> "NodeValues":
         """Apply a linear function of values to each."""
         tracked = None if self.tracked is None else function(self.tracked)
-        return Carried(
+        return NodeValues(
             function(self.values), tracked, None if self.endings is None else jax.vmap(function)(self.endings)
         )
 
 
-class Marched(NamedTuple):
-    today: Carried  # before any decision that falls on today alone
+class RolledBack(NamedTuple):
+    today: NodeValues  # before any decision that falls on today alone
     tomorrow: Values | None  # after its payments, and before its close and any reset
     observed: Any
 
 
-def march(grid: Grid, wanted: Wanted, observe: Callable[[Step, Carried], Any] | None = None) -> Marched:
+def roll_back(grid: StockGrid, wanted: Wanted, observe: Callable[[Step, NodeValues], Any] | None = None) -> RolledBack:
     """`observe` sees each node's values after its decision, except today's. Its results are stacked."""
     last, has_calls = len(grid.schedule.coupon) - 1, grid.shape.has_dated_calls
 
     @jax.checkpoint
-    def back(carry: tuple[Carried, Values | None], step: Step) -> tuple[tuple[Carried, Values | None], Any]:
+    def back(carry: tuple[NodeValues, Values | None], step: Step) -> tuple[tuple[NodeValues, Values | None], Any]:
         carried, tomorrow = carry
 
-        def decided(held: Carried) -> Carried:
+        def decided(held: NodeValues) -> NodeValues:
             return _after(grid, decision_at(grid, step, held.values, has_calls), held)
 
         # Most nodes are quiet for every bond of a block.
-        is_busy = grid.setting.decides[step + 1].any() & (step < last)
+        is_busy = grid.mesh.decides[step + 1].any() & (step < last)
         carried = lax.cond(is_busy, decided, lambda held: held, carried)
         seen = None if observe is None else observe(step, carried)
         carried = _before_resets(grid, step, carried).map(lambda v: events.before_close(grid, step, v))
         if tomorrow is not None:
-            is_now = grid.times.tomorrow_node == step + 1
+            is_now = grid.timeline.tomorrow_node == step + 1
             latest = lax.stop_gradient(carried.values)
             tomorrow = lax.cond(is_now.any(), lambda old: jnp.where(is_now, latest, old), lambda old: old, tomorrow)
         carried = _before_payments(grid, step, carried)
@@ -70,27 +70,27 @@ def march(grid: Grid, wanted: Wanted, observe: Callable[[Step, Carried], Any] | 
     tomorrow = jnp.zeros(grid.size) if wanted.greeks else None
     (today, tomorrow), observed = lax.scan(back, (start, tomorrow), jnp.arange(last + 1), reverse=True)
     if tomorrow is not None and grid.shape.dated_resets:  # With the stock held still, today's may as well wait a day.
-        is_due = grid.setting.dated_resets.start < grid.tomorrow - SAME_TIME
+        is_due = grid.mesh.dated_resets.start < grid.tomorrow - SAME_TIME
         tomorrow = lax.stop_gradient(events.before_resets(grid, is_due)(tomorrow))
-    return Marched(today, tomorrow, observed)
+    return RolledBack(today, tomorrow, observed)
 
 
-def decision_at(grid: Grid, step: Step, hold: Values, has_calls: bool) -> Decision:
+def decision_at(grid: StockGrid, step: Step, hold: Values, has_calls: bool) -> Decision:
     """The decision as a step ends. A call that lasts through the next step has had its say already."""
-    rights, is_open = grid.rights_at(step + 1), grid.setting.decides[step + 1]
+    rights, is_open = grid.rights_at(step + 1), grid.mesh.decides[step + 1]
     if not has_calls:
         rights = rights._replace(calls=jax.tree.map(lambda array: array[:0], rights.calls))
     shares, chances = grid.shares_after(step), events.chances_of(grid)
-    called = taken(grid.setting.calls_at_nodes, step + 1)
+    called = taken(grid.mesh.calls_at_nodes, step + 1)
     return events.decision_on_grid(hold, rights, shares, is_open, chances, is_instant=True, called=called)
 
 
-def _at_maturity(grid: Grid, wanted: Wanted) -> Carried:
-    def payment(problem: PricingProblem, setting: Setting, cell: Array, extra: Array) -> FinalPayment:
+def _at_maturity(grid: StockGrid, wanted: Wanted) -> NodeValues:
+    def payment(problem: PricingProblem, mesh: Mesh, cell: Array, extra: Array) -> FinalPayment:
         # The mean over each cell, in case the payment has a kink.
-        now = state_in(problem, setting, len(setting.schedule.coupon) - 1, 1)
+        now = state_in(problem, mesh, len(mesh.schedule.coupon) - 1, 1)
         points = now.state * jnp.maximum(1 + cell * jnp.linspace(-15 / 32, 15 / 32, 16)[:, None, None, None], 0)
-        paid = final_payment(problem, now._replace(state=points), setting.schedule.final_payment + extra)
+        paid = final_payment(problem, now._replace(state=points), mesh.schedule.final_payment + extra)
         return jax.tree.map(lambda amount: amount.mean(axis=0) if jnp.ndim(amount) == 4 else amount, paid)
 
     cell, credit = lax.stop_gradient(events.across_cell(grid.states) / grid.states), grid.problem.credit
@@ -98,36 +98,36 @@ def _at_maturity(grid: Grid, wanted: Wanted) -> Carried:
     paid, (repaid, _) = jax.jvp(lambda extra: grid.across(payment)(cell, extra), (0.0,), (1.0,))
     ending = claims.only("probability_conversion" if "final_shares" in grid.problem.parts else "probability_redemption")
     endings = ending * repaid + claims.only("probability_default") * (1 - repaid)
-    return Carried(
+    return NodeValues(
         jnp.broadcast_to(paid.total, grid.size),
         jnp.broadcast_to(paid.tracked(credit), grid.size) if isinstance(credit, SplitSpreadModel) else None,
         endings * jnp.ones(grid.size) if wanted.endings else None,
     )
 
 
-def _after(grid: Grid, decision: Decision, carried: Carried) -> Carried:
+def _after(grid: StockGrid, decision: Decision, carried: NodeValues) -> NodeValues:
     credit, tracked = grid.problem.credit, carried.tracked
-    return Carried(
+    return NodeValues(
         decision.value,
         decision.tracked(credit, tracked) if tracked is not None and isinstance(credit, SplitSpreadModel) else None,
         None if carried.endings is None else claims.endings_after(decision, carried.endings),
     )
 
 
-def _before_resets(grid: Grid, step: Step, carried: Carried) -> Carried:
+def _before_resets(grid: StockGrid, step: Step, carried: NodeValues) -> NodeValues:
     if not grid.shape.dated_resets:
         return carried
-    is_due = jnp.abs(grid.setting.dated_resets.start - grid.schedule.times[step + 1]) <= SAME_TIME
+    is_due = jnp.abs(grid.mesh.dated_resets.start - grid.schedule.times[step + 1]) <= SAME_TIME
     return lax.cond(is_due.any(), lambda after: after.map(events.before_resets(grid, is_due)), lambda v: v, carried)
 
 
-def _before_payments(grid: Grid, step: Step, carried: Carried) -> Carried:
+def _before_payments(grid: StockGrid, step: Step, carried: NodeValues) -> NodeValues:
     carried = _with_cash(grid, carried, grid.schedule.coupon[step])
     if not grid.shape.has_dividends:
         return carried
-    falls = (grid.times.time_grid.jump_step == step).any(axis=1)
+    falls = (grid.timeline.time_grid.jump_step == step).any(axis=1)
 
-    def before(after: Carried) -> Carried:
+    def before(after: NodeValues) -> NodeValues:
         read, paid = events.before_jump(grid, step)
         moved = after.map(lambda values: jnp.where(falls, read(values), values))
         moved = moved if paid is None else _with_cash(grid, moved, paid)
@@ -138,12 +138,12 @@ def _before_payments(grid: Grid, step: Step, carried: Carried) -> Carried:
     return lax.cond(falls.any(), before, lambda after: after, carried)
 
 
-def _with_cash(grid: Grid, carried: Carried, cash: Values) -> Carried:
+def _with_cash(grid: StockGrid, carried: NodeValues, cash: Values) -> NodeValues:
     is_tracked = carried.tracked is not None and grid.problem.credit.tracks_cash  # type: ignore[attr-defined]
-    return Carried(carried.values + cash, carried.tracked + cash if is_tracked else carried.tracked, carried.endings)  # type: ignore[operator]
+    return NodeValues(carried.values + cash, carried.tracked + cash if is_tracked else carried.tracked, carried.endings)  # type: ignore[operator]
 
 
-def _stepped(grid: Grid, step: Step, carried: Carried) -> Carried:
+def _stepped(grid: StockGrid, step: Step, carried: NodeValues) -> NodeValues:
     equations = equations_of(grid, step)
     values, tracked, endings = _charged(grid, step, carried.map(lambda v: implicit_half(grid, step, v)))
     stepped = step_back(grid, equations, step, values)
@@ -153,17 +153,19 @@ def _stepped(grid: Grid, step: Step, carried: Carried) -> Carried:
         if endings is not None:
             fixed = lax.stop_gradient(equations._replace(switches=[]))._replace(switches=equations.switches)
             endings = claims.endings_back(grid, fixed, lax.stop_gradient(stops), lax.stop_gradient(endings))
-    return _charged(grid, step, Carried(stepped.values, tracked, endings)).map(lambda v: explicit_half(grid, step, v))
+    return _charged(grid, step, NodeValues(stepped.values, tracked, endings)).map(
+        lambda v: explicit_half(grid, step, v)
+    )
 
 
-def _charged(grid: Grid, step: Step, carried: Carried) -> Carried:
+def _charged(grid: StockGrid, step: Step, carried: NodeValues) -> NodeValues:
     """Half a step's discounting at a split spread."""
     if carried.tracked is None:
         return carried
 
-    def charge(problem: Any, setting: Setting, values: Array, tracked: Array) -> tuple[Array, Array]:
-        years = (setting.schedule.times[step + 1] - setting.schedule.times[step]) / 2
+    def charge(problem: Any, mesh: Mesh, values: Array, tracked: Array) -> tuple[Array, Array]:
+        years = (mesh.schedule.times[step + 1] - mesh.schedule.times[step]) / 2
         return problem.credit.charge(values, tracked, (problem.credit.spread + problem.credit_shift) * years)
 
     values, tracked = grid.across(charge)(carried.values, carried.tracked)
-    return Carried(values, tracked, carried.endings)
+    return NodeValues(values, tracked, carried.endings)
