@@ -41,6 +41,31 @@ def test_greeks_beside_the_holders_boundary():
     assert_close(converting(), 161.70158, 0.92049, 0.003488, 0.26554, -0.0046273)
 
 
+def test_greeks_beside_the_holders_boundary_under_a_notice_and_a_clause():
+    """Protection leaves the same loss from dividends, and the holder converts long before the call's trigger."""
+    call = {"start": 3.5, "price": 100, "trigger": 3, "notice_days": 30}
+    bond = {"dividend_protection": {"threshold_yield": 0.067}, "calls": [call]}
+    one = keys(converting(), bond=bond, market={"dividend_yield": 0.1})
+    assert_close(one, 161.70158, 0.92049, 0.003488, 0.26554, -0.0046273)
+
+
+def test_a_conversion_test_between_nodes():
+    """A grid twelve times finer gives this, and so does `lsm`, within its error of 0.02."""
+    tests = {"trigger": 1.3, "until": 5.11, "per_year": 4}
+    bond = {"maturity": 5.36, "coupon": 0.005, "conversion_ratio": 20.69, "contingent_conversion": tests}
+    one = awkward(bond, {"spot": 57, "volatility": 0.28, "dividend_yield": 0.13}, 0.03, 0.03)
+    assert diffcb.value(one, greeks=False)["dirty_price"] == pytest.approx(111.0445, abs=0.01)
+
+
+def test_the_price_has_no_sawtooth_in_the_days_of_notice():
+    """The issuer's last chance to escape each coupon moves with the notice, and would fall between steps."""
+    days, call = np.arange(20, 61, 4), {"start": 0.3, "price": 100, "trigger": 1.2}
+    book = [keys(bond={"coupon": 0.06, "calls": [call | {"notice_days": each}]}) for each in days]
+    found = valued(book, greeks=False)["dirty_price"].to_numpy()
+    assert found == pytest.approx(np.polynomial.Polynomial.fit(days, found, 3)(days), abs=0.003)
+    assert (np.diff(found) > 0).all()
+
+
 def test_vega_has_no_sawtooth_up_to_the_holders_boundary_and_is_the_prices_slope():
     spots = np.linspace(310, 390, 17)
     table, up, down = (valued([converting(spot, 0.446 + move) for spot in spots]) for move in (0, 1e-5, -1e-5))

@@ -87,6 +87,16 @@ def notice_times(contract: ContractDates, times: Float[np.ndarray, "bonds times"
     return NoticeTimes(*(array.reshape(*shape, *array.shape[2:]) for array in flat))
 
 
+def notice_steps(contract: ContractDates) -> Float[np.ndarray, "bonds _"]:
+    """When a call's value steps, since a notice given any later takes in a coupon, a jump or the right to convert."""
+    calls = contract.calls
+    has_notice = (calls.notice > 0) & (calls.start < calls.end)
+    notice, start, end = (array[:, has_notice.any(axis=0), None] for array in (calls.notice, calls.start, calls.end))
+    dates = np.concatenate([contract.coupons.end, contract.jumps, contract.conversion_start[:, None]], axis=1)
+    times = dates[:, None] - notice
+    return np.where((start < times) & (times < end), times, np.inf).reshape(len(times), -1)
+
+
 def calls_of(
     problem: PricingProblem, rights: Rights, slots: Slots, t: Array, accrued: Array, times: NoticeTimes | None
 ) -> Calls | None:

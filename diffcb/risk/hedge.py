@@ -41,7 +41,7 @@ def has_default_jump(credit: CreditModel) -> bool:
 
 
 def exposure(block: Block, _: None) -> tuple[Exposure, dict[str, Bool[Array, " bonds"]], dict[str, Array]]:
-    """With notes and faults, as in `Measured`."""
+    """With notes and faults, as in `Measures`."""
     valuation = block.value(wanted=Wanted(greeks=True))
     measures = jax.vmap(functools.partial(stock_measures, greeks=True))(
         block.problem, valuation, block.today.convertible

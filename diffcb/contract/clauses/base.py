@@ -158,7 +158,7 @@ class Clause(Table):
 
     @part
     def sudden_ends(self, ends: list[SuddenEnd], offered: Any) -> list[SuddenEnd]:
-        """Besides default. `offered` is a `problem.dynamics.Offered`."""
+        """Besides default. `offered` is a `problem.dynamics.EndingAmounts`."""
         return ends
 
     # Rights

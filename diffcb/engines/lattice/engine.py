@@ -8,14 +8,13 @@ from jaxtyping import Array, Bool, Float
 
 from diffcb.contract.clauses.base import PARTS
 from diffcb.contract.dates import ContractDates
-from diffcb.credit.base import SplitSpreadModel
 from diffcb.engines.base import Engine, Valuation, Wanted
 from diffcb.engines.lattice import claims, floor, readout
 from diffcb.engines.lattice.grid import StockGrid, grids_of
 from diffcb.engines.lattice.layers import TESTS
-from diffcb.engines.lattice.plan import Plan, Shape, plan_of, shapes_of
+from diffcb.engines.lattice.plan import Plan, Shape, plan_of, shapes_of, values_resets
 from diffcb.engines.lattice.rollback import roll_back
-from diffcb.problem.pricing import Models, PricingProblem, second_factor
+from diffcb.problem.pricing import Models, PricingProblem
 from diffcb.schema import limits
 from diffcb.schema.errors import InputError
 from diffcb.schema.fields import field
@@ -47,7 +46,7 @@ class Lattice(Engine):
 
     def notes(self, contract: ContractDates, example: Models) -> dict[str, Bool[np.ndarray, " bonds"]]:
         resets, notes = contract.resets, dict[str, Any]()
-        if _values_resets(example):
+        if values_resets(example):
             note = (
                 "the reset's count of days and its probability are approximated by an equivalent trigger and intensity"
             )
@@ -68,20 +67,7 @@ class Lattice(Engine):
         return notes
 
     def shapes(self, contract: ContractDates, example: Models) -> list[Shape | InputError]:
-        has_factor = second_factor(example) is not None
-        # A split spread's tracked part jumps at a free boundary, which leaves an error of first order. Under a state
-        # other than the stock, triggers drift across the nodes.
-        is_rough = isinstance(example.credit, SplitSpreadModel) or not example.credit.state_is_stock
-        shapes = shapes_of(
-            contract,
-            nodes=self.nodes,
-            steps=self.steps,
-            exact_counts=self.counts == "exact",
-            has_factor=has_factor,
-            is_plain=not (has_factor or is_rough or example.parts),
-            values_resets=_values_resets(example),
-            fineness=1 + (is_rough and not has_factor),
-        )
+        shapes = shapes_of(contract, example, self.nodes, self.steps, exact_counts=self.counts == "exact")
         if "principal" not in example.parts:
             return shapes
         cause = "the lattice cannot remember a trigger that accretes, for a latch or an exact count; use the lsm engine"
@@ -142,11 +128,6 @@ class Lattice(Engine):
         if floor.needs_grid(problem):
             return self.value(problem, *floor.without_rights(plan, shape), Wanted()).price
         return jax.vmap(floor.by_discounting)(problem, plan.fine(shape).time_grid)
-
-
-def _values_resets(example: Models) -> bool:
-    """The grid follows parity, so a barrier or a dilution would move across it with each reset."""
-    return example.credit.state_is_stock and not (example.credit.has_barrier() or example.credit.dilutes())
 
 
 def _extrapolated(coarse: Array, fine: Array) -> Array:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 
 from diffcb.engines.lattice.boundaries import reaches
 from diffcb.engines.lattice.grid import Shares, StockGrid, Values, taken
-from diffcb.engines.lattice.layers import BETWEEN, MET, RELEASED
+from diffcb.engines.lattice.layers import BETWEEN, MET, RELEASED, TESTS
 from diffcb.engines.lattice.mesh import Mesh, Step
 from diffcb.engines.lattice.resets import JumpDestination, dated_reset
 from diffcb.exercise.base import ExercisePolicy
@@ -32,6 +32,13 @@ def across_cell(values: Values) -> Values:
 
 def share_past(parity: Values, level: Array, direction: int) -> Values:
     return positive_share(direction * (parity - level), lax.stop_gradient(across_cell(parity)))
+
+
+def share_above(parity: Values, level: Array) -> Values:
+    """Under a hat two cells wide. A jump's error then does not depend on where it falls, and so extrapolates away."""
+    logs = jnp.log(parity)
+    place = jnp.clip((logs - jnp.log(level)) / lax.stop_gradient(jnp.asarray(jnp.gradient(logs, axis=0))), -1, 1)
+    return 0.5 + place * (1 - jnp.abs(place) / 2)
 
 
 def chances_of(grid: StockGrid) -> tuple[Chance, Chance]:
@@ -94,9 +101,11 @@ def before_close(grid: StockGrid, step: Step, values: Values) -> Values:
         if memory.days:
             trigger, release = grid.mesh.memory_levels[index]
             short = values[:, machine.following[:, BETWEEN]]
-            after = short + share_past(parity, trigger, memory.direction) * (
-                values[:, machine.following[:, MET]] - short
-            )
+            if memory.kind == TESTS:
+                met = share_above(parity, trigger)
+            else:  # Closes are so near one another that a wider share would blur the trigger.
+                met = share_past(parity, trigger, memory.direction)
+            after = short + met * (values[:, machine.following[:, MET]] - short)
             if memory.releases:
                 after += share_past(parity, release, -memory.direction) * (
                     values[:, machine.following[:, RELEASED]] - short

@@ -14,7 +14,7 @@ from diffcb.engines.lattice.differences import differences
 from diffcb.engines.lattice.jumps import ratio_layers, stencil_of
 from diffcb.engines.lattice.layers import TESTS, layer_count, layered
 from diffcb.engines.lattice.mesh import Mesh, Step, meshes_of, state_in
-from diffcb.engines.lattice.plan import Plan, Shape
+from diffcb.engines.lattice.plan import Plan, Shape, is_rough
 from diffcb.engines.lattice.timeline import Timeline
 from diffcb.numerics.tridiagonal import Operator
 from diffcb.problem.calls import Calls, binds_in_bands, called_value
@@ -65,7 +65,10 @@ class StockGrid:
         self._shares = _between_nodes(self.across(_shares), len(self.schedule.times))
         recovers_value = depends_on(lambda value: self.across(_default_value)(0, value, jnp.zeros(())), 100.0)
         self._recoveries = None if recovers_value else _hoisted(self._recoveries_in)
-        self.rise = None if shape.call_slots or shape.is_discrete else self._rise()
+        is_smooth = not (shape.is_discrete or shape.has_put_window or shape.has_resets or shape.factor_nodes)
+        # A plain call's step is so cheap that the care would cost too much of it.
+        is_worth_it = self.calls_vary or not shape.call_slots
+        self.rise = self._rise() if is_smooth and is_worth_it and not is_rough(problem.credit) else None
         """What the bond is worth over its shares, one node short of where the holder converts of their own will."""
 
     @property
@@ -108,15 +111,17 @@ class StockGrid:
 
     def _rise(self) -> Values:
         """There ½σ²S² × gamma makes up for what holding on loses a year. Today's terms matter most, so they serve."""
-        coefficients, shares = self.coefficients(0), self._shares(0, 0.5).conversion
-        loss = (
-            (coefficients.short_rate + coefficients.spread) * shares
-            - coefficients.operator(shares)
-            - self.schedule.flow[0]
-        )
-        loss += coefficients.intensity * (shares - self.across(_default_value)(0, shares, shares))
+        operator, volatility, rate, intensity, spread = self.coefficients(0)
+        shares, payments = self.shares(0, 0.5).conversion, self.payments(0)
+        loss = (rate + spread) * shares - operator(shares) - self.schedule.flow[0]
+        loss += intensity * (shares - self.across(_default_value)(0, shares, shares))
+        if payments is not None:
+            loss += payments.intensity * shares - payments.inflow
+        first, last = self.schedule.at_starts.conversion_cash, self.schedule.at_ends.conversion_cash
+        if first is not None and last is not None:  # Interest that conversion pays accrues meanwhile.
+            loss -= (last[0] - first[0]) / self.schedule.times[1]
         gaps = jnp.diff(self.states, axis=0, append=self.states[-1:]) / self.states
-        return jnp.maximum(loss * gaps**2 / (coefficients.volatility**2 + 1e-12), 1e-12)
+        return jnp.maximum(loss * gaps**2 / (volatility**2 + 1e-12), 1e-12)
 
     def shares(self, step: Step, part: Any) -> Shares:
         """`part` of the way through a step."""

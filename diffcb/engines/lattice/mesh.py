@@ -27,7 +27,7 @@ _AS_STEPS_END = ("accrued_end", "at_ends", "dividends", "coupon")
 
 
 class Mesh(NamedTuple):
-    """Shapes are for one bond; in a `Grid`, bonds are a last axis."""
+    """Shapes are for one bond; in a `StockGrid`, bonds are a last axis."""
 
     states: Float[Array, "nodes 1 1"]
     kinks: list[Float[Array, ""]]

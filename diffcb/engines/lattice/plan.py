@@ -10,10 +10,12 @@ from jaxtyping import Bool, Float, Int
 from diffcb.contract.counts import equivalent_resets, with_equivalent_triggers
 from diffcb.contract.coupons.schedule import SAME_TIME, pick
 from diffcb.contract.dates import ClauseTimes, ContractDates
+from diffcb.credit.base import CreditModel, SplitSpreadModel
 from diffcb.engines.lattice.layers import LONGEST_WINDOW, TESTS, Memory, first_layers, layer_count, memories_of
 from diffcb.engines.lattice.steps import events_of, node_times, steps_needed
 from diffcb.engines.lattice.timeline import Notices, Timeline, halved, notices_of, timeline_of
 from diffcb.problem.decision import FAR
+from diffcb.problem.pricing import Models, second_factor
 from diffcb.problem.time_grid import time_grid_of
 from diffcb.schema import limits
 from diffcb.schema.errors import InputError
@@ -109,28 +111,34 @@ def _reset_times(resets: ClauseTimes, chosen: Bool[np.ndarray, "bonds clauses"],
     return ResetTimes(np.where(is_used, start, FAR), np.where(is_used, end, -FAR), *rest)
 
 
+def is_rough(credit: CreditModel) -> bool:
+    """Whether the error is of first order.
+
+    A split spread's tracked part jumps at a free boundary. Under a state other than the stock, triggers drift across
+    the nodes.
+    """
+    return isinstance(credit, SplitSpreadModel) or not credit.state_is_stock
+
+
+def values_resets(example: Models) -> bool:
+    """The grid follows parity, so a barrier or a dilution would move across it with each reset."""
+    return example.credit.state_is_stock and not (example.credit.has_barrier() or example.credit.dilutes())
+
+
 def counts_closes(contract: ContractDates) -> Bool[np.ndarray, " bonds"]:
     calls, puts = (((kind.days > 0) & kind.is_live).any(axis=1) for kind in (contract.calls, contract.puts))
     return calls | puts
 
 
 def shapes_of(
-    contract: ContractDates,
-    *,
-    nodes: int | None,
-    steps: int | None,
-    exact_counts: bool,
-    has_factor: bool,
-    is_plain: bool,
-    values_resets: bool,
-    fineness: int,
+    contract: ContractDates, example: Models, nodes: int | None, steps: int | None, *, exact_counts: bool
 ) -> list[Shape | InputError]:
-    """`nodes` and `steps` are the user's wishes for the fine grid, and `fineness` multiplies the defaults.
-
-    A problem `is_plain` if it has one factor, no split spread, and no clause that amends it.
-    """
+    """`nodes` and `steps` are the user's wishes for the fine grid."""
+    has_factor = second_factor(example) is not None
+    is_smooth = not (has_factor or is_rough(example.credit))
+    fineness = 1 + (is_rough(example.credit) and not has_factor)
     moves = counts_closes(contract) & (not exact_counts)
-    contract = as_valued(contract, bool(moves.any()), values_resets)
+    contract = as_valued(contract, bool(moves.any()), values_resets(example))
     memories = memories_of(contract)
     is_discrete = contract.decisions_per_year > 0
     windows = _put_windows(contract.puts) & ~is_discrete[:, None]
@@ -138,11 +146,11 @@ def shapes_of(
     dated = resets._replace(start=np.where(resets.is_dated, resets.start, np.inf))
     # Without a call only the holder ends the bond, and that boundary is worth a program of its own. Others share one.
     has_more = calls.is_live.any(axis=1) | windows.any(axis=1) | resets.is_live.any(axis=1) | is_discrete | moves
-    is_holders = is_plain & ~has_more & (contract.conversion_start < contract.conversion_end)
+    is_holders = is_smooth & ~has_more & (contract.conversion_start < contract.conversion_end)
     has_notice = ((calls.notice > 0) & calls.is_live).any(axis=1)
     put_triggers = np.minimum((windows & contract.puts.is_triggered).sum(axis=1), _MOST_PUT_TRIGGERS)
     # Chinese bonds count closes and give no notice. The few that have no triggered put share the others' program.
-    is_like_puttable = is_plain & moves & ~has_notice & ~is_discrete
+    is_like_puttable = (is_smooth and not example.parts) & moves & ~has_notice & ~is_discrete
     features = zip(
         np.where(is_holders, 0, _padded(contract.calls.most_at_once())).tolist(),
         _padded(contract.puts.most_at_once()),
@@ -222,6 +230,7 @@ def _sizes(
     # Each discrete decision leaves a new kink, which takes two steps, and nodes closer than it spreads in between.
     wanted_steps = _rounded_up(np.maximum(needed + moments, 1.5 * contract.maturity), fineness * STEPS)
     for_kinks = np.maximum(6 * np.sqrt(moments), np.minimum(5 / np.sqrt(_first_kink(contract)), 3 * NODES))
+    for_kinks = np.maximum(for_kinks, 2 * NODES * _may_be_noticed_soon(contract))
     wanted_nodes = _rounded_up(np.maximum(for_kinks, 1.5 * wanted_steps**0.8), fineness * NODES)
     if steps is not None:
         wanted_steps = np.maximum(math.ceil(steps / 2), needed)
@@ -236,6 +245,13 @@ def _first_kink(contract: ContractDates) -> Float[np.ndarray, " bonds"]:
         [np.where(kind.is_dated, kind.start, np.inf) for kind in (contract.calls, contract.puts)], axis=1
     )
     return np.where(dates > SAME_TIME, dates / contract.maturity[:, None], 1).min(axis=1, initial=1)
+
+
+def _may_be_noticed_soon(contract: ContractDates) -> Bool[np.ndarray, " bonds"]:
+    """With notice and no trigger, the issuer's boundary falls on nodes, and that shows unless it has time to fade."""
+    calls = contract.calls
+    is_soon = calls.start < np.minimum(calls.end, contract.maturity[:, None] / 10)
+    return (is_soon & (calls.notice > 0) & ~calls.is_triggered).any(axis=1)
 
 
 def _rounded_up(sizes: np.ndarray, least: int) -> Int[np.ndarray, " bonds"]:

@@ -174,12 +174,25 @@ def step_back(grid: StockGrid, equations: Equations, step: Step, values: Values)
 
 
 def _solver_of(grid: StockGrid, operator: Operator) -> Solver:
-    if grid.rise is not None:
-        return smooth_solver(operator, grid.size, grid.rise)
-    solve = solver(operator, grid.size, both_ends=grid.shape.has_put_window)
-    if grid.calls_in_bands and not grid.shape.is_discrete:
-        return in_bands(solve, operator, grid.size, grid.shape.has_put_window)
-    return solve
+    def projecting(operator: Operator) -> Solver:
+        return solver(operator, grid.size, both_ends=grid.shape.has_put_window)
+
+    def best(operator: Operator) -> Solver:
+        return projecting(operator) if grid.rise is None else smooth_solver(operator, grid.size, grid.rise)
+
+    if not (grid.calls_in_bands and grid.shape.call_slots) or grid.shape.is_discrete:
+        return best(operator)
+    guess = projecting(operator)
+
+    def in_bands(rhs: Values, bounds: Bounds) -> Values:
+        """A sweep is too high above each band where the cap binds, but finds them, so solve again with them fixed."""
+        assert bounds is not None
+        first, cap = lax.stop_gradient(guess(rhs, bounds)), bounds[1]
+        is_called = (first >= cap) & (operator.if_free(rhs, first) > cap)
+        is_called = lax.optimization_barrier(lax.stop_gradient(is_called.astype(float))) > 0
+        return best(pinned(operator, is_called))(jnp.where(is_called, cap, rhs), bounds)
+
+    return in_bands
 
 
 def _up_to_trigger(grid: StockGrid, solve: Solver, operator: Operator, nearness: Values, called: Values) -> Solver:
@@ -188,19 +201,6 @@ def _up_to_trigger(grid: StockGrid, solve: Solver, operator: Operator, nearness:
     def again(rhs: Values, bounds: Bounds) -> Values:
         pull = jnp.where(lax.stop_gradient(solve(rhs, bounds)) > called, nearness * operator.upper, 0)
         return _solver_of(grid, operator._replace(decay=operator.decay + pull))(rhs + pull * called, bounds)
-
-    return again
-
-
-def in_bands(solve: Solver, operator: Operator, size: tuple[int, ...], both_ends: bool) -> Solver:
-    """For a cap that binds in bands. A sweep is too high above each, but finds them, so solve again with them fixed."""
-
-    def again(rhs: Values, bounds: Bounds) -> Values:
-        assert bounds is not None
-        guess, cap = lax.stop_gradient(solve(rhs, bounds)), bounds[1]
-        is_called = (guess >= cap) & (operator.if_free(rhs, guess) > cap)
-        is_called = lax.optimization_barrier(lax.stop_gradient(is_called.astype(float))) > 0
-        return solver(pinned(operator, is_called), size, both_ends=both_ends)(jnp.where(is_called, cap, rhs), bounds)
 
     return again
 

@@ -6,6 +6,7 @@ from jaxtyping import Float, Int
 from diffcb.contract.coupons.schedule import SAME_TIME, pick
 from diffcb.contract.dates import ONE_DAY, ContractDates, multiples
 from diffcb.engines.lattice.layers import TESTS, Memory
+from diffcb.problem.calls import notice_steps
 
 _FIRST_INTERVAL_STEPS = 4
 _DENSITY = 11
@@ -14,7 +15,7 @@ _DENSITY = 11
 
 def events_of(contract: ContractDates, memories: tuple[Memory, ...]) -> Float[np.ndarray, "bonds events"]:
     """The times that must be nodes. Tomorrow is one, so that theta comes from the same solve."""
-    others = [np.full((len(contract.maturity), 1), ONE_DAY)]
+    others = [np.full((len(contract.maturity), 1), ONE_DAY), notice_steps(contract)]
     for memory in filter(lambda memory: memory.kind != TESTS, memories):
         clauses, column = getattr(contract, memory.kind), memory.column
         first, last = clauses.watch_from[:, column, None], clauses.end[:, column]

@@ -5,6 +5,7 @@ from jaxtyping import Bool, Float
 
 from diffcb.contract.coupons.schedule import SAME_TIME
 from diffcb.contract.dates import ClauseTimes, ContractDates
+from diffcb.problem.calls import notice_steps
 
 DECISIONS_A_YEAR = 100
 """The least frequency that stands in for continuous decisions, or for a trigger that is watched continuously."""
@@ -53,8 +54,7 @@ def times_of(contract: ContractDates) -> Float[np.ndarray, " nodes"]:
         # The last chances to convert cum dividend or before a test, and to give a notice that ends before a coupon.
         others.append(contract.jumps[0] - _JUST_BEFORE)
         others += [] if contract.conversion_tests is None else [contract.conversion_tests.times()[0] - _JUST_BEFORE]
-        notices = np.unique(kinds[0].notice[kinds[0].is_live & (kinds[0].notice > 0)])
-        others += [contract.coupons.end[0] - notice - _JUST_BEFORE for notice in notices]
+        others.append(notice_steps(contract)[0] - _JUST_BEFORE)
     events = contract.events(np.unique(np.concatenate(others))[None])[0]
 
     is_fine = is_continuous or any((kind.is_live & remembers(kind) & (kind.days == 0)).any() for kind in kinds)
