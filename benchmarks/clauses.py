@@ -48,7 +48,7 @@ def notes(arguments):
     times = {}
     for name, clauses in kinds.items():
         random = np.random.default_rng(0)
-        times[name] = seconds([us_note(random, clauses) for _ in range(16 if arguments.quick else 1024)])
+        times[name] = seconds([us_note(random, clauses) for _ in range(16 if arguments.quick else 512)])
         print(f"US notes with Greeks, {name}: {times[name] / times['without the clauses']:.2f}x", flush=True)
 
 

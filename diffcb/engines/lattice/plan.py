@@ -226,12 +226,18 @@ def _sizes(
         )
         return [refusal if too_long else next(rest) for too_long in is_long]
 
-    needed = steps_needed(events_of(contract, memories)).sum(axis=1)
+    def steps_for(contract: ContractDates) -> tuple[np.ndarray, np.ndarray]:
+        needed = steps_needed(events_of(contract, memories)).sum(axis=1)
+        return needed, _rounded_up(np.maximum(needed + moments, 1.5 * contract.maturity), fineness * STEPS)
+
     # Each discrete decision leaves a new kink, which takes two steps, and nodes closer than it spreads in between.
-    wanted_steps = _rounded_up(np.maximum(needed + moments, 1.5 * contract.maturity), fineness * STEPS)
+    (needed, wanted_steps), calls = steps_for(contract), contract.calls
+    # The steps that a notice adds leave none.
+    unnoticed = contract._replace(calls=calls._replace(notice=0 * calls.notice))
+    own_steps = steps_for(unnoticed)[1] if calls.notice.any() else wanted_steps
     for_kinks = np.maximum(6 * np.sqrt(moments), np.minimum(5 / np.sqrt(_first_kink(contract)), 3 * NODES))
     for_kinks = np.maximum(for_kinks, 2 * NODES * _may_be_noticed_soon(contract))
-    wanted_nodes = _rounded_up(np.maximum(for_kinks, 1.5 * wanted_steps**0.8), fineness * NODES)
+    wanted_nodes = _rounded_up(np.maximum(for_kinks, 1.5 * own_steps**0.8), fineness * NODES)
     if steps is not None:
         wanted_steps = np.maximum(math.ceil(steps / 2), needed)
     if nodes is not None:
