@@ -44,11 +44,17 @@ def seconds(book, **options):
 
 
 def notes(arguments):
-    kinds = {"without the clauses": None, "every dividend protected": {}, "above a threshold": {"threshold": 0.2}}
+    kinds = {
+        "without the clauses": (None, None),
+        "every dividend protected": ({}, None),
+        "above a threshold": ({"threshold": 0.2}, None),
+        "above a threshold, in layers": ({"threshold": 0.2}, 1),  # A tolerance so loose refines no grid.
+    }
     times = {}
-    for name, clauses in kinds.items():
+    for name, (clauses, tolerance) in kinds.items():
         random = np.random.default_rng(0)
-        times[name] = seconds([us_note(random, clauses) for _ in range(16 if arguments.quick else 512)])
+        book = [us_note(random, clauses) for _ in range(16 if arguments.quick else 512)]
+        times[name] = seconds(book, tolerance=tolerance)
         print(f"US notes with Greeks, {name}: {times[name] / times['without the clauses']:.2f}x", flush=True)
 
 

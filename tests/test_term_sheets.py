@@ -15,6 +15,7 @@ from scipy.integrate import quad
 from scipy.stats import norm
 
 import diffcb
+from diffcb.contract.clauses.base import RATIO, TESTS
 from diffcb.contract.dates import rows_of
 from diffcb.deal import inputs
 from diffcb.deal.blocks import block_of, sort_deals
@@ -184,6 +185,47 @@ def test_conversion_waits_for_no_trigger_where_waiting_is_free():
     assert is_tested(market={"borrow_cost": 0.01})
     assert is_tested(bond={"dividend_protection": {"threshold": 1}})
     assert is_tested(credit={"model": "goldman_sachs", "spread": 0.02})
+
+
+def paying(threshold=0.4, cash=0.9, spot=110, is_open=False, **bond):
+    """A bond with quarterly tests of conversion, whose quarterly dividends are protected above a threshold."""
+    tests = {"trigger": 1.3, "until": 3.75, "per_year": 4, "test_date": 0.2, "open": is_open}
+    bond = {
+        "maturity": 4,
+        "coupon": 0,
+        "contingent_conversion": tests,
+        "dividend_protection": {"threshold": threshold},
+    } | bond
+    dividends = [{"date": 0.1 + quarter / 4, "cash": cash} for quarter in range(12)]
+    return deal(bond=bond, market={"spot": spot, "dividends": dividends})
+
+
+def test_only_slight_memories_are_approximated():
+    assert paying().slight_memories == paying(spot=20).slight_memories == {RATIO, TESTS}
+    assert paying(cash=2).slight_memories == {TESTS}
+    assert paying(threshold=0.8).slight_memories == {RATIO}
+    assert paying(calls=[{"start": 1, "price": 100, "trigger": 1.3}]).slight_memories == {RATIO}
+    for engine, forgets in (({}, {RATIO, TESTS}), ({"nodes": 80}, set()), ({"counts": "exact"}, set())):
+        (batch,) = sort_deals([diffcb.replace(paying(), {"engine": engine})]).batches
+        assert batch.shape.forgets == forgets
+
+
+def test_approximated_memories_are_noted_and_within_a_cent_of_layers():
+    book = [paying(spot=70), paying(spot=130), paying(spot=300), paying(spot=300, is_open=True), paying(cash=0.4)]
+    quick = diffcb.price_book(book, greeks=False)
+    layered = diffcb.price_book(book, greeks=False, tolerance=1)
+    assert quick["dirty_price"].to_list() == pytest.approx(layered["dirty_price"].to_list(), abs=0.005)
+    # Until the next test today's answer holds, so this holder cannot escape the first dividend.
+    assert quick["dirty_price"][2] < quick["dirty_price"][3] - 0.1
+    assert quick["notes"].str.contains("continuous trigger").all()
+    assert quick["notes"].str.contains("its mean").to_list() == [True, True, True, True, False]
+    assert not layered["notes"].str.contains("under a cent").any()
+
+
+def test_a_ratio_that_may_outgrow_its_layers_is_noted():
+    book = [paying(spot=spot) for spot in (15, 60, 110)]
+    notes = diffcb.price_book(book, greeks=False, tolerance=1)["notes"].fill_null("")
+    assert notes.str.contains("stop rising").to_list() == [True, False, False]
 
 
 def test_a_call_whose_dates_bound_the_redemption_may_be_noticed_sooner():

@@ -66,6 +66,7 @@ class ConversionTests(NamedTuple):
     date: Float[np.ndarray, " bonds"]  # of any one test
     is_open: Bool[np.ndarray, " bonds"]  # the last test's answer
     overshoot: Float[np.ndarray, " bonds"]  # as in `ClauseTimes`
+    known_until: Float[np.ndarray, " bonds"]  # `is_open` holds so long, before a continuous watch begins
 
     def times(self) -> Float[np.ndarray, "bonds tests"]:
         """The tests after today, padded with infinity."""
@@ -73,6 +74,11 @@ class ConversionTests(NamedTuple):
         latest = (self.date - SAME_TIME) % period - period + SAME_TIME
         times = latest[:, None] + multiples(self.per_year, self.until + period)
         return np.where(times < self.until[:, None] - SAME_TIME, times, np.inf)
+
+    def watched(self) -> "ConversionTests":
+        """The nearest thing with no memory: a continuous watch from the next test on."""
+        following = np.minimum(self.times().min(axis=1, initial=np.inf), self.until)
+        return self._replace(per_year=0 * self.per_year, known_until=np.where(self.per_year > 0, following, 0))
 
 
 class ContractDates(NamedTuple):
@@ -135,8 +141,8 @@ class ContractDates(NamedTuple):
         maturity = self.maturity[:, None]
         edges = [edge for kind in (self.calls, self.puts, self.resets) for edge in (kind.start, kind.end)]
         conversion = [self.conversion_start[:, None], self.conversion_end[:, None]]
-        if self.conversion_tests is not None:
-            conversion += [self.conversion_tests.until[:, None], self.conversion_tests.times()]
+        if (tests := self.conversion_tests) is not None:
+            conversion += [tests.until[:, None], tests.known_until[:, None], tests.times()]
         decisions = multiples(self.decisions_per_year, self.maturity)
         times = np.concatenate([self.coupons.end, *conversion, *edges, self.jumps, decisions, *others], axis=1)
         times = np.sort(np.where((times > SAME_TIME) & (times < maturity - SAME_TIME), times, maturity), axis=1)

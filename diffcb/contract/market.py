@@ -1,9 +1,12 @@
 """What the market says today: the stock, its dividends, and quotes to calibrate to."""
 
+import datetime
 from dataclasses import KW_ONLY
+from typing import Any
 
 from diffcb.contract.clauses.cross_currency import CrossCurrency
 from diffcb.contract.clauses.takeover import Takeover
+from diffcb.contract.coupons.day_count import years
 from diffcb.contract.quotes import Quotes
 from diffcb.schema.errors import InputError
 from diffcb.schema.fields import DECIMAL, Table, field
@@ -36,3 +39,10 @@ class Market(Quotes):
     fx: CrossCurrency | None = None
     takeover: Takeover | None = None
     stock_hazard: float | None = field(None, at_least=0, at_most=20, hint=DECIMAL)
+
+    def _cash_dividends(self, today: datetime.date | None, life: float) -> list[Any] | None:
+        """Each one's amount, which is 0 outside the bond's life. None if any is a fraction of the price."""
+        if any(each.cash is None for each in self.dividends):
+            return None
+        times = [years(each.date, today) for each in self.dividends]
+        return [each.cash * (t > 0) * (t <= life) for each, t in zip(self.dividends, times, strict=True)]  # type: ignore[operator]

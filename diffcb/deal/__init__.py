@@ -2,7 +2,6 @@
 
 import datetime
 import functools
-import types
 from collections.abc import Mapping
 from typing import Any
 
@@ -46,6 +45,7 @@ class Deal(eqx.Module):
     # Past closes are compared with the triggers here, while both are still plain numbers.
     _history: tuple = eqx.field(static=True, repr=False)
     _clauses: tuple = eqx.field(static=True, repr=False)  # likewise, each class with whether it binds
+    _slight_memories: frozenset[str] = eqx.field(static=True, repr=False)  # likewise
     _count: int = eqx.field(static=True, repr=False)  # how many like deals it stands for, as in `together`
 
     __getattribute__ = object.__getattribute__  # as in `Table`
@@ -101,6 +101,11 @@ class Deal(eqx.Module):
         bound = [resolved for resolved in self._resolved() if resolved.binds]
         return {part: resolved.kind.key for resolved in bound for part in resolved.clause().parts()}
 
+    @property
+    def slight_memories(self) -> frozenset[str]:
+        """What its clauses ask a path to remember, though that is worth under a cent."""
+        return self._slight_memories
+
     def _resolved(self) -> tuple[ResolvedClause, ...]:
         return tuple(ResolvedClause.of(kind, binds, self) for kind, binds in self._clauses)
 
@@ -134,11 +139,15 @@ def _read(given: Mapping[str, Any]) -> dict[str, Any]:
         raise InputError("equity.model", "this credit model derives the stock's volatility from its own")
     type(credit).check_deal(credit, market, keys["rates"])
     keys["id"] = None if name is None else str(name)
-    keys["_clauses"], keys["_count"] = (), 1
-    for kind in CLAUSES:
-        if kind.is_in(bond, market):
-            kind.check_deal(bond, market, today)
-            keys["_clauses"] += ((kind, kind.binds(types.SimpleNamespace(**keys))),)
+    keys["_clauses"], keys["_slight_memories"], keys["_count"] = (), frozenset(), 1
+    kinds = [kind for kind in CLAUSES if kind.is_in(bond, market)]
+    for kind in kinds:
+        kind.check_deal(bond, market, today)
+    if kinds:
+        deal = built(Deal, keys)
+        keys["_clauses"] = tuple((kind, kind.binds(deal)) for kind in kinds)
+        bound = [kind for kind, binds in keys["_clauses"] if binds]
+        keys["_slight_memories"] = frozenset(name for kind in bound for name in kind.slight_memories(deal))
     keys["_history"] = history_of(bond, market, today) if market.closes else ()
     return keys
 

@@ -91,7 +91,7 @@ class SortedDeals(NamedTuple):
 def sort_deals(deals: Sequence[Deal], *, straight: bool = False) -> SortedDeals:
     """With `straight`, each bond is stripped of conversion, calls, puts and resets."""
     models = {table: _flattened([getattr(deal, table) for deal in deals]) for table in _MODELS}
-    settings = [(type(deal.engine), *vars(deal.engine).values()) for deal in deals]
+    settings = [(type(deal.engine), *vars(deal.engine).values(), deal._slight_memories) for deal in deals]
     resolved = [deal._resolved() if deal._clauses else () for deal in deals]
     terms = [tuple([clause.structure for clause in clauses]) if clauses else () for clauses in resolved]
     groups, lengths = defaultdict(list), [Sizes.of(deal.bond, deal.market) for deal in deals]

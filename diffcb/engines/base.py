@@ -2,8 +2,8 @@
 
 An engine works in two halves. On the host it looks at dates, picks each bond's `shape` and builds a `plan` of
 arrays for a block of bonds that share one. Under `jit` it values the block. A shape is hashable, and depends on a
-bond's times and kinds of clause, never on an amount. So a price is the same under `jit` and in any book, and is smooth
-in its inputs.
+bond's times and on what its clauses ask for, never on the stock, a volatility, a rate or a hazard. So a price is the
+same under `jit` and in any book, and is smooth in those.
 """
 
 import abc

@@ -10,7 +10,7 @@ from diffcb.deal import Deal, inputs, keys
 from diffcb.deal.blocks import Batch, sort_deals
 from diffcb.engines.base import ENDINGS
 from diffcb.jobs.results import Results
-from diffcb.jobs.tolerance import check_tolerance, measured_within
+from diffcb.jobs.tolerance import check_tolerance, measured_within, with_every_memory
 from diffcb.risk.measures import Request, measure
 from diffcb.risk.price import NOT_FINITE
 from diffcb.risk.yields import YIELDS, yields
@@ -59,7 +59,7 @@ class Pricing:
         ]
         counts = [deal._count for deal in deals]
         results = Results(sum(counts), names)
-        batches, errors, notes = sort_deals(deals)
+        batches, errors, notes = sort_deals(deals if self.tolerance is None else list(map(with_every_memory, deals)))
         results.errors.update({row: str(error) for row, error in errors.items()})
         results.notes.update(notes)
         tasks: list[Task] = [(batch, Request(self.greeks, self._keys_of(batch), self.desk), None) for batch in batches]

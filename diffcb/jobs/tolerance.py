@@ -8,12 +8,14 @@ import numpy as np
 from jaxtyping import Int
 
 from diffcb.contract.dates import rows_of
+from diffcb.deal import Deal
 from diffcb.deal.blocks import Batch
 from diffcb.engines.lattice.engine import COARSE, Lattice
 from diffcb.engines.lattice.plan import Shape
 from diffcb.risk.measures import Measures, measure
 from diffcb.runtime.devices import Task, run_blocks
 from diffcb.schema.errors import InputError
+from diffcb.schema.fields import built
 
 _MOST_SPLITS, _MOST_CELLS = 32, 10**8
 _LOOSE = 0.004  # Each size of grid is compiled, so a tighter tolerance skips the grid that is only twice as fine.
@@ -24,6 +26,11 @@ def check_tolerance(tolerance: Any) -> None:
     is_number = isinstance(tolerance, int | float | np.number) and not isinstance(tolerance, bool)
     if tolerance is not None and not (is_number and 0 < tolerance < math.inf):
         raise InputError("tolerance", f"expected a positive number of points, such as 0.001, got {tolerance!r}")
+
+
+def with_every_memory(deal: Deal) -> Deal:
+    """No finer grid would make up for one that is approximated."""
+    return built(Deal, vars(deal) | {"_slight_memories": frozenset()})
 
 
 def measured_within(tasks: list[Task], tolerance: float) -> Iterator[tuple[Int[np.ndarray, " bonds"], Any]]:

@@ -209,6 +209,10 @@ class Models(Protocol):
     def parts(self) -> dict[str, str]:
         """The parts that its clauses amend, each with a clause's key."""
 
+    @property
+    def slight_memories(self) -> frozenset[str]:
+        """As in `Clause`."""
+
 
 def second_factor(models: PricingProblem | Models) -> ShortRateModel | None:
     """The dynamics of the second factor, if there is one."""

@@ -94,6 +94,7 @@ def _rights(problem: PricingProblem, live: LiveRights, t: Array, accrued: Array,
     trigger = None
     if live.tests is not None and "conversion_trigger" in problem.parts:
         trigger = jnp.where(live.tests.applies, conversion_trigger(problem, live.tests.overshoot), -FAR)
+        trigger = jnp.where(live.tests.is_closed, FAR, trigger)
     cash = problem.amended("conversion_cash", None, accrued, last_coupon)
     return Rights(jnp.asarray(live.convertible), offers(live.calls, 1), offers(live.puts, -1), trigger, cash)
 

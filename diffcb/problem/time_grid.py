@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from diffcb.contract.coupons.schedule import SAME_TIME, pick
-from diffcb.contract.dates import ClauseTimes, ContractDates
+from diffcb.contract.dates import ClauseTimes, ContractDates, ConversionTests
 
 
 class Slots(NamedTuple):
@@ -25,6 +25,7 @@ class Slots(NamedTuple):
 
 class LiveTests(NamedTuple):
     applies: Bool[np.ndarray, " times"]
+    is_closed: Bool[np.ndarray, " times"]  # whatever the stock does
     overshoot: Float[np.ndarray, ""]
 
 
@@ -78,7 +79,7 @@ def time_grid_of(
             (first - SAME_TIME <= at) & (at <= last + SAME_TIME),
             _slots(contract.calls, at, slots[0], moves_triggers),
             _slots(contract.puts, at, slots[1], moves_triggers),
-            tests and LiveTests(at < tests.until[:, None] - SAME_TIME, tests.overshoot),
+            tests and _live_tests(tests, at),
         )
 
     return TimeGrid(
@@ -94,6 +95,12 @@ def time_grid_of(
         at_nodes=live(times),
         in_steps=live((starts + ends) / 2),
     )
+
+
+def _live_tests(tests: ConversionTests, times: np.ndarray) -> LiveTests:
+    applies, is_known = (times < end[:, None] - SAME_TIME for end in (tests.until, tests.known_until))
+    is_open = tests.is_open[:, None]
+    return LiveTests(applies & ~(is_known & is_open), is_known & ~is_open, tests.overshoot)
 
 
 def _slots(clauses: ClauseTimes, times: np.ndarray, slots: int, moves_triggers: bool) -> Slots:

@@ -48,6 +48,9 @@ def reads(key: str) -> Any:
     return _Key(key)
 
 
+RATIO, TESTS = "conversion_ratio", "conversion_tests"
+"""What a path may have to remember for a clause."""
+
 PARTS: set[str] = set()
 
 
@@ -89,6 +92,11 @@ class Clause(Table):
     def binds(cls, deal: Any) -> bool:
         """False if the clause cannot change this deal's price, and so need not be valued."""
         return True
+
+    @classmethod
+    def slight_memories(cls, deal: Any) -> set[str]:
+        """Those that an engine may approximate for under a cent. The answer must not depend on the stock's price."""
+        return set()
 
     @classmethod
     def notes(cls, deal: Any) -> dict[str, Any]:

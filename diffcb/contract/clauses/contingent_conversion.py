@@ -1,3 +1,4 @@
+import functools
 from dataclasses import KW_ONLY
 from typing import Any
 
@@ -5,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from diffcb.contract.clauses.base import Clause
+from diffcb.contract.clauses.base import TESTS, Clause
 from diffcb.contract.clauses.window import MULTIPLE, check_count
 from diffcb.contract.counts import mean_overshoot, quantile_gap
 from diffcb.contract.coupons.day_count import years
@@ -14,6 +15,7 @@ from diffcb.schema.errors import InputError
 from diffcb.schema.fields import field
 from diffcb.schema.values import Time, is_traced
 
+_SLIGHT = 2.0  # points a year, lost to dividends and borrow by a holder who waits
 _CLOSED = (
     "the stock is above the conversion trigger, but conversion is taken to be closed until the next test; "
     "set bond.contingent_conversion.open if the last one was met"
@@ -47,9 +49,25 @@ class ContingentConversion(Clause):
         lost_yield = market.dividend_yield if protection is None else protection.threshold_yield * market.dividend_yield
         costs = any(is_traced(cost) or cost > 0 for cost in (lost_yield, market.borrow_cost))
         costs |= bool(market.dividends) and not is_covered
-        is_plain = not bond.conversion_changes and bond.conversion_end is None and bond.exchangeable is None
-        can_pay = costs or not (is_plain and deal.exercise.is_sharp and deal.credit.rewards_waiting())
-        return can_pay and bond.called is None
+        return (costs or not _only_carry_hurries(deal)) and bond.called is None
+
+    @classmethod
+    def slight_memories(cls, deal: Any) -> set[str]:
+        """Near the trigger, a holder who loses little by waiting does not convert, unless a plain call is at hand."""
+        bond, market, protection = deal.bond, deal.market, deal.bond.dividend_protection
+        own, life = bond.contingent_conversion, bond.life(deal.today)
+        lost, lost_yield = market._cash_dividends(deal.today, life), market.dividend_yield
+        is_usual = own.per_year is not None and own.per_year >= 4 and all(call.make_whole for call in bond.calls)
+        if lost is None or not (is_usual and _only_carry_hurries(deal)):
+            return set()
+        if protection is not None:
+            lost = [each - protection.covered(each) for each in lost]
+            lost_yield = lost_yield - protection.covered_yield(lost_yield)
+        room = (_SLIGHT / 100 - own.trigger * (lost_yield + market.borrow_cost)) * deal.conversion_price
+        if any(map(is_traced, (room, *lost))):
+            return set()
+        yearly = functools.reduce(np.maximum, [4 * each for each in lost], sum(lost) / life)
+        return {TESTS} if yearly <= room else set()
 
     @classmethod
     def notes(cls, deal: Any) -> dict[str, Any]:
@@ -76,8 +94,16 @@ class ContingentConversion(Clause):
             date=until if self.test_date is None else self.test_date,  # type: ignore[arg-type]
             is_open=np.greater(self.open, 0),
             overshoot=overshoot,
+            known_until=zero,
         )
         return contract._replace(conversion_tests=tests)
 
     def conversion_trigger(self, parity: Array | None) -> Array:
         return jnp.asarray(100 * self.trigger)
+
+
+def _only_carry_hurries(deal: Any) -> bool:
+    """Whether dividends and borrow are all that could make a holder convert early."""
+    bond = deal.bond
+    is_plain = not bond.conversion_changes and bond.conversion_end is None and bond.exchangeable is None
+    return is_plain and deal.exercise.is_sharp and deal.credit.rewards_waiting()

@@ -3,8 +3,11 @@ from typing import Any, Literal
 
 from jaxtyping import Array
 
-from diffcb.contract.clauses.base import Clause, DividendDrop
+from diffcb.contract.clauses.base import RATIO, Clause, DividendDrop
 from diffcb.schema.fields import DECIMAL, field
+from diffcb.schema.values import is_traced
+
+_SLIGHT = 0.2  # points, of which a good approximation misses a thirtieth
 
 
 class DividendProtection(Clause):
@@ -16,6 +19,17 @@ class DividendProtection(Clause):
     threshold_yield: float = field(0, at_least=0, below=1, hint=DECIMAL)
 
     key = "bond.dividend_protection"
+
+    @classmethod
+    def slight_memories(cls, deal: Any) -> set[str]:
+        """Covered dividends raise the ratio, and so the holder's loss on later ones, by a product of two small sums."""
+        own, price = deal.bond.dividend_protection, deal.conversion_price
+        dividends = deal.market._cash_dividends(deal.today, deal.bond.life(deal.today))
+        if own.by != "ratio" or own.threshold is None or not dividends or deal.bond.conversion_changes:
+            return set()
+        covered = sum(map(own.covered, dividends))
+        worth = 100 * (sum(dividends) - covered) / price * covered / price / 2
+        return set() if is_traced(worth) or worth > _SLIGHT else {RATIO}
 
     def parts(self) -> set[str]:
         return {"dividend", "ratio_growth" if self.by == "ratio" else "paid_yield"}

@@ -6,12 +6,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from diffcb.contract.clauses.base import PARTS
+from diffcb.contract.clauses.base import PARTS, RATIO, TESTS
 from diffcb.contract.dates import ContractDates
 from diffcb.engines.base import Engine, Valuation, Wanted
 from diffcb.engines.lattice import claims, floor, readout
 from diffcb.engines.lattice.grid import StockGrid, grids_of
-from diffcb.engines.lattice.layers import TESTS
+from diffcb.engines.lattice.jumps import may_outgrow_layers
 from diffcb.engines.lattice.plan import Plan, Shape, plan_of, shapes_of, values_resets
 from diffcb.engines.lattice.rollback import roll_back
 from diffcb.problem.pricing import Models, PricingProblem
@@ -22,6 +22,12 @@ from diffcb.schema.fields import field
 _BLOCK, _BLOCK_CELLS = 128, 128 * 100 * 2
 _LADDER_REACH = 0.15  # of the way from the spot to the grid's end
 _LARGE_GRID_ERROR = 0.03
+_SLIGHT = "for under a cent, which --tolerance avoids"
+_MEAN_RATIO = f"the ratio after protected dividends is approximated by its mean at each stock price, {_SLIGHT}"
+_CAPPED_RATIO = (
+    "the stock may fall as low as its dividends, where the protected ratio is taken to stop rising; "
+    "the price may be off by tenths of a point"
+)
 COARSE = (
     "the grid is coarse for this bond, so the price may be off by more than three cents; "
     "price it with --tolerance, or raise engine.nodes and engine.steps"
@@ -44,6 +50,11 @@ class Lattice(Engine):
             )
         return None
 
+    def _forgets(self, example: Models) -> frozenset[str]:
+        """Only the default grid does, so that finer ones converge to the contract's own value."""
+        is_default = self.nodes is None and self.steps is None and self.counts == "approximate"
+        return example.slight_memories if is_default else frozenset()
+
     def notes(self, contract: ContractDates, example: Models) -> dict[str, Bool[np.ndarray, " bonds"]]:
         resets, notes = contract.resets, dict[str, Any]()
         if values_resets(example):
@@ -56,6 +67,9 @@ class Lattice(Engine):
         for kind, clauses in (("call", contract.calls), ("put", contract.puts)):
             is_counted = ((clauses.days > 0) & clauses.is_live).any(axis=1) & (self.counts == "approximate")
             notes[f"the {kind}'s count of days in a window is approximated by an equivalent trigger"] = is_counted
+        if TESTS in self._forgets(example) and contract.conversion_tests is not None:
+            note = f"tests of conversion after the next are approximated by a continuous trigger, {_SLIGHT}"
+            notes[note] = np.isfinite(contract.conversion_tests.times()).any(axis=1)
         if not example.credit.state_is_stock:
             is_live = np.concatenate([contract.calls.is_live, contract.puts.is_live], axis=1)
             is_triggered = np.concatenate([contract.calls.is_triggered, contract.puts.is_triggered], axis=1)
@@ -67,7 +81,14 @@ class Lattice(Engine):
         return notes
 
     def shapes(self, contract: ContractDates, example: Models) -> list[Shape | InputError]:
-        shapes = shapes_of(contract, example, self.nodes, self.steps, exact_counts=self.counts == "exact")
+        shapes = shapes_of(
+            contract,
+            example,
+            self.nodes,
+            self.steps,
+            exact_counts=self.counts == "exact",
+            forgets=self._forgets(example),
+        )
         if "principal" not in example.parts:
             return shapes
         cause = "the lattice cannot remember a trigger that accretes, for a latch or an exact count; use the lsm engine"
@@ -103,14 +124,17 @@ class Lattice(Engine):
             paid = jnp.where(jnp.arange(2 * shape.steps)[:, None] < node, grid.schedule.coupon, 0).sum(axis=0)
             paid += grid.schedule.flow[0] * grid.tomorrow
             tomorrow = lax.stop_gradient(readout.decided_at_spot(grid, layer, node, later_spot, tomorrow)[0][0]) + paid
-        return Valuation(
-            price, slope, curvature, tomorrow, outputs, {COARSE: outputs["grid_error"] > _LARGE_GRID_ERROR}
-        )
+        notes = {COARSE: outputs["grid_error"] > _LARGE_GRID_ERROR}
+        if grid.mesh.mean_adjustment is not None:
+            notes[_MEAN_RATIO] = grid.mesh.mean_adjustment.at_spot[-1] > 0
+        elif grid.ratios > 1 and "ratio_growth" in problem.parts:
+            notes[_CAPPED_RATIO] = jax.vmap(may_outgrow_layers, (0, -1))(problem, grid.schedule)
+        return Valuation(price, slope, curvature, tomorrow, outputs, notes)
 
     def ladder(
         self, problem: PricingProblem, plan: Plan, shape: Shape, spots: Float[Array, "bonds rungs"]
     ) -> tuple[Float[Array, "bonds rungs"], Bool[Array, "bonds rungs"]]:
-        if not problem.credit.state_is_stock:
+        if not problem.credit.state_is_stock or RATIO in shape.forgets:  # The mean ratio depends on the spot.
             return super().ladder(problem, plan, shape, spots)
         grids, layer = grids_of(problem, plan, shape), plan.first_layer
         solved = [roll_back(grid, Wanted()).today.values for grid in grids]

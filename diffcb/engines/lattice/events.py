@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
+from diffcb.contract.clauses.base import TESTS
 from diffcb.engines.lattice.boundaries import reaches
 from diffcb.engines.lattice.grid import Shares, StockGrid, Values, taken
-from diffcb.engines.lattice.layers import BETWEEN, MET, RELEASED, TESTS
+from diffcb.engines.lattice.layers import BETWEEN, MET, RELEASED
 from diffcb.engines.lattice.mesh import Mesh, Step
 from diffcb.engines.lattice.resets import JumpDestination, dated_reset
 from diffcb.exercise.base import ExercisePolicy
@@ -119,8 +120,10 @@ def before_jump(grid: StockGrid, step: Step) -> tuple[Callable[[Values], Values]
 
     def one(problem: PricingProblem, mesh: Mesh) -> tuple[Array | None, ...]:
         t, dividends = mesh.schedule.times[step + 1], mesh.schedule.dividends_in(step)
-        jump = functools.partial(jump_at, problem, (t - JUST_BEFORE, t), dividends, adjustment=mesh.adjustments)
-        after, _, paid = jump(state := mesh.states)
+        state, mean = mesh.states, mesh.mean_adjustment
+        adjustment = mesh.adjustments if mean is None else mean.at(step, state / problem.state_today()[0])
+        jump = functools.partial(jump_at, problem, (t - JUST_BEFORE, t), dividends, adjustment=adjustment)
+        after, _, paid = jump(state)
         if mesh.adjustments is None or "ratio_growth" not in problem.parts:
             return None if after is state else after, None, paid
         # The adjustment is that of the path that lands on this node. One step from above finds where it came from.

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from diffcb.contract.clauses.base import TESTS
 from diffcb.engines.lattice.differences import differences
 from diffcb.engines.lattice.jumps import ratio_layers, stencil_of
-from diffcb.engines.lattice.layers import TESTS, layer_count, layered
+from diffcb.engines.lattice.layers import layer_count, layered
 from diffcb.engines.lattice.mesh import Mesh, Step, meshes_of, state_in
 from diffcb.engines.lattice.plan import Plan, Shape, is_rough
 from diffcb.engines.lattice.timeline import Timeline

@@ -6,25 +6,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from diffcb.contract.clauses.base import RATIO
 from diffcb.engines.lattice.plan import Plan, Shape
 from diffcb.numerics.interpolation import entries, lagrange_weights, local_weights, piece_of
 from diffcb.problem.dynamics import default_value, dynamics_at
 from diffcb.problem.events import Dividends, jump_at, most_adjustment
 from diffcb.problem.pricing import PricingProblem, depends_on
+from diffcb.problem.schedule import Schedule
 
 stored = lax.optimization_barrier
 
 _EVEN_UP_TO = 1.0
 """Layers are even in the adjustment up to about here, and then in its log."""
 
-_MOST_ADJUSTMENT = {3: 1.0, 6: 2.5, 8: 1.9}
+_MOST_ADJUSTMENT = {6: 2.5, 8: 1.9}
 """By the number of layers. Beyond it the ratio is taken to stop rising."""
 
 
 def ratio_layers(problem: PricingProblem, shape: Shape) -> int:
-    """One, unless the ratio depends on the path and something besides parity tells the stock from it."""
+    """One, unless the ratio depends on the path and something besides parity tells the stock from it.
+
+    None at all, if its mean serves instead.
+    """
     if not (shape.has_resets or (shape.has_dividends and "ratio_growth" in problem.parts)):
         return 1
 
@@ -42,7 +47,7 @@ def ratio_layers(problem: PricingProblem, shape: Shape) -> int:
     if shape.has_reset_floor:
         return 6
     if shape.has_dividends and depends_on(lambda moved: jax.vmap(dividend, (0, None))(problem, moved), 0.0):
-        return 6 if shape.has_resets else 3
+        return 6 if shape.has_resets else 0 if RATIO in shape.forgets else 8
     return 1
 
 
@@ -54,6 +59,35 @@ def adjustments_of(problem: PricingProblem, plan: Plan, shape: Shape, layers: in
         allowed = jnp.where(resets.start <= resets.end, most_adjustment(problem, resets.index), 0)
         most = jnp.clip(allowed.max(), 0.01, most)
     return _EVEN_UP_TO * jnp.expm1(_place(most) * np.linspace(0, 1, layers))
+
+
+class MeanAdjustment(NamedTuple):
+    """What earlier dividends have added to the log of the ratio, on average over the paths that reach each state.
+
+    A cash dividend adds in inverse proportion to the stock, whose log is a Brownian bridge from today's.
+    """
+
+    at_spot: Float[Array, " steps"]  # as each step ends
+    power: Float[Array, " steps"]  # how far along the bridge they fell, on average
+
+    @classmethod
+    def of(cls, problem: PricingProblem, schedule: Schedule) -> "MeanAdjustment":
+        (spot, volatility), t = problem.state_today(), schedule.times[1:]
+        each: Any = jump_at(problem, (t, t), schedule.dividends, spot, jnp.zeros(())).adjustment
+        total, first, second = (jnp.append(0, jnp.cumsum(each * t**order)[:-1]) for order in range(3))
+        power = first / (total + 1e-12) / t
+        variance = volatility**2 * (first - second / t) / (total + 1e-12)
+        return cls(total * jnp.exp(jnp.minimum(variance / 2, 10)), power)
+
+    def at(self, step: Array | int, over_spot: Array) -> Array:
+        return jnp.minimum(self.at_spot[step] * jnp.exp(-self.power[step] * jnp.log(over_spot)), _MOST_ADJUSTMENT[8])
+
+
+def may_outgrow_layers(problem: PricingProblem, schedule: Schedule) -> Bool[Array, ""]:
+    """Whether the stock may well fall as low as its dividends, near which a protected ratio grows without limit."""
+    spot, volatility = problem.state_today()
+    deviation = volatility * jnp.sqrt(problem.maturity)
+    return schedule.dividends.cash.sum() > spot * jnp.exp(-deviation - deviation**2 / 2)
 
 
 def _place(adjustment: Array) -> Array:

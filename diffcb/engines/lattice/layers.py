@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
+from diffcb.contract.clauses.base import TESTS
 from diffcb.contract.dates import ContractDates
 
 RELEASED, BETWEEN, MET = range(3)
 """Where the stock can be: past any release level, short of the trigger, or at or past it."""
 
 LONGEST_WINDOW = 10
-TESTS = "conversion_tests"
 
 
 class Memory(NamedTuple):

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from diffcb.contract.clauses.base import TESTS
 from diffcb.credit.base import MarketState
 from diffcb.engines.factor import Factor, fit_factor
-from diffcb.engines.lattice.jumps import adjustments_of
-from diffcb.engines.lattice.layers import TESTS, layer_count
+from diffcb.engines.lattice.jumps import MeanAdjustment, adjustments_of
+from diffcb.engines.lattice.layers import layer_count
 from diffcb.engines.lattice.nodes import memory_levels, states_of
 from diffcb.engines.lattice.plan import Plan, ResetTimes, Shape
 from diffcb.engines.lattice.resets import RandomJump, random_jumps
@@ -37,6 +38,7 @@ class Mesh(NamedTuple):
     memory_levels: list[tuple[Array, Array]]
     ratio_layers: Float[Array, " ratios"] | None  # the adjustment of the conversion ratio in each
     adjustments: Float[Array, "1 layers 1"] | None  # the same, in every layer
+    mean_adjustment: MeanAdjustment | None  # in place of such layers
     random_jumps: list[RandomJump]
     dated_resets: ResetTimes
     calls_at_nodes: Calls | None
@@ -90,6 +92,7 @@ def meshes_of(problem: PricingProblem, plan: Plan, fine: Timeline, shape: Shape,
             memory_levels=levels,
             ratio_layers=layers,
             adjustments=None if layers is None else jnp.repeat(layers, layer_count(shape.memories))[None, :, None],
+            mean_adjustment=None if ratios else MeanAdjustment.of(problem, own),
             random_jumps=random_jumps(problem, plan, shape, states, layers),
             dated_resets=plan.dated_resets,
             calls_at_nodes=starts(calls),

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffcb.contract.clauses.base import Redemption
-from diffcb.engines.lattice.layers import TESTS, Memory
+from diffcb.contract.clauses.base import TESTS, Redemption
+from diffcb.engines.lattice.layers import Memory
 from diffcb.engines.lattice.plan import Plan, Shape
 from diffcb.problem.dynamics import dynamics_at
 from diffcb.problem.events import reset_target

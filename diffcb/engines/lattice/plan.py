@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from diffcb.contract.clauses.base import TESTS
 from diffcb.contract.counts import equivalent_resets, with_equivalent_triggers
 from diffcb.contract.coupons.schedule import SAME_TIME, pick
 from diffcb.contract.dates import ClauseTimes, ContractDates
 from diffcb.credit.base import CreditModel, SplitSpreadModel
-from diffcb.engines.lattice.layers import LONGEST_WINDOW, TESTS, Memory, first_layers, layer_count, memories_of
+from diffcb.engines.lattice.layers import LONGEST_WINDOW, Memory, first_layers, layer_count, memories_of
 from diffcb.engines.lattice.steps import events_of, node_times, steps_needed
 from diffcb.engines.lattice.timeline import Notices, Timeline, halved, notices_of, timeline_of
 from diffcb.problem.decision import FAR
@@ -47,6 +48,7 @@ class Shape(NamedTuple):
     reset_windows: int
     has_reset_floor: bool
     memories: tuple[Memory, ...]
+    forgets: frozenset[str]  # memories that are approximated instead
     splits: int  # into how many each of the bond's own steps is cut
 
     def refined(self, times: int) -> "Shape":
@@ -91,12 +93,17 @@ class Plan(NamedTuple):
         return halved(self.coarse, shape.memories, shape.is_discrete)
 
 
-def as_valued(contract: ContractDates, moves_triggers: bool, has_resets: bool) -> ContractDates:
+def as_valued(
+    contract: ContractDates, moves_triggers: bool, has_resets: bool, forgets: frozenset[str]
+) -> ContractDates:
     resets = contract.resets if has_resets else contract.resets.none()
     # Nothing is done at today's node, so a reset that is due today gets a node of its own.
     soonest = np.where(resets.is_live & resets.is_dated, np.minimum(_SOON, contract.maturity[:, None]), -np.inf)
     resets = resets._replace(start=np.maximum(resets.start, soonest), end=np.maximum(resets.end, soonest))
-    contract = contract._replace(resets=resets)
+    tests = contract.conversion_tests
+    contract = contract._replace(
+        resets=resets, conversion_tests=tests and (tests.watched() if TESTS in forgets else tests)
+    )
     return with_equivalent_triggers(contract) if moves_triggers else contract
 
 
@@ -131,14 +138,20 @@ def counts_closes(contract: ContractDates) -> Bool[np.ndarray, " bonds"]:
 
 
 def shapes_of(
-    contract: ContractDates, example: Models, nodes: int | None, steps: int | None, *, exact_counts: bool
+    contract: ContractDates,
+    example: Models,
+    nodes: int | None,
+    steps: int | None,
+    *,
+    exact_counts: bool,
+    forgets: frozenset[str],
 ) -> list[Shape | InputError]:
     """`nodes` and `steps` are the user's wishes for the fine grid."""
     has_factor = second_factor(example) is not None
     is_smooth = not (has_factor or is_rough(example.credit))
     fineness = 1 + (is_rough(example.credit) and not has_factor)
     moves = counts_closes(contract) & (not exact_counts)
-    contract = as_valued(contract, bool(moves.any()), values_resets(example))
+    contract = as_valued(contract, bool(moves.any()), values_resets(example), forgets)
     memories = memories_of(contract)
     is_discrete = contract.decisions_per_year > 0
     windows = _put_windows(contract.puts) & ~is_discrete[:, None]
@@ -182,7 +195,7 @@ def shapes_of(
     def shape(size: Any, factor_size: int, feature: tuple, memory: tuple[Memory, ...]) -> Shape | InputError:
         if isinstance(size, InputError):
             return size
-        return _checked(Shape._make((*size, factor_size, *feature, memory, 1)))
+        return _checked(Shape._make((*size, factor_size, *feature, memory, forgets, 1)))
 
     return list(map(shape, sizes, factor_sizes.tolist(), features, remembered))
 
@@ -277,7 +290,7 @@ def _checked(shape: Shape) -> Shape | InputError:
 
 
 def plan_of(contract: ContractDates, shape: Shape) -> Plan:
-    contract = as_valued(contract, shape.moves_triggers, shape.has_resets)
+    contract = as_valued(contract, shape.moves_triggers, shape.has_resets, shape.forgets)
     times = node_times(events_of(contract, shape.memories), shape.steps, shape.splits)
     calls, puts, resets = contract.calls, contract.puts, contract.resets
     life = np.where(calls.is_live, calls.end - calls.start + 1e-3 + 1e3 * (calls.is_triggered & ~calls.is_dated), -1)

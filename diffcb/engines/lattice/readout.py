@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from diffcb.contract.clauses.base import TESTS
 from diffcb.engines.lattice.boundaries import forced_conversion, forced_level, reaches
 from diffcb.engines.lattice.grid import StockGrid, Values, taken
-from diffcb.engines.lattice.layers import TESTS
 from diffcb.engines.lattice.mesh import Mesh, Step
 from diffcb.engines.lattice.nodes import rounding
 from diffcb.numerics.interpolation import jet_through

@@ -3,9 +3,10 @@
 import numpy as np
 from jaxtyping import Float, Int
 
+from diffcb.contract.clauses.base import TESTS
 from diffcb.contract.coupons.schedule import SAME_TIME, pick
 from diffcb.contract.dates import ONE_DAY, ContractDates, multiples
-from diffcb.engines.lattice.layers import TESTS, Memory
+from diffcb.engines.lattice.layers import Memory
 from diffcb.problem.calls import notice_steps
 
 _FIRST_INTERVAL_STEPS = 4

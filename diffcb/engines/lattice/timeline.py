@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
+from diffcb.contract.clauses.base import TESTS
 from diffcb.contract.coupons.schedule import SAME_TIME
 from diffcb.contract.dates import ONE_DAY, ContractDates
-from diffcb.engines.lattice.layers import TESTS, Memory
+from diffcb.engines.lattice.layers import Memory
 from diffcb.problem.calls import NoticeTimes, notice_times
-from diffcb.problem.time_grid import LiveRights, TimeGrid
+from diffcb.problem.time_grid import LiveRights, LiveTests, TimeGrid
 
 
 class Notices(NamedTuple):
@@ -77,9 +78,10 @@ def halved(coarse: Timeline, memories: tuple[Memory, ...], is_discrete: bool) ->
             slots._replace(clause=join(slots.clause, within.clause))
             for slots, within in zip(outer[1:3], inner[1:3], strict=True)
         )
-        tests = (
-            outer.tests and inner.tests and outer.tests._replace(applies=join(outer.tests.applies, inner.tests.applies))
-        )
+        tests = outer.tests
+        if tests and inner.tests:
+            applies, is_closed = map(join, tests[:2], inner.tests[:2])
+            tests = LiveTests(applies, is_closed, tests.overshoot)
         return LiveRights(join(outer.convertible, inner.convertible), calls, puts, tests)
 
     start, end = time_grid.times[:, :-1], time_grid.times[:, 1:]
