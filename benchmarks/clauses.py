@@ -53,9 +53,11 @@ def notes(arguments):
     times = {}
     for name, (clauses, tolerance) in kinds.items():
         random = np.random.default_rng(0)
-        book = [us_note(random, clauses) for _ in range(16 if arguments.quick else 512)]
-        times[name] = seconds(book, tolerance=tolerance)
-        print(f"US notes with Greeks, {name}: {times[name] / times['without the clauses']:.2f}x", flush=True)
+        # So many that the rarer shapes fill blocks too. A handful of bonds would run unoptimised.
+        book = [us_note(random, clauses) for _ in range(16 if arguments.quick else 512 if tolerance else 2048)]
+        times[name] = seconds(book, tolerance=tolerance) / len(book)
+        ratio = times[name] / times["without the clauses"]
+        print(f"US notes with Greeks, {name}: {1e3 * times[name]:.2f} ms a bond, {ratio:.2f}x", flush=True)
 
 
 def book(arguments):

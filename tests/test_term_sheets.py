@@ -219,7 +219,7 @@ def test_approximated_memories_are_noted_and_within_a_cent_of_layers():
     assert quick["dirty_price"][2] < quick["dirty_price"][3] - 0.1
     assert quick["notes"].str.contains("continuous trigger").all()
     assert quick["notes"].str.contains("its mean").to_list() == [True, True, True, True, False]
-    assert not layered["notes"].str.contains("under a cent").any()
+    assert not layered["notes"].str.contains("a cent at worst").any()
 
 
 def test_a_ratio_that_may_outgrow_its_layers_is_noted():

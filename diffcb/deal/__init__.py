@@ -103,7 +103,7 @@ class Deal(eqx.Module):
 
     @property
     def slight_memories(self) -> frozenset[str]:
-        """What its clauses ask a path to remember, though that is worth under a cent."""
+        """What its clauses ask a path to remember, but an engine may approximate."""
         return self._slight_memories
 
     def _resolved(self) -> tuple[ResolvedClause, ...]:

@@ -95,7 +95,7 @@ class Clause(Table):
 
     @classmethod
     def slight_memories(cls, deal: Any) -> set[str]:
-        """Those that an engine may approximate for under a cent. The answer must not depend on the stock's price."""
+        """Those that an engine may approximate, for a cent at worst. The answer must not depend on the spot."""
         return set()
 
     @classmethod

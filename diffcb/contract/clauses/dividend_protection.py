@@ -7,7 +7,7 @@ from diffcb.contract.clauses.base import RATIO, Clause, DividendDrop
 from diffcb.schema.fields import DECIMAL, field
 from diffcb.schema.values import is_traced
 
-_SLIGHT = 0.2  # points, of which a good approximation misses a thirtieth
+_SLIGHT_COVER, _SLIGHT_PRODUCT = 0.08, 0.004  # of dividends as shares of the conversion price
 
 
 class DividendProtection(Clause):
@@ -27,9 +27,9 @@ class DividendProtection(Clause):
         dividends = deal.market._cash_dividends(deal.today, deal.bond.life(deal.today))
         if own.by != "ratio" or own.threshold is None or not dividends or deal.bond.conversion_changes:
             return set()
-        covered = sum(map(own.covered, dividends))
-        worth = 100 * (sum(dividends) - covered) / price * covered / price / 2
-        return set() if is_traced(worth) or worth > _SLIGHT else {RATIO}
+        covered = sum(map(own.covered, dividends)) / price
+        product = covered * (sum(dividends) / price - covered)
+        return set() if is_traced(product) or product > _SLIGHT_PRODUCT or covered > _SLIGHT_COVER else {RATIO}
 
     def parts(self) -> set[str]:
         return {"dividend", "ratio_growth" if self.by == "ratio" else "paid_yield"}

@@ -22,11 +22,11 @@ from diffcb.schema.fields import field
 _BLOCK, _BLOCK_CELLS = 128, 128 * 100 * 2
 _LADDER_REACH = 0.15  # of the way from the spot to the grid's end
 _LARGE_GRID_ERROR = 0.03
-_SLIGHT = "for under a cent, which --tolerance avoids"
+_SLIGHT = "for about a cent at worst, which --tolerance avoids"
 _MEAN_RATIO = f"the ratio after protected dividends is approximated by its mean at each stock price, {_SLIGHT}"
 _CAPPED_RATIO = (
-    "the stock may fall as low as its dividends, where the protected ratio is taken to stop rising; "
-    "the price may be off by tenths of a point"
+    "the stock may fall as low as its dividends, where the protected ratio is taken to stop rising, "
+    "so the price may be off by tenths of a point"
 )
 COARSE = (
     "the grid is coarse for this bond, so the price may be off by more than three cents; "
