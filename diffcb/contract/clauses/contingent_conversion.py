@@ -55,10 +55,13 @@ class ContingentConversion(Clause):
     def slight_memories(cls, deal: Any) -> set[str]:
         """Near the trigger, a holder who loses little by waiting does not convert, unless a plain call is at hand."""
         bond, market, protection = deal.bond, deal.market, deal.bond.dividend_protection
-        own, life = bond.contingent_conversion, bond.life(deal.today)
-        lost, lost_yield = market._cash_dividends(deal.today, life), market.dividend_yield
+        own = bond.contingent_conversion
         is_usual = own.per_year is not None and own.per_year >= 4 and all(call.make_whole for call in bond.calls)
-        if lost is None or not (is_usual and _only_carry_hurries(deal)):
+        if not (is_usual and _only_carry_hurries(deal)):
+            return set()
+        life = bond.life(deal.today)
+        lost, lost_yield = market._cash_dividends(deal.today, life), market.dividend_yield
+        if lost is None:
             return set()
         if protection is not None:
             lost = [each - protection.covered(each) for each in lost]

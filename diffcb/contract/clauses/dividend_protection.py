@@ -23,9 +23,11 @@ class DividendProtection(Clause):
     @classmethod
     def slight_memories(cls, deal: Any) -> set[str]:
         """Covered dividends raise the ratio, and so the holder's loss on later ones, by a product of two small sums."""
-        own, price = deal.bond.dividend_protection, deal.conversion_price
-        dividends = deal.market._cash_dividends(deal.today, deal.bond.life(deal.today))
-        if own.by != "ratio" or own.threshold is None or not dividends or deal.bond.conversion_changes:
+        own = deal.bond.dividend_protection
+        if own.by != "ratio" or own.threshold is None or deal.bond.conversion_changes:
+            return set()
+        dividends, price = deal.market._cash_dividends(deal.today, deal.bond.life(deal.today)), deal.conversion_price
+        if not dividends:
             return set()
         covered = sum(map(own.covered, dividends)) / price
         product = covered * (sum(dividends) / price - covered)
