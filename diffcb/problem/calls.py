@@ -141,7 +141,7 @@ def _notice(problem: PricingProblem, times: NoticeTimes, slots: Slots, t: Array)
 def called_value(problem: PricingProblem, now: MarketState, call: Calls) -> Array:
     """For one time and slot. A call always lets the holder convert, whatever trigger conversion waits for."""
     conversion = problem.credit.conversion_value(now)
-    extra = extra_shares(problem, now.t, conversion, call.index)
+    extra = lax.optimization_barrier(extra_shares(problem, now.t, conversion, call.index))
     value = call.price
     if call.notice is not None:
         is_later = (call.price < FAR / 2) & (call.notice.years > SAME_TIME)

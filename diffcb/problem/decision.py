@@ -81,8 +81,11 @@ def _mean_upside(gain: Array, width: Array) -> Array:
     return positive_share(gain, width) * jnp.maximum(gain, gain / 2 + width / 4)
 
 
-# Its slope is known, and is far cheaper than what autodiff would make of it.
-_mean_upside.defjvp(lambda at, moved: (_mean_upside(*at), lax.optimization_barrier(positive_share(*at)) * moved[0]))
+@_mean_upside.defjvp
+def _mean_upside_jvp(at: tuple, moved: tuple) -> tuple[Array, Array]:
+    """Its slope is known, and is far cheaper than what autodiff would make of it."""
+    upside, share = lax.optimization_barrier((_mean_upside(*at), positive_share(*at)))
+    return upside, share * moved[0]
 
 
 def decide(

@@ -32,7 +32,8 @@ def across_cell(values: Values) -> Values:
 
 
 def share_past(parity: Values, level: Array, direction: int) -> Values:
-    return positive_share(direction * (parity - level), lax.stop_gradient(across_cell(parity)))
+    gain, width = direction * (parity - level), lax.stop_gradient(across_cell(parity))
+    return lax.optimization_barrier(positive_share(gain, width))
 
 
 def share_above(parity: Values, level: Array) -> Values:
