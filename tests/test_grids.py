@@ -49,6 +49,16 @@ def test_greeks_beside_the_holders_boundary_under_a_notice_and_a_clause():
     assert_close(one, 161.70158, 0.92049, 0.003488, 0.26554, -0.0046273)
 
 
+def test_padding_the_coarse_grid_moves_no_price():
+    """A few bonds in a book have it padded, and `price` does not. The lowest node matters in each of these."""
+    failing = {"model": "power", "theta": 0.003, "a": 0.039, "b": 1.68, "reference": 88}
+    market = {"spot": 286, "volatility": 0.515, "dividend_yield": 0.0315}
+    one = keys(bond={"maturity": 5.61, "coupon": 0.013}, market=market, rates={"rate": 0.013}) | {"credit": failing}
+    deals = [diffcb.Deal.from_dict(keys(one, market={"spot": spot})) for spot in (5, 250, 286, 320)]
+    found = diffcb.price_book(deals, greeks=False)["dirty_price"]
+    assert found.to_list() == pytest.approx([float(diffcb.price(each)) for each in deals], abs=1e-9)
+
+
 def test_a_conversion_test_between_nodes():
     """A grid twelve times finer gives this, and so does `lsm`, within its error of 0.02."""
     tests = {"trigger": 1.3, "until": 5.11, "per_year": 4}

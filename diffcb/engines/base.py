@@ -28,7 +28,7 @@ class Wanted(NamedTuple):
 
     greeks: bool = False
     endings: bool = False  # `expected_life`, and `probability_conversion` and so on for each of `ENDINGS`
-    is_quick: bool = False  # whether there are so few bonds that compiling matters more than running
+    is_quick: bool = False  # whether compiling matters more than running, and than derivatives in reverse mode
 
 
 class Valuation(NamedTuple):
@@ -72,9 +72,13 @@ class Engine(Table):
         """How many bonds of this shape one CPU core should value at once."""
         return 1
 
+    def is_quick(self, problem: PricingProblem, shape: Any) -> bool:
+        """Whether a block has so few bonds that compiling matters more than running."""
+        return len(problem.maturity) < self.block_size(shape)
+
     @abc.abstractmethod
     def value(self, problem: PricingProblem, plan: Any, shape: Any, wanted: Wanted) -> Valuation:
-        """It must be differentiable in `problem`, forwards and in reverse."""
+        """It must be differentiable in `problem`, forwards, and in reverse unless `wanted.is_quick`."""
 
     @abc.abstractmethod
     def bond_floor(self, problem: PricingProblem, plan: Any, shape: Any) -> Float[Array, " bonds"]:

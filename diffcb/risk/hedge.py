@@ -42,7 +42,7 @@ def has_default_jump(credit: CreditModel) -> bool:
 
 def exposure(block: Block, _: None) -> tuple[Exposure, dict[str, Bool[Array, " bonds"]], dict[str, Array]]:
     """With notes and faults, as in `Measures`."""
-    valuation = block.value(wanted=Wanted(greeks=True))
+    valuation = block.value(wanted=Wanted(greeks=True, is_quick=block.engine.is_quick(block.problem, block.shape)))
     measures = jax.vmap(functools.partial(stock_measures, greeks=True))(
         block.problem, valuation, block.today.convertible
     )

@@ -87,7 +87,7 @@ def _on_lattice(deal: Deal, times: Sequence[float] | None, maturity: float) -> D
 
 @jit
 def _zeros(block: Block) -> tuple[Array, Array]:
-    valuation = block.value(wanted=Wanted(endings=True))
+    valuation = block.value(wanted=Wanted(endings=True, is_quick=block.engine.is_quick(block.problem, block.shape)))
     return valuation.outputs["probability_default"], valuation.price
 
 

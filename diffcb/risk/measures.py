@@ -43,7 +43,7 @@ def measure(block: Block, request: Request) -> Measures:
         if credit.reads_credit_shift:
             sensitivities["credit01"] = (inputs.CREDIT_SHIFT, BASIS_POINT)
     keys = tuple(dict.fromkeys(key for key, _ in sensitivities.values()))
-    wanted = Wanted(request.greeks, request.endings, len(problem.maturity) < block.engine.block_size(block.shape))
+    wanted = Wanted(request.greeks, request.endings, block.engine.is_quick(problem, block.shape))
 
     columns = {}
     if keys:

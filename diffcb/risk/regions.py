@@ -12,8 +12,9 @@ from diffcb.deal.keys import replace
 from diffcb.engines.base import Wanted
 from diffcb.engines.lattice.boundaries import best_offer, bounds_of, reaches
 from diffcb.engines.lattice.engine import Lattice
-from diffcb.engines.lattice.grid import grids_of
+from diffcb.engines.lattice.grid import StockGrid
 from diffcb.engines.lattice.mesh import Step
+from diffcb.engines.lattice.nested import NestedGrids
 from diffcb.engines.lattice.readout import on_line
 from diffcb.engines.lattice.rollback import NodeValues, roll_back
 from diffcb.runtime.compiled import jit
@@ -39,7 +40,8 @@ def exercise_regions(
 @jit
 def _regions(block: Block) -> tuple[Array, Array, Array]:
     shape: Any = block.shape
-    grid, layer = grids_of(block.problem, block.plan, shape)[1], block.plan.first_layer
+    grids = NestedGrids.of(block.problem, block.plan, shape)
+    grid, layer = StockGrid(grids.problem, shape, grids.fine), block.plan.first_layer
 
     def observe(step: Step, carried: NodeValues) -> Array:
         rights, shares = grid.rights_at(step + 1), grid.shares_after(step)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from diffcb.numerics.tridiagonal import Operator
 
@@ -13,6 +13,7 @@ _LEAN = 0.4
 
 def differences(
     states: Float[Array, "nodes 1 1 bonds"],
+    lowest: Int[Array, ""] | int,
     longest_step: Float[Array, " bonds"],
     both_ends: bool,
 ) -> Callable[[Array, Array], Operator]:
@@ -27,7 +28,7 @@ def differences(
     per_variance, per_growth = rise * scale / 2, (rise - up) * scale
     per_fall, per_rise = 1 / fall, 1 / rise
     place = jnp.arange(len(states))[:, None, None, None]
-    is_first, is_last = place == 0, place == len(states) - 1
+    is_first, is_last = place <= lowest, place == len(states) - 1
     # An end whose weight is negative must not cancel the pivot that elimination starts from.
     least = -2.5 / longest_step
 
@@ -37,7 +38,7 @@ def differences(
             volatility**2 * per_variance - growth * per_growth, jnp.where(upwind > 0, 1 - _LEAN, _LEAN) * upwind
         )
         lower = jnp.where(is_first, 0, jnp.where(is_last, _at_least(upwind, least) if both_ends else upwind, lower))
-        upper = jnp.where(is_last, 0, (growth + lower * fall) * per_rise)
+        upper = jnp.where(is_last | (place < lowest), 0, (growth + lower * fall) * per_rise)
         upper = jnp.where(is_first, _at_least(upper, least), upper)
         return Operator(lower, upper, jnp.zeros(()))
 

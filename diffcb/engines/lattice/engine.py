@@ -10,8 +10,9 @@ from diffcb.contract.clauses.base import PARTS, RATIO, TESTS
 from diffcb.contract.dates import ContractDates
 from diffcb.engines.base import Engine, Valuation, Wanted
 from diffcb.engines.lattice import claims, floor, readout
-from diffcb.engines.lattice.grid import StockGrid, grids_of
+from diffcb.engines.lattice.grid import StockGrid
 from diffcb.engines.lattice.jumps import may_outgrow_layers
+from diffcb.engines.lattice.nested import NestedGrids, extrapolated
 from diffcb.engines.lattice.plan import Plan, Shape, plan_of, shapes_of, values_resets
 from diffcb.engines.lattice.rollback import roll_back
 from diffcb.problem.pricing import Models, PricingProblem
@@ -106,12 +107,12 @@ class Lattice(Engine):
         return 1 << max(most, 1).bit_length() - 1
 
     def value(self, problem: PricingProblem, plan: Plan, shape: Shape, wanted: Wanted) -> Valuation:
-        grids = grids_of(problem, plan, shape)
-        grid, layer, (spot, later_spot) = grids[1], plan.first_layer, readout.spots_of(grids[1])
-        coarse, fine = (_at_spots(each, layer, spot, later_spot, wanted) for each in grids)
-        held, tomorrow, endings = jax.tree.map(_extrapolated, coarse, fine)
+        grids, layer = NestedGrids.of(problem, plan, shape), plan.first_layer
+        mesh, (spot, later_spot) = grids.fine, jax.vmap(readout.spots_of, (0, -1))(grids.problem, grids.fine)
+        coarse, fine = grids.solved(lambda grid: _at_spots(grid, layer, spot, later_spot, wanted), wanted.is_quick)
+        held, tomorrow, endings = extrapolated(coarse, fine)
 
-        (price, slope, curvature), decision = readout.decided_at_spot(grid, layer, 0, spot, held)
+        (price, slope, curvature), decision = readout.decided_at_spot(grids, layer, 0, spot, held)
         outputs = {"grid_error": decision.held * jnp.abs(fine[0][0] - coarse[0][0]) / 3}
         if endings is not None:
             endings = claims.endings_after(decision, endings[:, None, None, None])[:, 0, 0, 0]
@@ -120,15 +121,15 @@ class Lattice(Engine):
                 zip(claims.ENDING_NAMES, [*chances / chances.sum(axis=0), jnp.maximum(endings[-1], 0)], strict=True)
             )
         if tomorrow is not None:
-            node = grid.timeline.tomorrow_node
-            paid = jnp.where(jnp.arange(2 * shape.steps)[:, None] < node, grid.schedule.coupon, 0).sum(axis=0)
-            paid += grid.schedule.flow[0] * grid.tomorrow
-            tomorrow = lax.stop_gradient(readout.decided_at_spot(grid, layer, node, later_spot, tomorrow)[0][0]) + paid
+            node = mesh.tomorrow_node
+            paid = jnp.where(jnp.arange(2 * shape.steps)[:, None] < node, mesh.schedule.coupon, 0).sum(axis=0)
+            paid += mesh.schedule.flow[0] * mesh.tomorrow
+            tomorrow = lax.stop_gradient(readout.decided_at_spot(grids, layer, node, later_spot, tomorrow)[0][0]) + paid
         notes = {COARSE: outputs["grid_error"] > _LARGE_GRID_ERROR}
-        if grid.mesh.mean_adjustment is not None:
-            notes[_MEAN_RATIO] = grid.mesh.mean_adjustment.at_spot[-1] > 0
-        elif grid.ratios > 1 and "ratio_growth" in problem.parts:
-            notes[_CAPPED_RATIO] = jax.vmap(may_outgrow_layers, (0, -1))(problem, grid.schedule)
+        if mesh.mean_adjustment is not None:
+            notes[_MEAN_RATIO] = mesh.mean_adjustment.at_spot[-1] > 0
+        elif mesh.ratios > 1 and "ratio_growth" in problem.parts:
+            notes[_CAPPED_RATIO] = jax.vmap(may_outgrow_layers, (0, -1))(problem, mesh.schedule)
         return Valuation(price, slope, curvature, tomorrow, outputs, notes)
 
     def ladder(
@@ -136,26 +137,26 @@ class Lattice(Engine):
     ) -> tuple[Float[Array, "bonds rungs"], Bool[Array, "bonds rungs"]]:
         if not problem.credit.state_is_stock or RATIO in shape.forgets:  # The mean ratio depends on the spot.
             return super().ladder(problem, plan, shape, spots)
-        grids, layer = grids_of(problem, plan, shape), plan.first_layer
-        solved = [roll_back(grid, Wanted()).today.values for grid in grids]
+        grids, layer = NestedGrids.of(problem, plan, shape), plan.first_layer
 
-        def price(spot: Array) -> Array:
-            held = (readout.held_at_spot(p, layer, values, spot, True) for p, values in zip(grids, solved, strict=True))
-            return readout.decided_at_spot(grids[1], layer, 0, spot, _extrapolated(*held)[:1])[0][0]
+        def held(grid: StockGrid) -> Float[Array, "1 bonds rungs"]:
+            values = roll_back(grid, Wanted()).today.values
+            return jax.vmap(lambda spot: readout.held_at_spot(grid, layer, values, spot, True)[:1], -1, -1)(spots)
 
+        def price(spot: Array, hold: Array) -> Array:
+            return readout.decided_at_spot(grids, layer, 0, spot, hold)[0][0]
+
+        prices = jax.vmap(price, -1, -1)(spots, extrapolated(*grids.solved(held, self.is_quick(problem, shape))))
         own = problem.market.spot[:, None]
-        low, high = (_LADDER_REACH * jnp.log(grids[1].states[end, 0, 0, :, None] / own) for end in (0, -1))
-        return jax.vmap(price, 1, 1)(spots), (low <= jnp.log(spots / own)) & (jnp.log(spots / own) <= high)
+        low, high = (_LADDER_REACH * jnp.log(grids.fine.states[end, 0, 0, :, None] / own) for end in (0, -1))
+        return prices, (low <= jnp.log(spots / own)) & (jnp.log(spots / own) <= high)
 
     def bond_floor(self, problem: PricingProblem, plan: Plan, shape: Shape) -> Float[Array, " bonds"]:
         problem = problem.straight()
         if floor.needs_grid(problem):
-            return self.value(problem, *floor.without_rights(plan, shape), Wanted()).price
+            wanted = Wanted(is_quick=self.is_quick(problem, shape))
+            return self.value(problem, *floor.without_rights(plan, shape), wanted).price
         return jax.vmap(floor.by_discounting)(problem, plan.fine(shape).time_grid)
-
-
-def _extrapolated(coarse: Array, fine: Array) -> Array:
-    return fine + (fine - coarse) / 3
 
 
 def _at_spots(grid: StockGrid, layer: Array, spot: Array, later_spot: Array, wanted: Wanted) -> tuple[Any, Any, Any]:

@@ -12,11 +12,10 @@ from jaxtyping import Array, Float
 
 from diffcb.contract.clauses.base import TESTS
 from diffcb.engines.lattice.differences import differences
-from diffcb.engines.lattice.jumps import ratio_layers, stencil_of
-from diffcb.engines.lattice.layers import layer_count, layered
-from diffcb.engines.lattice.mesh import Mesh, Step, meshes_of, state_in
-from diffcb.engines.lattice.plan import Plan, Shape, is_rough
-from diffcb.engines.lattice.timeline import Timeline
+from diffcb.engines.lattice.jumps import stencil_of
+from diffcb.engines.lattice.layers import layer_count
+from diffcb.engines.lattice.mesh import Mesh, Step, state_in
+from diffcb.engines.lattice.plan import Shape, is_rough
 from diffcb.numerics.tridiagonal import Operator
 from diffcb.problem.calls import Calls, binds_in_bands, called_value
 from diffcb.problem.decision import FAR
@@ -43,25 +42,29 @@ class Coefficients(NamedTuple):
 
 
 class StockGrid:
-    """Its methods take a step's index, and are evaluated just once if the models ignore it."""
+    """Its methods take a step's index, and are evaluated just once if the models ignore it.
 
-    def __init__(self, problem: PricingProblem, shape: Shape, timeline: Timeline, mesh: Mesh) -> None:
-        self.problem, self.shape, self.timeline, self.mesh = problem, shape, timeline, mesh
-        self.ratios = 1 if mesh.ratio_layers is None else len(mesh.ratio_layers)
+    Nodes below the `lowest` and steps beyond the count of `steps` are padding, which has no effect on the rest.
+    """
+
+    def __init__(
+        self, problem: PricingProblem, shape: Shape, mesh: Mesh, lowest: Step = 0, steps: Step | None = None
+    ) -> None:
+        self.problem, self.shape, self.mesh, self.ratios = problem, shape, mesh, mesh.ratios
+        self.lowest, self.steps = lowest, len(mesh.schedule.coupon) if steps is None else steps
         self.states, self.schedule = self.mesh.states, self.mesh.schedule
         factor_nodes = 1 if mesh.factor is None else len(mesh.factor.grid)
         self.size = (len(self.states), self.ratios * layer_count(shape.memories), factor_nodes, self.states.shape[-1])
-        self.memories = list(zip(shape.memories, layered(shape.memories, self.ratios), strict=True))
+        self.memories = mesh.memories(shape)
         self.calls_vary = self.mesh.calls_at_nodes is not None
         """Whether what a call is worth varies with the state. Otherwise it forces conversion beyond a boundary."""
         self.calls_in_bands = binds_in_bands(self.mesh.calls_at_nodes)
-        self.stencil = functools.partial(stencil_of, self.states, mesh.ratio_layers)
+        self.stencil = functools.partial(stencil_of, self.states, lowest, mesh.ratio_layers)
         self.stencils = [self.stencil(*jump.destination) for jump in mesh.random_jumps]
 
         self._called = jax.jit(self._called_values)  # It is asked for in many places, and traced just once.
-        self._operator = differences(
-            self.states, jnp.diff(self.schedule.times, axis=0).max(axis=0), shape.has_put_window
-        )
+        longest_step = jnp.diff(self.schedule.times, axis=0).max(axis=0)
+        self._operator = differences(self.states, lowest, longest_step, shape.has_put_window)
         self.coefficients: Callable[[Step], Coefficients] = _hoisted(self._coefficients_in)
         self._shares = _between_nodes(self.across(_shares), len(self.schedule.times))
         recovers_value = depends_on(lambda value: self.across(_default_value)(0, value, jnp.zeros(())), 100.0)
@@ -71,11 +74,6 @@ class StockGrid:
         is_worth_it = self.calls_vary or not shape.call_slots
         self.rise = self._rise() if is_smooth and is_worth_it and not is_rough(problem.credit) else None
         """What the bond is worth over its shares, one node short of where the holder converts of their own will."""
-
-    @property
-    def tomorrow(self) -> Float[Array, " bonds"]:
-        """Or maturity, if that is sooner."""
-        return jnp.take_along_axis(self.schedule.times, self.timeline.tomorrow_node[None], axis=0)[0]
 
     def across(self, function: Callable) -> Callable:
         """For the block, a function of one bond and its mesh. Other arguments are shared or have bonds last."""
@@ -225,15 +223,6 @@ def _between_nodes(function: Callable[[Step], Shares], nodes: int) -> Callable[[
         return lambda step, part: constant
     table = lax.map(function, jnp.arange(nodes))
     return lambda step, part: jax.tree.map(lambda at: (1 - part) * at[step] + part * at[step + 1], table)
-
-
-def grids_of(problem: PricingProblem, plan: Plan, shape: Shape) -> list[StockGrid]:
-    """The coarse one and the fine one. Both have the models that are fitted to the fine one's times."""
-    fine = plan.fine(shape)
-    problem = jax.vmap(functools.partial(PricingProblem.fitted, on_grid=True))(problem, fine.time_grid.times)
-    set_up = functools.partial(meshes_of, shape=shape, ratios=ratio_layers(problem, shape))
-    meshes = jax.vmap(set_up, out_axes=-1)(problem, plan, fine)
-    return [StockGrid(problem, shape, *each) for each in zip((plan.coarse, fine), meshes, strict=True)]
 
 
 def taken(tree: Any, index: Any) -> Any:

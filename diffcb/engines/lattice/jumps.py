@@ -125,6 +125,7 @@ def _weighed(weights: list[Array], values: Array, first: Array) -> Array:
 
 def stencil_of(
     states: Float[Array, "nodes 1 1 bonds"],
+    lowest: Int[Array, ""] | int,
     layers: Float[Array, "ratios bonds"] | None,
     state: Float[Array, "#nodes #ratios 1 bonds"],
     adjustment: Float[Array, "#nodes ratios 1 bonds"] | None,
@@ -132,7 +133,7 @@ def stencil_of(
 ) -> JumpStencil:
     """By a cubic between the nodes, and by a line beyond them."""
     knots, point = lax.stop_gradient(states), stored(lax.stop_gradient(state))
-    first = stored(jnp.clip(piece_of(point, knots) - 1, 0, len(states) - 4))
+    first = stored(jnp.clip(piece_of(point, knots) - 1, lowest, len(states) - 4))
 
     def weights_at(point: Array) -> list[Array]:
         under, over = (point - near[0]) / (near[1] - near[0]), (point - near[2]) / (near[3] - near[2])

@@ -10,7 +10,7 @@ from diffcb.contract.clauses.base import TESTS
 from diffcb.credit.base import MarketState
 from diffcb.engines.factor import Factor, fit_factor
 from diffcb.engines.lattice.jumps import MeanAdjustment, adjustments_of
-from diffcb.engines.lattice.layers import layer_count
+from diffcb.engines.lattice.layers import Memory, StateMachine, layer_count, layered
 from diffcb.engines.lattice.nodes import memory_levels, states_of
 from diffcb.engines.lattice.plan import Plan, ResetTimes, Shape
 from diffcb.engines.lattice.resets import RandomJump, random_jumps
@@ -45,6 +45,20 @@ class Mesh(NamedTuple):
     calls_at_ends: tuple[Calls | None, Calls | None]  # of each step
     decides: Bool[Array, " nodes"]
     watches: Bool[Array, "nodes memories"]
+    tomorrow_node: Int[Array, ""]
+    jump_steps: Int[Array, " jumps"]
+
+    @property
+    def ratios(self) -> int:
+        return 1 if self.ratio_layers is None else len(self.ratio_layers)
+
+    @property
+    def tomorrow(self) -> Float[Array, ""]:
+        """Or maturity, if that is sooner."""
+        return jnp.take_along_axis(self.schedule.times, self.tomorrow_node[None], axis=0)[0]
+
+    def memories(self, shape: Shape) -> list[tuple[Memory, StateMachine]]:
+        return list(zip(shape.memories, layered(shape.memories, self.ratios), strict=True))
 
 
 def meshes_of(problem: PricingProblem, plan: Plan, fine: Timeline, shape: Shape, ratios: int) -> list[Mesh]:
@@ -99,6 +113,8 @@ def meshes_of(problem: PricingProblem, plan: Plan, fine: Timeline, shape: Shape,
             calls_at_ends=(starts(calls_at_ends[0]), ends(calls_at_ends[1])),
             decides=jnp.asarray(timeline.decides),
             watches=jnp.asarray(timeline.watches),
+            tomorrow_node=jnp.asarray(timeline.tomorrow_node),
+            jump_steps=jnp.asarray(timeline.time_grid.jump_step),
         )
 
     return list(map(mesh, grids, (plan.coarse, fine), (2, 1)))

@@ -11,7 +11,9 @@ from diffcb.contract.clauses.base import TESTS
 from diffcb.engines.lattice.boundaries import forced_conversion, forced_level, reaches
 from diffcb.engines.lattice.grid import StockGrid, Values, taken
 from diffcb.engines.lattice.mesh import Mesh, Step
+from diffcb.engines.lattice.nested import NestedGrids
 from diffcb.engines.lattice.nodes import rounding
+from diffcb.engines.lattice.plan import Shape
 from diffcb.numerics.interpolation import jet_through
 from diffcb.problem.calls import called_value, chance_of_shares
 from diffcb.problem.decision import FAR, Decision, Offer, decide, sharply
@@ -27,6 +29,7 @@ class StockLine(NamedTuple):
     """The nodes of today's layer and rate. A kink is a node that no stencil may reach across."""
 
     states: Float[Array, "nodes bonds"]
+    lowest: Step  # of those that are not padding
     is_kink: Bool[Array, "nodes bonds"]
     is_boundary: Bool[Array, "nodes bonds"]  # the node that was moved onto the call boundary
     level: Float[Array, " bonds"]
@@ -46,7 +49,7 @@ def line_of(grid: StockGrid, layer: Int[Array, " bonds"], is_today: bool) -> Sto
     for level in grid.mesh.kinks:
         is_kink |= reaches(states, level, 1) & reaches(states, level, -1)
     if shape.is_discrete or not shape.call_slots:
-        return StockLine(states, is_kink, jnp.zeros_like(is_kink), states[0])
+        return StockLine(states, grid.lowest, is_kink, jnp.zeros_like(is_kink), states[0])
     # Tomorrow's step differs from bond to bond, and its rights are nearly always those of today's.
     step = jnp.asarray(0)
     rights, shares = grid.rights_in(step)(0), grid.shares(step, 0)
@@ -54,22 +57,19 @@ def line_of(grid: StockGrid, layer: Int[Array, " bonds"], is_today: bool) -> Sto
         parity = on_line(grid, layer, shares.parity)
         for trigger in rights.calls.trigger[:, 0, 0, 0]:
             is_kink |= reaches(parity, trigger, 1) & reaches(parity, trigger, -1)
-        return StockLine(states, is_kink, jnp.zeros_like(is_kink), states[0])
+        return StockLine(states, grid.lowest, is_kink, jnp.zeros_like(is_kink), states[0])
     if not is_today:
-        accrued = jnp.take_along_axis(
-            grid.schedule.accrued_start,
-            jnp.minimum(grid.timeline.tomorrow_node, len(grid.schedule.coupon) - 1)[None],
-            axis=0,
-        )
+        later = jnp.minimum(grid.mesh.tomorrow_node, len(grid.schedule.coupon) - 1)
+        accrued = jnp.take_along_axis(grid.schedule.accrued_start, later[None], axis=0)
         calls = rights.calls._replace(price=rights.calls.price + accrued[0] - grid.schedule.accrued_start[0])
         rights = rights._replace(calls=calls)
     forced = forced_conversion(forced_level(grid, rights, shares), shares.conversion)
     level, conversion = on_line(grid, layer, forced.level)[0], on_line(grid, layer, shares.conversion)
     is_forced = on_line(grid, layer, forced.nodes.astype(float)) > 0.5
-    is_boundary = jnp.concatenate([is_forced[:1] & False, is_forced[1:] & ~is_forced[:-1]])
+    is_boundary = is_forced & ~jnp.roll(is_forced, 1, axis=0) & (jnp.arange(len(states))[:, None] > grid.lowest)
     per_point = jnp.diff(states, axis=0, prepend=0) / jnp.where(is_boundary, jnp.diff(conversion, axis=0, prepend=0), 1)
     moved = jnp.where(is_boundary, states + jnp.where(is_boundary, level - conversion, 0) * per_point, states)
-    return StockLine(moved, is_kink | is_boundary, is_boundary, level)
+    return StockLine(moved, grid.lowest, is_kink | is_boundary, is_boundary, level)
 
 
 @jax.jit
@@ -80,7 +80,7 @@ def interpolate(line: StockLine, values: Float[Array, "nodes bonds"], spot: Floa
     lowest = jnp.where(line.is_kink & is_below, place, 0).max(axis=0)
     highest = jnp.where(line.is_kink & ~is_below, place, count - 1).min(axis=0)
     first = jnp.minimum(jnp.maximum(is_below.sum(axis=0) - _STENCIL // 2, lowest), highest - _STENCIL + 1)
-    stencil = jnp.clip(first, 0, count - _STENCIL) + jnp.arange(_STENCIL)[:, None]
+    stencil = jnp.clip(first, line.lowest, count - _STENCIL) + jnp.arange(_STENCIL)[:, None]
     points, table = (jnp.take_along_axis(array, stencil, axis=0) for array in (line.states, values))
     return jet_through(points, table, spot)
 
@@ -103,14 +103,14 @@ def _beside_conversion(line: StockLine, values: Array, shares: Array, spot: Arra
     Gamma jumps there, but the root of the value's excess over the shares goes smoothly through zero.
     """
     excess, place = values - shares, jnp.arange(len(values))[:, None]
-    first = jnp.where(excess > rounding() * shares, len(values), place).min(axis=0)
+    first = jnp.where((excess > rounding() * shares) | (place < line.lowest), len(values), place).min(axis=0)
     beyond = (line.states <= spot).sum(axis=0) - first  # how many converted nodes the spot has passed
-    is_near = ((place == first) & (excess >= -rounding() * shares)).any(axis=0) & (first >= 3)
+    is_near = ((place == first) & (excess >= -rounding() * shares)).any(axis=0) & (first >= line.lowest + 3)
     is_near &= ~(line.is_kink & (place >= first - _STENCIL) & (place <= first + _STENCIL // 2)).any(axis=0)
     is_near &= (beyond > -_STENCIL // 2) & (beyond < _STENCIL // 2)
 
-    roots = jnp.sqrt(jnp.where(place < first, excess, 1))
-    last = jnp.where(is_near, first, 3) - jnp.arange(1, 4)[:, None]
+    roots = jnp.sqrt(jnp.where((place >= line.lowest) & (place < first), excess, 1))
+    last = jnp.where(is_near, first, line.lowest + 3) - jnp.arange(1, 4)[:, None]
     (x0, x1, x2), (y0, y1, y2) = (jnp.take_along_axis(array, last, axis=0) for array in (line.states, roots))
     slope = (y0 - y1) / (x0 - x1)
     bend = (slope - (y1 - y2) / (x1 - x2)) / (x0 - x2)
@@ -120,60 +120,24 @@ def _beside_conversion(line: StockLine, values: Array, shares: Array, spot: Arra
     return is_near, interpolate(line, shares, spot) + jnp.where((root > 0) & (beyond < 2), square, 0)
 
 
-def spots_of(grid: StockGrid) -> tuple[Float[Array, " bonds"], Float[Array, " bonds"]]:
-    """The state today, and tomorrow at the same stock price, which a scheduled change of the ratio moves."""
-    spot = jax.vmap(lambda problem: problem.state_today()[0])(grid.problem)
-    if "scheduled_ratio" not in grid.problem.parts:
-        return spot, spot
-    return spot, spot * jax.vmap(PricingProblem.scheduled_rise)(grid.problem, grid.tomorrow)
+def spots_of(problem: PricingProblem, mesh: Mesh) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """One bond's state today, and tomorrow at the same stock price, which a scheduled change of the ratio moves."""
+    spot = problem.state_today()[0]
+    return spot, spot * problem.scheduled_rise(mesh.tomorrow) if "scheduled_ratio" in problem.parts else spot
 
 
-def decided_at_spot(grid: StockGrid, layer: Array, node: Step, spot: Array, hold: Jet) -> tuple[Jet, Decision]:
+def decided_at_spot(grids: NestedGrids, layer: Array, node: Step, spot: Array, hold: Jet) -> tuple[Jet, Decision]:
     """The decision at today's state is made at the point itself, so that a called or converted bond is exact.
 
     Given just the first row of `hold`, it gives just the value.
     """
-    shape = grid.shape
 
     def one(
         problem: PricingProblem, mesh: Mesh, layer: Array, node: Step, spot: Array, hold: Array
     ) -> tuple[Array, Decision]:
-        rights = taken(mesh.schedule.at_nodes, node)
-        policy = problem.exercise
-        chances = (policy.holder_chance, policy.issuer_chance) if shape.is_discrete else (sharply, sharply)
-
         def decision(move: Array) -> tuple[Array, Decision]:
-            now = problem.market_state(mesh.schedule.times[node], spot + move)
-            parity, offers = now.parity(problem.credit.stock(now)), {}
-            for kind, direction in (("calls", 1), ("puts", -1)):
-                price, trigger, clause = getattr(rights, kind)
-                is_met = reaches(parity, trigger, direction)
-                for index, (memory, machine) in enumerate(grid.memories):
-                    is_on, (level, release) = jnp.asarray(machine.is_on)[layer], mesh.memory_levels[index]
-                    if not memory.days:
-                        is_now = (is_on & ~reaches(parity, release, -direction)) | reaches(parity, level, direction)
-                        is_on = jnp.where(mesh.watches[1, index], is_now, is_on)
-                    is_met &= (memory.kind != kind) | (clause != memory.column) | is_on
-                in_shares = jnp.zeros_like(price)
-                if direction > 0 and (called := taken(mesh.calls_at_nodes, node)) is not None:
-                    price = called_value(problem, now, called)
-                    in_shares += chance_of_shares(called, rights.convertible, problem.credit.conversion_value(now))
-                amounts = jnp.where(is_met, price, direction * FAR)
-                offers[kind] = list(map(Offer, amounts, is_met, jnp.zeros_like(price), in_shares))
-            may_convert, trigger, cash = rights.convertible, rights.conversion_trigger, rights.conversion_cash
-            if trigger is not None:
-                tested = [
-                    jnp.asarray(machine.is_on)[layer] for memory, machine in grid.memories if memory.kind == TESTS
-                ]
-                may_convert &= tested[0] | (trigger < 0) if tested else reaches(parity, trigger, 1)
-            made = decide(
-                hold[0] if len(hold) == 1 else hold[0] + move * (hold[1] + move * hold[2] / 2),
-                conversion=Offer(problem.credit.conversion_value(now) + (0 if cash is None else cash), may_convert),
-                calls=offers["calls"],
-                puts=offers["puts"],
-                holder_chance=chances[0],
-                issuer_chance=chances[1],
-            )
+            held = hold[0] if len(hold) == 1 else hold[0] + move * (hold[1] + move * hold[2] / 2)
+            made = _decision_at(problem, grids.shape, mesh, layer, node, spot + move, held)
             return made.value, made
 
         def with_slope(move: Array) -> tuple[tuple[Array, Array], Decision]:
@@ -186,4 +150,40 @@ def decided_at_spot(grid: StockGrid, layer: Array, node: Step, spot: Array, hold
         (value, slope), (_, curvature), made = jax.jvp(with_slope, (jnp.zeros(()),), (jnp.ones(()),), has_aux=True)
         return jnp.stack([value, slope, curvature]), made
 
-    return grid.across(one)(layer, node, spot, hold)
+    axes = (0, -1, 0, 0 if jnp.ndim(node) else None, 0, -1)
+    return jax.vmap(one, axes, -1)(grids.problem, grids.fine, layer, node, spot, hold)
+
+
+def _decision_at(
+    problem: PricingProblem, shape: Shape, mesh: Mesh, layer: Array, node: Step, state: Array, hold: Array
+) -> Decision:
+    rights, now = taken(mesh.schedule.at_nodes, node), problem.market_state(mesh.schedule.times[node], state)
+    parity, conversion = now.parity(problem.credit.stock(now)), problem.credit.conversion_value(now)
+    memories = [(memory, jnp.asarray(machine.is_on)[layer]) for memory, machine in mesh.memories(shape)]
+
+    def offers(kind: str, direction: int) -> list[Offer]:
+        price, trigger, clause = getattr(rights, kind)
+        is_met, in_shares = reaches(parity, trigger, direction), jnp.zeros_like(price)
+        for index, (memory, is_on) in enumerate(memories):
+            level, release = mesh.memory_levels[index]
+            if not memory.days:
+                is_now = (is_on & ~reaches(parity, release, -direction)) | reaches(parity, level, direction)
+                is_on = jnp.where(mesh.watches[1, index], is_now, is_on)
+            is_met &= (memory.kind != kind) | (clause != memory.column) | is_on
+        if direction > 0 and (called := taken(mesh.calls_at_nodes, node)) is not None:
+            price = called_value(problem, now, called)
+            in_shares += chance_of_shares(called, rights.convertible, conversion)
+        return list(map(Offer, jnp.where(is_met, price, direction * FAR), is_met, jnp.zeros_like(price), in_shares))
+
+    may_convert, trigger, cash = rights.convertible, rights.conversion_trigger, rights.conversion_cash
+    if trigger is not None:
+        tested = [is_on for memory, is_on in memories if memory.kind == TESTS]
+        may_convert &= tested[0] | (trigger < 0) if tested else reaches(parity, trigger, 1)
+    return decide(
+        hold,
+        conversion=Offer(conversion + (0 if cash is None else cash), may_convert),
+        calls=offers("calls", 1),
+        puts=offers("puts", -1),
+        holder_chance=problem.exercise.holder_chance if shape.is_discrete else sharply,
+        issuer_chance=problem.exercise.issuer_chance if shape.is_discrete else sharply,
+    )

@@ -45,32 +45,34 @@ def roll_back(grid: StockGrid, wanted: Wanted, observe: Callable[[Step, NodeValu
     last, has_calls = len(grid.schedule.coupon) - 1, grid.shape.has_dated_calls
 
     @jax.checkpoint
-    def back(carry: tuple[NodeValues, Values | None], step: Step) -> tuple[tuple[NodeValues, Values | None], Any]:
-        carried, tomorrow = carry
+    def back(done: Step, carry: RolledBack) -> RolledBack:
+        step, (carried, tomorrow, seen) = grid.steps - 1 - done, carry
 
         def decided(held: NodeValues) -> NodeValues:
             return _after(grid, decision_at(grid, step, held.values, has_calls), held)
 
         # Most nodes are quiet for every bond of a block.
-        is_busy = grid.mesh.decides[step + 1].any() & (step < last)
+        is_busy = grid.mesh.decides[step + 1].any() & (has_calls | (done > 0))
         carried = lax.cond(is_busy, decided, lambda held: held, carried)
-        seen = None if observe is None else observe(step, carried)
+        seen = None if observe is None else seen.at[step].set(observe(step, carried))
         carried = _before_resets(grid, step, carried).map(lambda v: events.before_close(grid, step, v))
         if tomorrow is not None:
-            is_now = grid.timeline.tomorrow_node == step + 1
+            is_now = grid.mesh.tomorrow_node == step + 1
             latest = lax.stop_gradient(carried.values)
             tomorrow = lax.cond(is_now.any(), lambda old: jnp.where(is_now, latest, old), lambda old: old, tomorrow)
         carried = _before_payments(grid, step, carried)
-        return (_stepped(grid, step, carried), tomorrow), seen
+        return RolledBack(_stepped(grid, step, carried), tomorrow, seen)
 
     start = _at_maturity(grid, wanted)
-    start = _after(grid, decision_at(grid, jnp.asarray(last), start.values, True), start)
+    if not has_calls:  # The loop's decisions leave them out, so it cannot make the last one.
+        start = _after(grid, decision_at(grid, jnp.asarray(last), start.values, True), start)
     # Seeing that the values have a derivative from the start, JAX differentiates the step once and not twice.
     start = start._replace(values=start.values + 0 * grid.problem.rate_shift)
     tomorrow = jnp.zeros(grid.size) if wanted.greeks else None
-    (today, tomorrow), observed = lax.scan(back, (start, tomorrow), jnp.arange(last + 1), reverse=True)
+    seen = None if observe is None else jnp.repeat(observe(last, start)[None], last + 1, axis=0)
+    today, tomorrow, observed = lax.fori_loop(0, grid.steps, back, RolledBack(start, tomorrow, seen))
     if tomorrow is not None and grid.shape.dated_resets:  # With the stock held still, today's may as well wait a day.
-        is_due = grid.mesh.dated_resets.start < grid.tomorrow - SAME_TIME
+        is_due = grid.mesh.dated_resets.start < grid.mesh.tomorrow - SAME_TIME
         tomorrow = lax.stop_gradient(events.before_resets(grid, is_due)(tomorrow))
     return RolledBack(today, tomorrow, observed)
 
@@ -125,7 +127,7 @@ def _before_payments(grid: StockGrid, step: Step, carried: NodeValues) -> NodeVa
     carried = _with_cash(grid, carried, grid.schedule.coupon[step])
     if not grid.shape.has_dividends:
         return carried
-    falls = (grid.timeline.time_grid.jump_step == step).any(axis=1)
+    falls = (grid.mesh.jump_steps == step).any(axis=0)
 
     def before(after: NodeValues) -> NodeValues:
         read, paid = events.before_jump(grid, step)
