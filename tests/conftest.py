@@ -27,6 +27,7 @@ def pytest_configure(config):
     os.environ["JAX_COMPILATION_CACHE_DIR"] = f"{cache}/jax"
     os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    os.environ["MALLOC_TOP_PAD_"] = str(2**26)  # Or glibc would hand pages back after each compiler pass.
     flags = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
     if importlib.metadata.version("jax").startswith("0.10."):
         flags.append("--xla_cpu_use_fusion_emitters=false")

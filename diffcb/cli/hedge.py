@@ -17,4 +17,4 @@ def hedge(
     """Shares and straight bonds that hedge both the stock and default."""
     from diffcb.jobs.hedging import Hedging
 
-    run_job(files, Hedging(bond), common)
+    run_job(files, Hedging(bond), common, is_one_off=True)

@@ -23,4 +23,4 @@ def price(
     keys = key_list(wrt)
     for key in keys:
         known_path(key)
-    run_job(files, Pricing(greeks, keys, desk, tolerance), common, is_only_run=True)
+    run_job(files, Pricing(greeks, keys, desk, tolerance), common, is_one_off=True)

@@ -24,4 +24,4 @@ def risk(
 
     reading, running = split_options(common.options())
     rows, rates = read(files, reading), currencies(currency, fx)
-    deliver(risk_table(rows, rates, reading.unmatched, by=by, buckets=buckets, **running), common)
+    deliver(risk_table(rows, rates, reading.unmatched, by=by, buckets=buckets, is_one_off=True, **running), common)

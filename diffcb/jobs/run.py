@@ -36,20 +36,20 @@ def run(
     device: str | None = None,
     precision: str | None = None,
     scheduler: Any = None,
-    is_only_run: bool = False,
+    is_one_off: bool = False,
     step: ChunkRunner = run_chunk,
 ) -> Iterator[pl.DataFrame]:
     """Yield the output table in pieces, in input order. With `chunk_rows` None, the job sees all the deals at once.
 
     `scheduler` is the address of a Dask scheduler, "local", or a Dask client. A job whose rows are not single deals
     brings a `step` of its own.
-    `is_only_run` says that the process will value nothing else, and the job each deal about once.
+    `is_one_off` says that these deals are valued about once, and no others like them, so a small book compiles quickly.
     """
     hardware = Hardware(device, precision)
     if scheduler is None and hardware.devices()[0].platform != "cpu" and chunk_rows:
         chunk_rows *= _GPU_CHUNKS * len(hardware.devices())
     remaining = iter(rows)
-    if is_only_run:
+    if is_one_off:
         first = list(itertools.islice(remaining, _SMALL_BOOK + 1))
         hardware, remaining = hardware._replace(is_one_off=len(first) <= _SMALL_BOOK), itertools.chain(first, remaining)
     chunks = iter(lambda: list(itertools.islice(remaining, chunk_rows)), [])

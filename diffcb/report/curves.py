@@ -64,7 +64,8 @@ def curves_of(deal: Deal, *, ladder: bool = True, grid: bool = True, **options: 
         with contextlib.suppress(InputError):
             copies.append(keys.replace(deal, changes))
             inputs.append((part, move, shown + shift))
-    table = table_of(copies, Pricing(options.pop("greeks", True), desk=options.pop("desk", False)), **options)
+    job = Pricing(options.pop("greeks", True), desk=options.pop("desk", False))
+    table = table_of(copies, job, **options | {"is_one_off": True})
     today = table.row(0, named=True)
     if today["error"]:
         raise InputError("", today["error"])

@@ -47,6 +47,7 @@ def write(
     if join_old and since is None:
         raise InputError("--join-old", "needs the earlier book, as in --since OLD")
     currencies, (reading, running) = positions.Currencies.of(currency, fx), split_options(options)
+    running["is_one_off"] = True
     rows = list(itertools.islice(rows_of_day(source, reading, join_new), MOST_BONDS + 1))
     if not 0 < len(rows) <= MOST_BONDS:
         raise InputError("report", f"a page holds from 1 to {MOST_BONDS:,} bonds; use price for a larger book")

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -17,7 +18,7 @@ from diffcb.engines.lattice.mesh import Step
 from diffcb.engines.lattice.nested import NestedGrids
 from diffcb.engines.lattice.readout import on_line
 from diffcb.engines.lattice.rollback import NodeValues, roll_back
-from diffcb.runtime.compiled import jit
+from diffcb.runtime.compiled import call
 
 REGIONS = ("hold", "convert", "call", "put", "default")
 _SAME_VALUE = 1e-7
@@ -31,14 +32,14 @@ def exercise_regions(
     A holder who converts because the bond is called is in the call's region.
     """
     engine = deal.engine if isinstance(deal.engine, Lattice) and deal.engine.nodes else Lattice(nodes=240, steps=240)
-    times, parity, regions = map(np.asarray, _regions(block_of(replace(deal, {"engine": engine}))))
+    block, devices = block_of(replace(deal, {"engine": engine})), tuple(jax.local_devices()[:1])
+    (times,), (parity,), (regions,) = call(_regions, devices, block, None, is_quick=True)
     # The grid of a bond that does not convert has a parity of 100 at today's stock price.
     at_par = deal.conversion_price if deal.bond.converts else deal.market.spot
     return times, parity / 100 * at_par, regions
 
 
-@jit
-def _regions(block: Block) -> tuple[Array, Array, Array]:
+def _regions(block: Block, _: None) -> tuple[Array, Array, Array]:
     shape: Any = block.shape
     grids = NestedGrids.of(block.problem, block.plan, shape)
     grid, layer = StockGrid(grids.problem, shape, grids.fine), block.plan.first_layer
@@ -55,7 +56,7 @@ def _regions(block: Block) -> tuple[Array, Array, Array]:
             "call": is_open & (value >= call - _SAME_VALUE),
             "convert": is_open & (value <= conversion + _SAME_VALUE),
         }
-        return jnp.select(jnp.broadcast_arrays(*found.values()), [REGIONS.index(name) for name in found], 0)[:, 0]
+        return jnp.select(jnp.broadcast_arrays(*found.values()), [REGIONS.index(name) for name in found], 0)
 
     parity = on_line(grid, layer, grid.shares(jnp.asarray(0), 0).parity)
-    return grid.schedule.times[1:, 0], parity[:, 0], roll_back(grid, Wanted(), observe).observed
+    return grid.schedule.times[1:].T, parity.T, jnp.moveaxis(roll_back(grid, Wanted(), observe).observed, -1, 0)

@@ -116,10 +116,10 @@ def program_for(function: Callable, structure: Any, setting: Hashable) -> Progra
     return program
 
 
-def call(function: Callable, devices: tuple[Any, ...], block: Block, setting: Hashable, *arrays: Any) -> Any:
-    """`function(block, setting, *arrays)` as NumPy arrays, with an equal share of the bonds on each device."""
-    packed = Packed.of((block, *arrays), np)
-    return program_for(function, packed.structure, setting)(packed, devices)
+def call(function: Callable, devices: tuple[Any, ...], block: Block, setting: Hashable, is_quick: bool = False) -> Any:
+    """`function(block, setting)` as NumPy arrays, with an equal share of the bonds on each device."""
+    packed = Packed.of((block,), np)
+    return program_for(function, packed.structure, setting)(packed, devices, is_quick=is_quick)
 
 
 def jit(function: Callable, static_argnums: int | tuple[int, ...] = ()) -> Callable:
