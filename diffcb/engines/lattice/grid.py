@@ -58,7 +58,7 @@ class StockGrid:
         self.memories = mesh.memories(shape)
         self.calls_vary = self.mesh.calls_at_nodes is not None
         """Whether what a call is worth varies with the state. Otherwise it forces conversion beyond a boundary."""
-        self.calls_in_bands = binds_in_bands(self.mesh.calls_at_nodes)
+        self.calls_in_bands = binds_in_bands(self.mesh.calls_at_nodes) or shape.has_call_before_conversion
         self.stencil = functools.partial(stencil_of, self.states, lowest, mesh.ratio_layers)
         self.stencils = [self.stencil(*jump.destination) for jump in mesh.random_jumps]
 

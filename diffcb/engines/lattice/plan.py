@@ -39,6 +39,7 @@ class Shape(NamedTuple):
     has_put_window: bool
     has_dated_calls: bool  # or calls that end early
     has_several_triggers: bool  # of calls
+    has_call_before_conversion: bool
     has_dividends: bool  # or changes of the ratio
     has_notice: bool
     moves_triggers: bool
@@ -161,6 +162,7 @@ def shapes_of(
     has_more = calls.is_live.any(axis=1) | windows.any(axis=1) | resets.is_live.any(axis=1) | is_discrete | moves
     is_holders = is_smooth & ~has_more & (contract.conversion_start < contract.conversion_end)
     has_notice = ((calls.notice > 0) & calls.is_live).any(axis=1)
+    is_early = np.maximum(calls.start, 0) < contract.conversion_start[:, None] - SAME_TIME
     put_triggers = np.minimum((windows & contract.puts.is_triggered).sum(axis=1), _MOST_PUT_TRIGGERS)
     # Chinese bonds count closes and give no notice. The few that have no triggered put share the others' program.
     is_like_puttable = (is_smooth and not example.parts) & moves & ~has_notice & ~is_discrete
@@ -171,6 +173,7 @@ def shapes_of(
         (windows.any(axis=1) | is_like_puttable).tolist(),
         (is_discrete | _ends_early(contract.calls, contract.maturity)).tolist(),
         ((calls.is_live & calls.is_triggered & ~calls.is_dated).sum(axis=1) > 1).tolist(),
+        (is_early & calls.is_live & calls.is_triggered & ~calls.is_dated).any(axis=1).tolist(),
         np.isfinite(contract.jumps).any(axis=1).tolist(),
         has_notice.tolist(),
         moves.tolist(),

@@ -142,9 +142,15 @@ def step_back(grid: StockGrid, equations: Equations, step: Step, values: Values)
             - equations.forced.level
         )
 
+    def at_barrier(part: float) -> Values:
+        """The holder sees it coming, and converts just before it for any cash that default would not pay."""
+        if shape.is_discrete or rights(part).conversion_cash is None:
+            return paid
+        return jnp.maximum(paid, bounds_of(rights(part), grid.shares(step, part), has_puts=False)[0])
+
     def fixed(rhs: Values, part: float) -> Values:
         if equations.defaulted is not None:
-            rhs = jnp.where(equations.defaulted, paid, rhs)
+            rhs = jnp.where(equations.defaulted, at_barrier(part), rhs)
         if (forced := equations.forced) is not None:
             rhs = jnp.where(forced.nodes, stored(forced.level + part * lift) if part else forced.level, rhs)
         return rhs

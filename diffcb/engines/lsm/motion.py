@@ -172,7 +172,11 @@ def payout_of(
         chance, share_of_step = _crossing(start - barrier, end - barrier, deviation)
         now = state_at(simulation, node, move.start._replace(level=jnp.minimum(start, barrier)), in_step=True)
         amount = _default_value(simulation, node, now, values[0])
-        if simulation.shape.is_continuous:  # A holder who can put does so at the last moment.
+        if simulation.shape.is_continuous:  # A holder who can put, or convert for cash as well, does so at the last moment.
+            if node.conversion_cash is not None:
+                trigger = 0 if node.conversion_trigger is None else node.conversion_trigger
+                converted = simulation.problem.credit.conversion_value(now) + node.conversion_cash
+                amount = jnp.maximum(amount, converted * (node.convertible_in_step & (trigger <= jnp.exp(barrier))))
             for put, state in zip(node.puts, states[1], strict=True):
                 amount += state * (barrier <= put.gate.at) * jnp.maximum(put.price - amount, 0)
         payout = stopped(chance, share_of_step, amount)
