@@ -5,6 +5,8 @@ import math
 import numpy as np
 import pytest
 from deals import black, deal, keys, valued
+from scipy.integrate import quad
+from scipy.stats import norm
 
 import diffcb
 from diffcb.engines.lattice.nodes import _with_node
@@ -57,6 +59,34 @@ def test_padding_the_coarse_grid_moves_no_price():
     deals = [diffcb.Deal.from_dict(keys(one, market={"spot": spot})) for spot in (5, 250, 286, 320)]
     found = diffcb.price_book(deals, greeks=False)["dirty_price"]
     assert found.to_list() == pytest.approx([float(diffcb.price(each)) for each in deals], abs=1e-9)
+
+
+def test_a_hard_call_under_a_clause_that_cannot_bind():
+    """The plain call forces conversion beyond a boundary. Under a clause it is a cap with a kink between nodes."""
+    calls = [[{"start": start, "price": 102}] for start in (0, 1.3)]
+    plain = [keys(bond={"calls": c}, market={"spot": s, "dividend_yield": 0.02}) for c in calls for s in (70, 95, 101)]
+    slack = [keys(one, bond={"contingent_conversion": {"trigger": 0.001}}) for one in plain]
+    found = valued(plain + slack, greeks=False)["dirty_price"].to_numpy()
+    assert found[6:] == pytest.approx(found[:6], abs=0.01)
+
+
+def test_a_call_that_starts_before_conversion():
+    """Beside the trigger and beyond it. The values are from a grid fifteen times finer."""
+    bond = {"maturity": 3.2, "coupon": 0.025, "conversion_start": 0.39, "calls": [{"price": 100, "trigger": 1.3}]}
+    deals = [keys(bond=bond, market={"spot": spot}, rates={"rate": 0.05}) for spot in (129, 150)]
+    assert valued(deals, greeks=False)["dirty_price"].to_list() == pytest.approx([101.1066, 99.6510], abs=0.005)
+
+
+def test_a_holder_converts_for_accrued_interest_just_before_a_barrier():
+    """Without dividends nobody converts sooner, so it adds the interest accrued at the stock's first passage."""
+    one = keys(credit={"model": "barrier", "level": 60, "recovery": 0.4}, bond={"on_conversion": "last_coupon"})
+    forfeited, kept = valued([one, keys(one, bond={"on_conversion": "accrued"})], greeks=False)["dirty_price"]
+    distance, drift = math.log(95 / 60) / 0.3, 0.04 / 0.3 - 0.3 / 2
+
+    def paid(t):
+        return 3 * (t % 0.5) * math.exp(-0.04 * t) * distance / t**1.5 * norm.pdf((distance + drift * t) / t**0.5)
+
+    assert kept - forfeited == pytest.approx(sum(quad(paid, k / 2, k / 2 + 0.5)[0] for k in range(10)), abs=0.002)
 
 
 def test_a_conversion_test_between_nodes():

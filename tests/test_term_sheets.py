@@ -20,6 +20,7 @@ from diffcb.contract.dates import rows_of
 from diffcb.deal import inputs
 from diffcb.deal.blocks import block_of, sort_deals
 from diffcb.problem.dynamics import default_value, payments_at
+from diffcb.problem.notes import approximations
 from diffcb.risk.changes import coupons_paid
 
 CASES = {
@@ -116,6 +117,14 @@ def ends_suddenly():
 @pytest.mark.parametrize(("engine", "tolerance"), [({}, 0.01), ({"model": "lsm", "paths": 4096}, 0.05)])
 def test_a_bid_a_default_and_a_failing_stock_add_up_as_integrals(engine, tolerance):
     assert price(ENDS_SUDDENLY | {"engine": engine}) == pytest.approx(ends_suddenly(), abs=tolerance)
+
+
+def test_a_hazard_that_watches_a_failing_stock_is_noted():
+    watching = {"model": "power", "theta": 0.01, "a": 0.02, "b": 1, "reference": SPOT}
+    problems = [rows_of(block_of(deal(ENDS_SUDDENLY, credit=credit)).problem, 0) for credit in ({}, watching)]
+    noted = [[note for note, applies in approximations(one).items() if applies] for one in problems]
+    assert noted[0] == []
+    assert "shares that may fall to nothing" in noted[1][0]
 
 
 def test_a_mandatory_is_shares_less_one_call_plus_another():

@@ -21,6 +21,9 @@ from diffcb.problem.schedule import Rights, redemption_of
 from diffcb.problem.time_grid import Slots
 from diffcb.rates.base import decayed
 
+CALLED_PARTS = {"call_terms", "extra_shares", "conversion_trigger"}
+"""Those by which a called holder who converts may get more than any other."""
+
 
 class NoticeTimes(NamedTuple):
     """What lies between each time and the end of a notice given then. Built on the host."""
@@ -101,7 +104,7 @@ def calls_of(
     problem: PricingProblem, rights: Rights, slots: Slots, t: Array, accrued: Array, times: NoticeTimes | None
 ) -> Calls | None:
     """None if every call is worth just its price, to a holder who keeps the usual right to convert."""
-    if times is None and not problem.parts & {"call_terms", "extra_shares", "conversion_trigger"}:
+    if times is None and not problem.parts & CALLED_PARTS:
         return None
     shape, t = slots.clause.shape, t[:, None]
     terms = redemption_of(problem, slots, slots.clause, 1, t, accrued[:, None])
@@ -191,6 +194,14 @@ def _after_notice(problem: PricingProblem, now: MarketState, notice: Notice, ext
     conversion = jnp.where(notice.convertible, credit.conversion_value(now), 0)
     inflow = dynamics.intensity * default_value(problem, now, kept, conversion)
     return kept + annuity * (inflow + wipe_out * (strike + cash) + (payments.inflow if payments else 0))
+
+
+def parity_at_price(problem: PricingProblem, call: Calls) -> Array:
+    """Today's parity at which a called holder's shares are worth the call's price. A make-whole makes it lower."""
+    strike = jnp.minimum(call.price - (0 if call.cash is None else call.cash), 1e6)
+    return lax.fori_loop(
+        0, 30, lambda _, parity: strike / (1 + extra_shares(problem, jnp.zeros(()), parity, call.index)), strike
+    )
 
 
 def chance_of_shares(call: Calls | None, convertible: Array, conversion: Array) -> ArrayLike:

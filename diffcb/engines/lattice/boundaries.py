@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from diffcb.engines.lattice.grid import Shares, StockGrid, Values
 from diffcb.engines.lattice.nodes import least_share, rounding
-from diffcb.numerics.tridiagonal import Operator, below
+from diffcb.numerics.tridiagonal import Operator, above, below
 from diffcb.problem.decision import FAR
 from diffcb.problem.schedule import Offers, Rights
 
@@ -103,8 +103,14 @@ def reaching(operator: Operator, forced: CallBoundary, conversion: Values) -> Op
     return Operator(lower, operator.upper * jnp.where(is_last, to_upper, 1), operator.decay)
 
 
-def short_of_trigger(calls: Offers, parity: Values) -> tuple[Values, Values]:
-    """At a node that is θ of a spacing short of a call's trigger, (1 − θ) / θ, and that call's value there."""
+class Shortfall(NamedTuple):
+    """At a node that is θ of a spacing short of a level where the issuer may call."""
+
+    nearness: Values  # (1 − θ) / θ, and 0 at other nodes
+    called: Values  # the call's value beyond that level, continued down to the node
+
+
+def short_of_trigger(calls: Offers, parity: Values) -> Shortfall:
     nearness, called = jnp.zeros(()), jnp.zeros(())
     gaps = jnp.maximum(jnp.diff(parity, axis=0, append=2 * parity[-1:]), 1e-12)
     for price, trigger in zip(calls.price, calls.trigger, strict=True):
@@ -112,7 +118,16 @@ def short_of_trigger(calls: Offers, parity: Values) -> tuple[Values, Values]:
         is_last &= (nearness == 0) | (price < called)
         theta = jnp.maximum(jnp.where(is_last, trigger - parity, gaps) / gaps, 1e-6)
         nearness, called = jnp.where(is_last, 1 / theta - 1, nearness), jnp.where(is_last, price, called)
-    return nearness, called
+    return Shortfall(nearness, called)
+
+
+def short_of_kink(cap: Values, parity: Values) -> Shortfall:
+    """Where the shares overtake a call's price, so that the cap stops being flat."""
+    gaps, rise = jnp.maximum(jnp.diff(parity, axis=0, append=2 * parity[-1:]), 1e-12), above(cap) - cap
+    is_flat = jnp.abs(rise) <= rounding() * cap
+    is_last = below(is_flat) & ~is_flat & (rise > 0) & (above(rise) > 0) & (above(above(cap)) < FAR / 2)
+    rise, in_shares = jnp.where(is_last, rise, 0), jnp.where(is_last, above(rise / gaps) * gaps, 1)
+    return Shortfall(rise / jnp.maximum(in_shares - rise, 1e-6 * in_shares), cap - jnp.maximum(in_shares - rise, 0))
 
 
 def value_at_boundary(

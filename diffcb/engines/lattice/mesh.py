@@ -81,7 +81,7 @@ def meshes_of(problem: PricingProblem, plan: Plan, fine: Timeline, shape: Shape,
         calls_of(problem, schedule.at_starts, steps.calls, t[:-1], first, at_starts),
         calls_of(problem, schedule.at_ends, steps.calls, t[1:] - JUST_BEFORE, last, at_ends),
     )
-    grids, kinks = states_of(problem, plan, shape, schedule, forces=calls is None)
+    grids, kinks = states_of(problem, plan, shape, schedule, calls)
     barrier = problem.credit.barrier_level(problem.today())
     layers = adjustments_of(problem, plan, shape, ratios) if ratios > 1 else None
     levels = [memory_levels(problem, time_grid, memory) for memory in shape.memories]

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -9,6 +10,7 @@ from jaxtyping import Array, Float
 from diffcb.contract.clauses.base import TESTS, Redemption
 from diffcb.engines.lattice.layers import Memory
 from diffcb.engines.lattice.plan import Plan, Shape
+from diffcb.problem.calls import Calls, parity_at_price
 from diffcb.problem.dynamics import dynamics_at
 from diffcb.problem.events import reset_target
 from diffcb.problem.pricing import PricingProblem, depends_on
@@ -61,14 +63,14 @@ def triggers_stray(problem: PricingProblem, shape: Shape) -> bool:
 
 
 def states_of(
-    problem: PricingProblem, plan: Plan, shape: Shape, schedule: Schedule, forces: bool
+    problem: PricingProblem, plan: Plan, shape: Shape, schedule: Schedule, calls: Calls | None
 ) -> tuple[list[Float[Array, " nodes"]], list[Array]]:
     """The nodes of the coarse grid and of the fine one, and the levels among them at which the value may have a kink.
 
     Nodes are even in ξ, where log state = centre + scale × sinh ξ. One is on the anchor, and one more is inserted at
     each further level. The grid moves with those levels, and otherwise carries no gradient.
     """
-    today, time_grid = problem.today(), plan.coarse.time_grid
+    today, time_grid, forces = problem.today(), plan.coarse.time_grid, calls is None
     per_parity = today.state / today.parity(problem.credit.stock(today))
     volatility, barrier = problem.state_today()[1], problem.credit.barrier_level(today)
     spot, life = jnp.log(today.state), time_grid.times[-1]
@@ -125,6 +127,9 @@ def states_of(
     levels = list(_terms(problem, time_grid, "puts", plan.triggered_puts).trigger * per_parity)
     if not forces and triggers_stray(problem, shape):  # The price is read between nodes, so today's kink needs one.
         levels.append(_terms(problem, time_grid, "calls", time_grid.in_steps.calls.clause[0, 0]).trigger * per_parity)
+    if calls is not None and shape.has_kinked_call:
+        slot = schedule.at_nodes.calls.trigger[0].argmin()
+        levels.append(parity_at_price(problem, jax.tree.map(lambda array: array[0, slot], calls)) * per_parity)
     if (tests := time_grid.at_nodes.tests) is not None and TESTS not in (memory.kind for memory in shape.memories):
         levels.append(conversion_trigger(problem, tests.overshoot) * per_parity)
     for memory in shape.memories:

@@ -15,6 +15,7 @@ from diffcb.credit.base import CreditModel, SplitSpreadModel
 from diffcb.engines.lattice.layers import LONGEST_WINDOW, Memory, first_layers, layer_count, memories_of
 from diffcb.engines.lattice.steps import events_of, node_times, steps_needed
 from diffcb.engines.lattice.timeline import Notices, Timeline, halved, notices_of, timeline_of
+from diffcb.problem.calls import CALLED_PARTS
 from diffcb.problem.decision import FAR
 from diffcb.problem.pricing import Models, second_factor
 from diffcb.problem.time_grid import time_grid_of
@@ -40,6 +41,7 @@ class Shape(NamedTuple):
     has_dated_calls: bool  # or calls that end early
     has_several_triggers: bool  # of calls
     has_call_before_conversion: bool
+    has_kinked_call: bool  # with no trigger or notice, under a clause that may make it cost more than the shares
     has_dividends: bool  # or changes of the ratio
     has_notice: bool
     moves_triggers: bool
@@ -163,6 +165,7 @@ def shapes_of(
     is_holders = is_smooth & ~has_more & (contract.conversion_start < contract.conversion_end)
     has_notice = ((calls.notice > 0) & calls.is_live).any(axis=1)
     is_early = np.maximum(calls.start, 0) < contract.conversion_start[:, None] - SAME_TIME
+    is_bare = calls.is_live & ~calls.is_triggered & ~calls.is_dated & (calls.notice == 0)
     put_triggers = np.minimum((windows & contract.puts.is_triggered).sum(axis=1), _MOST_PUT_TRIGGERS)
     # Chinese bonds count closes and give no notice. The few that have no triggered put share the others' program.
     is_like_puttable = (is_smooth and not example.parts) & moves & ~has_notice & ~is_discrete
@@ -174,6 +177,7 @@ def shapes_of(
         (is_discrete | _ends_early(contract.calls, contract.maturity)).tolist(),
         ((calls.is_live & calls.is_triggered & ~calls.is_dated).sum(axis=1) > 1).tolist(),
         (is_early & calls.is_live & calls.is_triggered & ~calls.is_dated).any(axis=1).tolist(),
+        (is_bare.any(axis=1) & ~is_discrete & bool(example.parts.keys() & CALLED_PARTS)).tolist(),
         np.isfinite(contract.jumps).any(axis=1).tolist(),
         has_notice.tolist(),
         moves.tolist(),

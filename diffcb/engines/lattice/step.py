@@ -9,16 +9,19 @@ from jax import lax
 from diffcb.engines.lattice.boundaries import (
     CallBoundary,
     Mask,
+    Shortfall,
+    best_offer,
     bounds_of,
     forced_conversion,
     forced_level,
     pinned,
     reaches,
     reaching,
+    short_of_kink,
     short_of_trigger,
     value_at_boundary,
 )
-from diffcb.engines.lattice.grid import Coefficients, StockGrid, Values
+from diffcb.engines.lattice.grid import Coefficients, Shares, StockGrid, Values
 from diffcb.engines.lattice.jumps import JumpStencil
 from diffcb.engines.lattice.layers import MET, RELEASED
 from diffcb.engines.lattice.mesh import Step
@@ -27,6 +30,7 @@ from diffcb.numerics.contact import smooth_solver
 from diffcb.numerics.tridiagonal import Bounds, Operator, Solver, clipped, solver
 from diffcb.problem.decision import FAR
 from diffcb.problem.dynamics import Payments
+from diffcb.problem.schedule import Rights
 
 STAGE = 1 - 0.5**0.5
 """Each stage is implicit Euler over this share of the step, so both use one factorisation."""
@@ -165,10 +169,8 @@ def step_back(grid: StockGrid, equations: Equations, step: Step, values: Values)
 
     def stage(start: Values, part: float) -> Values:
         limits, own = free(bounds(part)), solve
-        if grid.calls_vary and triggers_stray(grid.problem, shape):
-            own = _up_to_trigger(
-                grid, solve, operator, *short_of_trigger(rights(part).calls, grid.shares(step, part).parity)
-            )
+        if grid.calls_vary and (shortfalls := _short_of_calls(grid, rights(part), grid.shares(step, part))):
+            own = _up_to_calls(grid, solve, operator, shortfalls)
         return across_layers(grid, equations, lambda rhs: own(fixed(rhs, part), limits), start + inflow)
 
     values, restart = two_stages(grid, equations, stage, start)
@@ -201,12 +203,23 @@ def _solver_of(grid: StockGrid, operator: Operator) -> Solver:
     return in_bands
 
 
-def _up_to_trigger(grid: StockGrid, solve: Solver, operator: Operator, nearness: Values, called: Values) -> Solver:
-    """For a trigger between nodes. Ending the last spacing on it draws the node below towards its own called value."""
+def _short_of_calls(grid: StockGrid, rights: Rights, shares: Shares) -> list[Shortfall]:
+    """The levels between nodes at which the issuer may begin to call."""
+    found = [short_of_trigger(rights.calls, shares.parity)] if triggers_stray(grid.problem, grid.shape) else []
+    if grid.shape.has_kinked_call:
+        found.append(short_of_kink(best_offer(rights.calls, shares.parity, 1), shares.parity))
+    return found
+
+
+def _up_to_calls(grid: StockGrid, solve: Solver, operator: Operator, shortfalls: list[Shortfall]) -> Solver:
+    """Ending the last spacing on such a level draws the node below it towards its own called value."""
 
     def again(rhs: Values, bounds: Bounds) -> Values:
-        pull = jnp.where(lax.stop_gradient(solve(rhs, bounds)) > called, nearness * operator.upper, 0)
-        return _solver_of(grid, operator._replace(decay=operator.decay + pull))(rhs + pull * called, bounds)
+        first, decay = lax.stop_gradient(solve(rhs, bounds)), operator.decay
+        for nearness, called in shortfalls:
+            pull = jnp.where(first > called, nearness * operator.upper, 0)
+            rhs, decay = rhs + pull * called, decay + pull
+        return _solver_of(grid, operator._replace(decay=decay))(rhs, bounds)
 
     return again
 

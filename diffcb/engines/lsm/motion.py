@@ -172,7 +172,7 @@ def payout_of(
         chance, share_of_step = _crossing(start - barrier, end - barrier, deviation)
         now = state_at(simulation, node, move.start._replace(level=jnp.minimum(start, barrier)), in_step=True)
         amount = _default_value(simulation, node, now, values[0])
-        if simulation.shape.is_continuous:  # A holder who can put, or convert for cash as well, does so at the last moment.
+        if simulation.shape.is_continuous:  # At the last moment the holder puts, or converts for cash as well.
             if node.conversion_cash is not None:
                 trigger = 0 if node.conversion_trigger is None else node.conversion_trigger
                 converted = simulation.problem.credit.conversion_value(now) + node.conversion_cash
