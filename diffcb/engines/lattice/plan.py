@@ -202,7 +202,10 @@ def shapes_of(
     def shape(size: Any, factor_size: int, feature: tuple, memory: tuple[Memory, ...]) -> Shape | InputError:
         if isinstance(size, InputError):
             return size
-        return _checked(Shape._make((*size, factor_size, *feature, memory, forgets, 1)))
+        found = Shape._make((*size, factor_size, *feature, memory, forgets, 1))
+        if found.has_kinked_call and nodes is None:  # Where it binds depends on the nodes, to first order.
+            found = found._replace(nodes=max(found.nodes, 2 * NODES))
+        return _checked(found)
 
     return list(map(shape, sizes, factor_sizes.tolist(), features, remembered))
 
