@@ -4,6 +4,7 @@ python benchmarks/clauses.py notes resets [--book FILE] [--quick]
 """
 
 import argparse
+import functools
 
 from common import best_time, use_cores
 
@@ -50,14 +51,18 @@ def notes(arguments):
         "above a threshold": ({"threshold": 0.2}, None),
         "above a threshold, in layers": ({"threshold": 0.2}, 1),  # A tolerance so loose refines no grid.
     }
-    times = {}
+    books, times = {}, dict.fromkeys(kinds, np.inf)
     for name, (clauses, tolerance) in kinds.items():
         random = np.random.default_rng(0)
         # So many that the rarer shapes fill blocks too. A handful of bonds would run unoptimised.
-        book = [us_note(random, clauses) for _ in range(16 if arguments.quick else 512 if tolerance else 2048)]
-        times[name] = seconds(book, tolerance=tolerance) / len(book)
-        ratio = times[name] / times["without the clauses"]
-        print(f"US notes with Greeks, {name}: {1e3 * times[name]:.2f} ms a bond, {ratio:.2f}x", flush=True)
+        books[name] = [us_note(random, clauses) for _ in range(16 if arguments.quick else 256 if tolerance else 2048)]
+        assert diffcb.price_book(books[name], tolerance=tolerance)["error"].null_count()
+    for _ in range(1 if arguments.quick else 5):  # They take turns, since a shared machine's speed drifts.
+        for name, book in books.items():
+            work = functools.partial(diffcb.price_book, book, tolerance=kinds[name][1])
+            times[name] = min(times[name], best_time(work, 1) / len(book))
+    for name, time in times.items():
+        print(f"US notes with Greeks, {name}: {1e3 * time:.2f} ms a bond, {time / times['without the clauses']:.2f}x")
 
 
 def book(arguments):
