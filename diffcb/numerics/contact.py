@@ -14,20 +14,13 @@ from jax import lax
 
 from diffcb.numerics import tridiagonal
 from diffcb.numerics.sweeps import Bounded, RowReader, Rows, sweep, within
-from diffcb.numerics.tridiagonal import Bounds, Operator, Solver, above, stored_apart
+from diffcb.numerics.tridiagonal import Operator, Solver, above, stored_apart
 
 
 def smooth_solver(operator: Operator, shape: tuple[int, ...], rise: Rows) -> Solver:
     """Like `tridiagonal.solver`, for a floor that binds at the last rows. `rise` is positive."""
-    operator = Operator(*(jnp.broadcast_to(part, shape) for part in operator))
-    fixed = lax.stop_gradient(operator)
-    pivots = sweep(tridiagonal._PIVOT, False, fixed.decay, fixed.lower, fixed.upper)
-
-    def solve(rhs: Rows, bounds: Bounds) -> Rows:
-        spread = jax.tree.map(lambda rows: jnp.broadcast_to(rows, shape), (rhs, bounds, rise))
-        return _solve(operator, pivots, *spread)[0]
-
-    return solve
+    pivots = tridiagonal.pivots_of(operator, from_top=True)
+    return lambda rhs, bounds: _solve(operator, pivots, jnp.broadcast_to(rhs, shape), bounds, rise)[0]
 
 
 @jax.custom_jvp

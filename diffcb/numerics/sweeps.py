@@ -86,10 +86,12 @@ class Rule(NamedTuple):
 
 
 def sweep(rule: Rule, reverse: bool, rows: Rows, *others: Rows) -> Rows:
-    """Replace each row by what `rule` makes of it, of the others' rows, and of the rows before."""
+    """Replace each row by what `rule` makes of it, of the rows before, and of the `others`, which broadcast."""
 
-    def sequential(*arrays: Rows) -> Rows:
-        swept = _loop(rule, reverse, *arrays)
+    def sequential(rows: Rows, *others: Rows) -> Rows:
+        # XLA may lay out axes of length 1 anywhere, and would then copy a whole array just to put them back.
+        shapes = tuple((1,) * (rows.ndim - jnp.ndim(array)) + jnp.shape(array) for array in (rows, *others))
+        swept = _loop(rule, reverse, shapes, rows, *map(jnp.squeeze, others))
         if jax.__version_info__ >= (0, 11) or set_xla_metadata is None:
             return swept
         # Compile the loop as one kernel, as later versions do unasked. Otherwise each row pays for several launches.
@@ -98,21 +100,25 @@ def sweep(rule: Rule, reverse: bool, rows: Rows, *others: Rows) -> Rows:
     return by_platform(sequential, functools.partial(_doubled, rule, reverse), rows, *others)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _loop(rule: Rule, reverse: bool, rows: Rows, *others: Rows) -> Rows:
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _loop(rule: Rule, reverse: bool, shapes: tuple[tuple[int, ...], ...], rows: Rows, *others: Rows) -> Rows:
     count = len(rows)
 
-    def row(array: Rows, index: Array) -> Array:
-        return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+    def update(done: Array, carry: tuple[Rows, Array]) -> tuple[Rows, Array]:
+        (out, last), index = carry, count - 1 - done if reverse else done
 
-    def update(done: Array, out: Rows) -> Rows:
-        index = count - 1 - done if reverse else done
+        def row(n: int, place: Array = index) -> Array:
+            array, (length, *shape) = (out, *others)[n], shapes[n]
+            if length > 1:
+                array = lax.dynamic_index_in_dim(array, place, allow_negative_indices=False)
+            return array.reshape(shape)
+
         # The first row reads itself in place of a predecessor, with a weight of zero.
-        before, arrays = jnp.minimum(index + 1, count - 1) if reverse else jnp.maximum(index - 1, 0), (out, *others)
-        new = rule.step(lambda n: row(arrays[n], index), lambda n: row(arrays[n], before))
-        return lax.dynamic_update_index_in_dim(out, new, index, 0, allow_negative_indices=False)
+        before = jnp.minimum(index + 1, count - 1) if reverse else jnp.maximum(index - 1, 0)
+        new = rule.step(row, lambda n: row(n, before) if n else last)
+        return lax.dynamic_update_index_in_dim(out, new, index, 0, allow_negative_indices=False), new
 
-    return lax.fori_loop(0, count, update, rows)
+    return lax.fori_loop(0, count, update, (rows, jnp.zeros_like(rows[0])))[0]
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

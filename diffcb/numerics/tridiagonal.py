@@ -65,16 +65,15 @@ def solver(operator: Operator, shape: tuple[int, ...], *, both_ends: bool = Fals
     bind at the last rows, from which it starts, and too low beside a floor elsewhere. With `both_ends` it starts from
     the first row too, and the larger solution stands.
     """
-    operator = Operator(*(jnp.broadcast_to(part, shape) for part in operator))
-    fixed = lax.stop_gradient(operator)
     directions = (False, True) if both_ends else (True,)
-    pivots = [sweep(_PIVOT, not from_top, fixed.decay, *_directed(fixed, from_top)) for from_top in directions]
+    pivots = [pivots_of(operator, from_top) for from_top in directions]
+    return lambda rhs, bounds: _solve(directions, operator, pivots, jnp.broadcast_to(rhs, shape), bounds)
 
-    def solve(rhs: Rows, bounds: Bounds = None) -> Rows:
-        spread = jax.tree.map(lambda array: jnp.broadcast_to(array, shape), (rhs, bounds))
-        return _solve(directions, operator, pivots, *spread)
 
-    return solve
+def pivots_of(operator: Operator, from_top: bool) -> Rows:
+    """The reciprocals of the diagonal after elimination. Systems with the same operator share them."""
+    fixed = lax.stop_gradient(operator)
+    return sweep(_PIVOT, not from_top, fixed.diagonal, *_directed(fixed, from_top))
 
 
 def _directed(operator: Operator, from_top: bool) -> tuple[Rows, Rows]:
@@ -159,12 +158,12 @@ def _dense(tangents: Any) -> Any:
 
 
 def _pivot(row: RowReader, last: RowReader) -> Array:
-    decay, inward, outward = row(0), row(1), row(2)
-    return 1 / (1 + decay + inward + outward - inward * last(2) * last(0))
+    diagonal, inward = row(0), row(1)
+    return 1 / (diagonal - inward * last(2) * last(0))
 
 
 def _pivot_function(row: RowReader, last: RowReader) -> Rational:
-    alone = 1 / (1 + row(0) + row(1) + row(2))
+    alone = 1 / row(0)
     bend = row(1) * last(2) * alone
     return Rational(alone, bend * alone, bend)
 
