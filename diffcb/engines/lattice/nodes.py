@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from diffcb.contract.clauses.base import TESTS, Redemption
+from diffcb.contract.coupons.schedule import SAME_TIME
 from diffcb.engines.lattice.layers import Memory
 from diffcb.engines.lattice.plan import Plan, Shape
 from diffcb.problem.calls import Calls, parity_at_price
@@ -81,11 +82,11 @@ def states_of(
         width = jnp.hypot(width, lax.stop_gradient(jnp.maximum(target + jnp.log(per_parity) - spot, 0)) / 2)
 
     call, terms = plan.anchor_call, _terms(problem, time_grid, "calls", plan.anchor_call, life)
-    trigger, price = terms.trigger, terms.price
-    called_at = jnp.maximum(
-        jnp.maximum(trigger, problem.exercise.call_threshold(price)),
-        lax.stop_gradient(price + schedule.accrued_end.max()),
-    )
+    trigger = jnp.maximum(terms.trigger, problem.exercise.call_threshold(terms.price))
+    # Where a call forces conversion, the kink that it leaves as it starts is the one that spreads towards today.
+    most, starting = schedule.accrued_end.max(), (schedule.times < plan.forced_from - SAME_TIME).sum()
+    accrued = jnp.append(schedule.accrued_start, most)[starting] if forces else most
+    called_at, highest_call = (jnp.maximum(trigger, lax.stop_gradient(terms.price + each)) for each in (accrued, most))
     promised = 100.0 if "final_shares" in problem.parts else schedule.final_payment
     redeemed_at = lax.stop_gradient(jnp.log(per_parity * (promised + 1e-3)))
     anchor = jnp.log(jnp.maximum(called_at, 1e-3) * per_parity)
@@ -98,7 +99,7 @@ def states_of(
     leeway = (_LEEWAY + 0.7 * by_drift) * width
     centre, scale = jnp.clip(anchor, spot - leeway, spot + leeway), (_CORE + 0.3 * jnp.clip(width - 2, 0, 1)) * width
     # Above a call that forces conversion the value is known, so the grid need only cover the time until it starts.
-    highest = jnp.maximum(spot, jnp.log(per_parity * (called_at + 1e-3)))
+    highest = jnp.maximum(spot, jnp.log(per_parity * (highest_call + 1e-3)))
     height = highest - centre + width * (0.1 + _REACH * jnp.sqrt(plan.forced_from / life))
     depth, height = (
         _REACH * width,

@@ -13,7 +13,7 @@ from diffcb.contract.coupons.schedule import SAME_TIME, pick
 from diffcb.contract.dates import ClauseTimes, ContractDates
 from diffcb.credit.base import CreditModel, SplitSpreadModel
 from diffcb.engines.lattice.layers import LONGEST_WINDOW, Memory, first_layers, layer_count, memories_of
-from diffcb.engines.lattice.steps import events_of, node_times, steps_needed
+from diffcb.engines.lattice.steps import EventTimes
 from diffcb.engines.lattice.timeline import Notices, Timeline, halved, notices_of, timeline_of
 from diffcb.problem.calls import CALLED_PARTS
 from diffcb.problem.decision import FAR
@@ -22,7 +22,7 @@ from diffcb.problem.time_grid import time_grid_of
 from diffcb.schema import limits
 from diffcb.schema.errors import InputError
 
-NODES, STEPS, FACTOR_NODES = 40, 25, 12
+NODES, STEPS, FACTOR_NODES = 40, 20, 12
 """The coarse grid's default numbers of intervals. The fine grid has twice as many."""
 
 _MOST_PUT_TRIGGERS = 4
@@ -249,18 +249,21 @@ def _sizes(
         )
         return [refusal if too_long else next(rest) for too_long in is_long]
 
-    def steps_for(contract: ContractDates) -> tuple[np.ndarray, np.ndarray]:
-        needed = steps_needed(events_of(contract, memories)).sum(axis=1)
-        return needed, _rounded_up(np.maximum(needed + moments, 1.5 * contract.maturity), fineness * STEPS)
+    def needed_by(contract: ContractDates) -> Int[np.ndarray, " bonds"]:
+        return EventTimes.of(contract, memories).steps_needed().sum(axis=1)
 
+    needed, calls, for_life = needed_by(contract), contract.calls, 1.5 * contract.maturity
+    # Each coupon moves the boundary of a call with no trigger, which takes a few more steps to follow.
+    has_hard_call = (calls.is_live & ~calls.is_triggered & ~calls.is_dated).any(axis=1)
     # Each discrete decision leaves a new kink, which takes two steps, and nodes closer than it spreads in between.
-    (needed, wanted_steps), calls = steps_for(contract), contract.calls
+    for_events = np.where(has_hard_call, 1.2, 1) * needed + moments
+    wanted_steps = _rounded_up(np.maximum(for_events, for_life).clip(min=fineness * STEPS), fineness * STEPS // 2)
     # The steps that a notice adds leave none.
     unnoticed = contract._replace(calls=calls._replace(notice=0 * calls.notice))
-    own_steps = steps_for(unnoticed)[1] if calls.notice.any() else wanted_steps
+    own_steps = np.maximum((needed_by(unnoticed) if calls.notice.any() else needed) + moments, for_life)
     for_kinks = np.maximum(6 * np.sqrt(moments), np.minimum(5 / np.sqrt(_first_kink(contract)), 3 * NODES))
     for_kinks = np.maximum(for_kinks, 2 * NODES * _may_be_noticed_soon(contract))
-    wanted_nodes = _rounded_up(np.maximum(for_kinks, 1.5 * own_steps**0.8), fineness * NODES)
+    wanted_nodes = _rounded_up(np.maximum(for_kinks, 1.9 * own_steps**0.8), fineness * NODES)
     if steps is not None:
         wanted_steps = np.maximum(math.ceil(steps / 2), needed)
     if nodes is not None:
@@ -301,7 +304,7 @@ def _checked(shape: Shape) -> Shape | InputError:
 
 def plan_of(contract: ContractDates, shape: Shape) -> Plan:
     contract = as_valued(contract, shape.moves_triggers, shape.has_resets, shape.forgets)
-    times = node_times(events_of(contract, shape.memories), shape.steps, shape.splits)
+    times = EventTimes.of(contract, shape.memories).node_times(shape.steps, shape.splits)
     calls, puts, resets = contract.calls, contract.puts, contract.resets
     life = np.where(calls.is_live, calls.end - calls.start + 1e-3 + 1e3 * (calls.is_triggered & ~calls.is_dated), -1)
     by_trigger = np.argsort(~(_put_windows(puts) & puts.is_triggered), axis=1, kind="stable")
