@@ -8,6 +8,7 @@ python3 start.py test -m quick        those that take about a minute
 
 import hashlib
 import os
+import shutil
 import subprocess
 import sys
 import venv
@@ -28,8 +29,11 @@ def install(extras: str, packages: list[Path]) -> None:
     if not PYTHON.exists():
         venv.create(ENVIRONMENT, with_pip=True)
     targets = [f"{ROOT}[{extras}]", *map(str, packages)]
-    command = [PYTHON, "-m", "pip", "install", "--quiet", *(word for target in targets for word in ("-e", target))]
-    if subprocess.run(command, stdout=sys.stderr).returncode:
+    wanted = ["--quiet", *(word for target in targets for word in ("-e", target))]
+    # uv is ten times as quick, but does not read pip's settings, so pip still has its turn.
+    commands = [["uv", "pip", "install", "--python", PYTHON]] if shutil.which("uv") else []
+    commands.append([PYTHON, "-m", "pip", "install"])
+    if all(subprocess.run([*command, *wanted], stdout=sys.stderr).returncode for command in commands):
         sys.exit("The installation failed; pip's message is above.")
     stamp.write_text(digest)
 
