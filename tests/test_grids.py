@@ -4,11 +4,14 @@ import math
 
 import numpy as np
 import pytest
-from deals import black, deal, keys, valued
+from deals import black, deal, keys, prices, valued
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.integrate import quad
 from scipy.stats import norm
 
 import diffcb
+from diffcb.deal.blocks import block_of, sort_deals
 from diffcb.engines.lattice.nodes import _with_node
 
 pytestmark = pytest.mark.usefixtures("small_blocks")
@@ -59,6 +62,37 @@ def test_padding_the_coarse_grid_moves_no_price():
     deals = [diffcb.Deal.from_dict(keys(one, market={"spot": spot})) for spot in (5, 250, 286, 320)]
     found = diffcb.price_book(deals, greeks=False)["dirty_price"]
     assert found.to_list() == pytest.approx([float(diffcb.price(each)) for each in deals], abs=1e-9)
+
+
+def test_a_hard_call_that_starts_soon_has_a_node_on_its_kink():
+    bond = {"maturity": 1.54, "coupon": 0.036, "calls": [{"start": 0.06, "price": 104.075}]}
+    market = {"spot": 107.5, "volatility": 0.5, "dividend_yield": 0.018}
+    one = deal(bond=bond, market=market, rates={"rate": 0.016}, credit={"hazard": 0.075})
+    assert prices(one) == pytest.approx([112.2658], abs=0.002)  # on 1,280 nodes and 1,600 steps
+
+
+def test_a_hard_call_over_many_coupons_has_steps_enough():
+    bond = {"maturity": 6.75, "coupon": 0.047, "calls": [{"start": 0.64, "price": 104.9}]}
+    market = {"spot": 71.5, "volatility": 0.216, "dividend_yield": 0.004}
+    one = deal(bond=bond, market=market, rates={"rate": 0.032}, credit={"hazard": 0.069})
+    assert prices(one) == pytest.approx([96.3653], abs=0.01)  # on 1,280 nodes and 1,600 steps
+
+
+@pytest.mark.quick
+@given(st.lists(st.tuples(st.floats(0.001, 12), st.floats(0, 1), st.floats(0.01, 1)), min_size=1, max_size=6))
+def test_a_bonds_steps_rise_through_its_dates_whatever_its_block(terms):
+    def bond(life, call, put):
+        clauses = {"calls": [{"start": call * life, "price": 100}], "puts": [{"date": put * life, "price": 100}]}
+        return deal(bond={"maturity": life, **clauses})
+
+    deals = [bond(*each) for each in terms]
+    for batch in sort_deals(deals).batches:
+        for row, times in zip(batch.rows, batch.block().plan.coarse.time_grid.times, strict=True):
+            life, call, put = terms[row]
+            dates = np.array([0, call * life, put * life, *np.arange(life, 0, -0.5)])
+            assert (np.diff(times) > 0).all()
+            assert np.abs(times - dates[:, None]).min(axis=1) == pytest.approx(0, abs=1e-6)
+            assert times == pytest.approx(block_of(deals[row]).plan.coarse.time_grid.times[0], abs=0, rel=1e-14)
 
 
 def test_a_hard_call_under_a_clause_that_cannot_bind():
