@@ -30,8 +30,8 @@ def install(extras: str, packages: list[Path]) -> None:
         venv.create(ENVIRONMENT, with_pip=True)
     targets = [f"{ROOT}[{extras}]", *map(str, packages)]
     wanted = ["--quiet", *(word for target in targets for word in ("-e", target))]
-    # uv is ten times as quick, but does not read pip's settings, so pip still has its turn.
-    commands = [["uv", "pip", "install", "--python", PYTHON]] if shutil.which("uv") else []
+    # uv is ten times as quick, but does not read pip's settings, so only CI tries it first.
+    commands = [["uv", "pip", "install", "--python", PYTHON]] if os.environ.get("CI") and shutil.which("uv") else []
     commands.append([PYTHON, "-m", "pip", "install"])
     if all(subprocess.run([*command, *wanted], stdout=sys.stderr).returncode for command in commands):
         sys.exit("The installation failed; pip's message is above.")
