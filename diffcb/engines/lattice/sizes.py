@@ -16,6 +16,8 @@ from diffcb.schema.errors import InputError
 NODES, STEPS, FACTOR_NODES = 40, 20, 12
 """The coarse grid's default numbers of intervals. The fine grid has twice as many."""
 
+_HEAVY_STEPS = 25
+
 
 def sizes_of(
     contract: ContractDates, memories: tuple[Memory, ...], nodes: int | None, steps: int | None, fineness: int
@@ -52,9 +54,9 @@ def sizes_of(
     has_hard_call = (calls.is_live & ~calls.is_triggered & ~calls.is_dated).any(axis=1)
     # Each discrete decision leaves a new kink, which takes two steps, and nodes closer than it spreads in between.
     for_events = np.where(has_hard_call, 1.2, 1) * needed + moments
-    # Dividends and notices take long to compile, so bonds that have them do without the size that is one and a half.
+    # Dividends and notices take long to compile, so bonds that have them share fewer sizes.
     is_heavy = np.isfinite(contract.jumps).any(axis=1) | (calls.is_live & (calls.notice > 0)).any(axis=1)
-    unit = fineness * np.where(is_heavy, STEPS, STEPS // 2)
+    unit = fineness * np.where(is_heavy, _HEAVY_STEPS, STEPS // 2)
     wanted_steps = _rounded_up(np.maximum(np.maximum(for_events, for_life), fineness * STEPS), unit)
     # The steps that a notice adds leave none.
     unnoticed = contract._replace(calls=calls._replace(notice=0 * calls.notice))
