@@ -10,7 +10,16 @@ from common import CASES, DESK
 
 import diffcb
 
-KINDS = ("plain", "put_windows", "power_hazard", "barrier", "cash_dividends", "low_volatility", "high_volatility")
+KINDS = (
+    "plain",
+    "put_windows",
+    "power_hazard",
+    "barrier",
+    "cash_dividends",
+    "low_volatility",
+    "high_volatility",
+    "split_spread",
+)
 FINE = {"nodes": 640, "steps": 480}
 
 
@@ -38,6 +47,10 @@ def random_deal(kind, random):
     elif kind == "cash_dividends":
         dates = np.arange(draw(0.05, 0.3), life)
         market |= {"dividend_yield": 0, "dividends": [{"date": t, "cash": spot * draw(0, 0.04)} for t in dates]}
+    elif kind == "split_spread":
+        credit = {"model": "tsiveriotis_fernandes", "spread": draw(0, 0.08)}
+        window = {"start": round(draw(0, 0.8) * life, 2), "price": 100}
+        bond["puts"] = [bond["puts"], [window], [window | {"trigger": 0.7}]][random.integers(3)]
     elif kind.endswith("volatility"):
         market["volatility"] = draw(0.03, 0.15) if kind == "low_volatility" else draw(0.75, 1.5)
     return {"bond": bond, "market": market, "rates": {"rate": draw(0, 0.06)}, "credit": credit}

@@ -239,3 +239,21 @@ def test_a_trigger_that_accretes_under_a_notice_leaves_no_error_of_first_order()
     usual, refined = (valued(book, greeks=False, set=sizes) for sizes in ({}, {"engine.nodes": 400}))
     assert usual["dirty_price"].to_numpy() == pytest.approx(refined["dirty_price"].to_numpy(), abs=0.005)
     assert usual["grid_error"].max() < 0.005
+
+
+@pytest.mark.parametrize(
+    ("rights", "coupon", "spot", "volatility", "dividend_yield", "rate", "price"),
+    [
+        ({"puts": [{"start": 2.7, "price": 100, "trigger": 0.7}]}, 0.055, 45, 0.2, 0, 0.05, 85.6123),
+        ({"puts": [{"start": 3, "price": 100, "trigger": 10}]}, 0.03, 65, 0.27, 0.03, 0.03, 87.7412),
+        ({"calls": [{"price": 101}], "maturity": 4.5}, 0.055, 60, 0.33, 0.01, 0.055, 85.778),
+    ],
+)
+def test_a_split_spread_at_the_boundary_of_a_put_or_a_call(
+    rights, coupon, spot, volatility, dividend_yield, rate, price
+):
+    """The expected values are the limits of explicit finite differences on both parts, down to 0.1% between nodes."""
+    market = {"spot": spot, "volatility": volatility, "dividend_yield": dividend_yield}
+    credit = {"model": "tsiveriotis_fernandes", "spread": 0.07}
+    one = keys(bond={"coupon": coupon, **rights}, market=market, rates={"rate": rate}, credit=credit)
+    assert valued([one], greeks=False)["dirty_price"][0] == pytest.approx(price, abs=0.005)

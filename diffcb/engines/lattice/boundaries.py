@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from diffcb.engines.lattice.grid import Shares, StockGrid, Values
+from diffcb.engines.lattice.mesh import Step
 from diffcb.engines.lattice.nodes import least_share, rounding
 from diffcb.numerics.tridiagonal import Operator, above, below
 from diffcb.problem.decision import FAR
@@ -130,23 +131,21 @@ def short_of_kink(cap: Values, parity: Values) -> Shortfall:
     return Shortfall(rise / jnp.maximum(in_shares - rise, 1e-6 * in_shares), cap - jnp.maximum(in_shares - rise, 0))
 
 
-def value_at_boundary(
-    forced: CallBoundary, conversion: Values, values: Values, level: Values, converted: Values
-) -> Values:
-    """What `values` are on the boundary, though their own stood at `level` of the conversion values `converted`.
+def at_step_end(grid: StockGrid, step: Step, forced: CallBoundary) -> tuple[Values, Values]:
+    """A value on the boundary as the step ends: a share of the last free node's, and the rest converted for an amount.
 
     Interest accrues, so the boundary moves up during a step. The equations keep it at its earliest place, which is
-    inside the free region throughout, and need the value there at the step's end.
+    inside the free region throughout.
     """
+    conversion, shares = grid.shares(step, 0).conversion, grid.shares(step, 1)
+    level = forced_level(grid, grid.rights_in(step)(1), shares)
     is_inside = (forced.first >= 1) & (forced.first < len(conversion))
-    last, later = forced.near(conversion, -1), forced.near(converted, -1)
+    last, later = forced.near(conversion, -1), forced.near(shares.conversion, -1)
     passed = jnp.where(is_inside, forced.level - last, 0) / jnp.where(is_inside, forced.near(conversion, 0) - last, 1)
-    reached = later + passed * (forced.near(converted, 0) - later)
+    reached = later + passed * (forced.near(shares.conversion, 0) - later)
     is_free = is_inside & (level > reached)
     share = jnp.where(is_free, level - reached, 0) / jnp.where(is_free, level - later, 1)
-    return jnp.where(
-        is_free, level + share * (forced.near(values, -1) - level), jnp.where(is_inside, reached, forced.level)
-    )
+    return share, jnp.where(is_free, level, jnp.where(is_inside, reached, forced.level))
 
 
 def pinned(operator: Operator, is_pinned: Mask | None, span: Values | float = 1.0) -> Operator:

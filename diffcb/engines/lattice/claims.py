@@ -1,6 +1,8 @@
 """Values that are carried back with the price and stop where it stops: a spread's tracked part, and the endings."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +10,10 @@ from jaxtyping import Array, Float
 
 from diffcb.credit.base import SplitSpreadModel
 from diffcb.engines.base import ENDINGS
-from diffcb.engines.lattice.boundaries import pinned
+from diffcb.engines.lattice.boundaries import at_step_end, pinned
 from diffcb.engines.lattice.events import decision_on_grid
 from diffcb.engines.lattice.grid import StockGrid, Values, taken
-from diffcb.engines.lattice.mesh import Step
+from diffcb.engines.lattice.mesh import Mesh, Step
 from diffcb.engines.lattice.step import Equations, StepValues, across_layers, two_stages
 from diffcb.numerics.tridiagonal import Operator, solver
 from diffcb.problem.decision import Decision, sharply
@@ -22,45 +24,70 @@ Endings = Float[Array, "endings nodes layers factor bonds"]
 _INDIFFERENCE = 1e-7
 """A holder who would gain less than this by converting holds on."""
 
+_LEAST_PULL = 0.01
+"""In a very short step a boundary's pull would switch on at once as it passed a node."""
+
 
 class LinearClaim(NamedTuple):
     """A linear equation under the price's own operator."""
 
     decay: Values
     inflow: Values
-    if_stopped: Values  # its value where the bond ends, times the chance that it does
+    if_stopped: list[Values]  # its value where the bond ends, times the chance that it does, for each of the stops
     if_forced: Values
     if_defaulted: Values
 
 
-def stops_in(grid: StockGrid, step: Step, stepped: StepValues) -> Decision:
-    """Where the bond ends during a step. Shares of cells keep that continuous, so that autodiff is unbiased."""
-    rights, is_open = grid.rights_in(step)(0), not grid.shape.is_discrete
-    hold = stepped.if_held + _INDIFFERENCE
-    shares, called = grid.shares(step, 0), taken(grid.mesh.calls_at_ends[0], step)
+def stops_in(grid: StockGrid, step: Step, stepped: StepValues, part: float) -> Decision:
+    """Where the bond ends during a stage. Shares of cells keep that continuous, so that autodiff is unbiased."""
+    rights, is_open = grid.rights_in(step)(part), not grid.shape.is_discrete
+    hold = stepped.if_held(part) + _INDIFFERENCE
+    shares, called = grid.shares(step, part), taken(grid.mesh.calls_at_ends[0], step)
     return decision_on_grid(hold, rights, shares, is_open, (sharply, sharply), is_instant=False, called=called)
 
 
-def claim_back(grid: StockGrid, equations: Equations, held: Values, claim: LinearClaim, values: Values) -> Values:
+def claim_back(
+    grid: StockGrid, equations: Equations, step: Step, stops: list[Decision], claim: LinearClaim, values: Values
+) -> Values:
+    """Each stage has its own stops, or else both have the same, which is only first-order where they move."""
     free = equations.operator._replace(decay=claim.decay + equations.leaving).times(equations.span)
-    lower, upper = held * free.lower, held * free.upper
-    solve = solver(pinned(Operator(lower, upper, free.diagonal - 1 - lower - upper), equations.is_pinned), grid.size)
+    # A node whose cell is partly held is that share of a spacing from the boundary, and is drawn towards it.
+    pull = jnp.minimum(free.lower, free.upper) / free.diagonal + _LEAST_PULL
+    if (forced := equations.forced) is not None:
+        lift = at_step_end(grid, step, forced)[0] * (forced.near(values, -1) - claim.if_forced)
 
-    def fixed(rhs: Values) -> Values:
-        rhs = rhs if equations.forced is None else jnp.where(equations.forced.nodes, claim.if_forced, rhs)
-        return solve(
-            rhs if equations.defaulted is None else jnp.where(equations.defaulted, claim.if_defaulted, rhs), None
+    def stage_under(stop: Decision, if_stopped: Values) -> Callable[[Values, float], Values]:
+        total = stop.held + pull * (1 - stop.held)
+        held, stopped = stop.held / total, pull / total * free.diagonal * if_stopped
+        lower, upper = held * free.lower, held * free.upper
+        operator = pinned(Operator(lower, upper, free.diagonal - 1 - lower - upper), equations.is_pinned)
+        solve = solver(operator, grid.size)
+        return lambda start, part: across_layers(
+            grid,
+            equations,
+            lambda rhs: solve(fixed(rhs, part), None),
+            held * (start + equations.span * claim.inflow) + stopped,
         )
 
-    def stage(start: Values, part: float) -> Values:
-        return across_layers(
-            grid, equations, fixed, held * (start + equations.span * claim.inflow) + free.diagonal * claim.if_stopped
-        )
+    def fixed(rhs: Values, part: float) -> Values:
+        rhs = rhs if forced is None else jnp.where(forced.nodes, claim.if_forced + part * lift, rhs)
+        return rhs if equations.defaulted is None else jnp.where(equations.defaulted, claim.if_defaulted, rhs)
 
-    return two_stages(grid, equations, stage, values)[0]
+    stages = list(map(stage_under, stops, claim.if_stopped))
+    return two_stages(grid, equations, lambda start, part: stages[0 if part else -1](start, part), values)[0][1]
 
 
-def tracked_back(grid: StockGrid, equations: Equations, step: Step, stops: Decision, tracked: Values) -> Values:
+def spread_charge(grid: StockGrid, values: Values, tracked: Values) -> Values:
+    """What a split spread takes from the value a year."""
+
+    def rate(problem: Any, _: Mesh, values: Values, tracked: Values) -> Values:
+        charged = functools.partial(problem.credit.charge, values, tracked)
+        return -jax.jvp(charged, (0.0,), (1.0,))[1][0] * (problem.credit.spread + problem.credit_shift)
+
+    return grid.across(rate)(values, tracked)
+
+
+def tracked_back(grid: StockGrid, equations: Equations, step: Step, stops: list[Decision], tracked: Values) -> Values:
     credit, zero = grid.problem.credit, jnp.zeros(())
     assert isinstance(credit, SplitSpreadModel)
     flow, ends = equations.payments or (0.0, [])
@@ -68,14 +95,15 @@ def tracked_back(grid: StockGrid, equations: Equations, step: Step, stops: Decis
     for end in ends:
         put, converted = credit.tracked_at("put", end.amount), credit.tracked_at("conversion", end.amount)
         inflow += end.intensity * jnp.where(end.in_cash, put, converted)
+    risky_rate = equations.coefficients.short_rate + credit.spread + grid.problem.credit_shift
     claim = LinearClaim(
-        decay=equations.coefficients.short_rate if credit.tracks_cash else zero,
+        decay=risky_rate if credit.tracks_cash else zero,
         inflow=inflow,
-        if_stopped=stops.tracked(credit, zero),
-        if_forced=credit.tracked_at("conversion", stops.value),
+        if_stopped=[stop.tracked(credit, zero) for stop in stops],
+        if_forced=credit.tracked_at("conversion", stops[-1].value),
         if_defaulted=zero,
     )
-    return claim_back(grid, equations, stops.held, claim, tracked)
+    return claim_back(grid, equations, step, stops, claim, tracked)
 
 
 def only(name: str) -> Float[Array, "endings 1 1 1 1"]:
@@ -87,13 +115,13 @@ def endings_after(decision: Decision, if_held: Endings) -> Endings:
     return decision.held * if_held + sum(only(f"probability_{name}") * chance for name, chance in chances.items())
 
 
-def endings_back(grid: StockGrid, equations: Equations, stops: Decision, endings: Endings) -> Endings:
+def endings_back(grid: StockGrid, equations: Equations, step: Step, stops: Decision, endings: Endings) -> Endings:
     intensity, defaults = equations.coefficients.intensity, only("probability_default")
     inflow, if_stopped = defaults * intensity + only("expected_life"), endings_after(stops, jnp.zeros(()))
     for end in equations.payments.ends if equations.payments else ():
         inflow += end.intensity * jnp.where(end.in_cash, only("probability_put"), only("probability_conversion"))
 
-    def one(values: Values, *terms: Values) -> Values:
-        return claim_back(grid, equations, stops.held, LinearClaim(intensity, *terms), values)
+    def one(values: Values, *terms: Any) -> Values:
+        return claim_back(grid, equations, step, [stops], LinearClaim(intensity, *terms), values)
 
-    return jax.vmap(one)(endings, inflow, if_stopped, only("probability_conversion"), defaults)
+    return jax.vmap(one)(endings, inflow, [if_stopped], only("probability_conversion"), defaults)

@@ -119,10 +119,10 @@ def _reset_times(resets: ClauseTimes, chosen: Bool[np.ndarray, "bonds clauses"],
 
 
 def is_rough(credit: CreditModel) -> bool:
-    """Whether the error is of first order.
+    """Whether it takes a finer grid to reach the usual error.
 
-    A split spread's tracked part jumps at a free boundary. Under a state other than the stock, triggers drift across
-    the nodes.
+    A split spread's tracked part has a kink at a free boundary. Under a state other than the stock, triggers drift
+    across the nodes.
     """
     return isinstance(credit, SplitSpreadModel) or not credit.state_is_stock
 

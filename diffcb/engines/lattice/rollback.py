@@ -15,7 +15,7 @@ from diffcb.engines.lattice import claims, events
 from diffcb.engines.lattice.grid import StockGrid, Values, taken
 from diffcb.engines.lattice.mesh import Mesh, Step, state_in
 from diffcb.engines.lattice.second_factor import explicit_half, implicit_half
-from diffcb.engines.lattice.step import equations_of, step_back
+from diffcb.engines.lattice.step import STAGE, equations_of, step_back
 from diffcb.problem.decision import Decision
 from diffcb.problem.events import FinalPayment, final_payment
 from diffcb.problem.pricing import PricingProblem
@@ -147,27 +147,19 @@ def _with_cash(grid: StockGrid, carried: NodeValues, cash: Values) -> NodeValues
 
 def _stepped(grid: StockGrid, step: Step, carried: NodeValues) -> NodeValues:
     equations = equations_of(grid, step)
-    values, tracked, endings = _charged(grid, step, carried.map(lambda v: implicit_half(grid, step, v)))
-    stepped = step_back(grid, equations, step, values)
+    values, tracked, endings = carried.map(lambda v: implicit_half(grid, step, v))
+    charge = None if tracked is None else claims.spread_charge(grid, values, tracked)
+    stepped = step_back(grid, equations, step, values, charge)
+    values = stepped.values
     if tracked is not None or endings is not None:
-        stops = claims.stops_in(grid, step, stepped)
-        tracked = None if tracked is None else claims.tracked_back(grid, equations, step, stops, tracked)
+        stops = claims.stops_in(grid, step, stepped, 0)
+        if tracked is not None and charge is not None:
+            first = claims.stops_in(grid, step, stepped, 1 - STAGE)
+            tracked = claims.tracked_back(grid, equations, step, [first, stops], tracked)
+            # The solve took the charge as it stood, so add what the trapezoid rule makes of its change.
+            years = grid.schedule.times[step + 1] - grid.schedule.times[step]
+            values -= stops.held * years / 2 * (claims.spread_charge(grid, values, tracked) - charge)
         if endings is not None:
             fixed = lax.stop_gradient(equations._replace(switches=[]))._replace(switches=equations.switches)
-            endings = claims.endings_back(grid, fixed, lax.stop_gradient(stops), lax.stop_gradient(endings))
-    return _charged(grid, step, NodeValues(stepped.values, tracked, endings)).map(
-        lambda v: explicit_half(grid, step, v)
-    )
-
-
-def _charged(grid: StockGrid, step: Step, carried: NodeValues) -> NodeValues:
-    """Half a step's discounting at a split spread."""
-    if carried.tracked is None:
-        return carried
-
-    def charge(problem: Any, mesh: Mesh, values: Array, tracked: Array) -> tuple[Array, Array]:
-        years = (mesh.schedule.times[step + 1] - mesh.schedule.times[step]) / 2
-        return problem.credit.charge(values, tracked, (problem.credit.spread + problem.credit_shift) * years)
-
-    values, tracked = grid.across(charge)(carried.values, carried.tracked)
-    return NodeValues(values, tracked, carried.endings)
+            endings = claims.endings_back(grid, fixed, step, lax.stop_gradient(stops), lax.stop_gradient(endings))
+    return NodeValues(values, tracked, endings).map(lambda v: explicit_half(grid, step, v))

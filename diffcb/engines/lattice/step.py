@@ -10,6 +10,7 @@ from diffcb.engines.lattice.boundaries import (
     CallBoundary,
     Mask,
     Shortfall,
+    at_step_end,
     best_offer,
     bounds_of,
     forced_conversion,
@@ -19,7 +20,6 @@ from diffcb.engines.lattice.boundaries import (
     reaching,
     short_of_kink,
     short_of_trigger,
-    value_at_boundary,
 )
 from diffcb.engines.lattice.grid import Coefficients, Shares, StockGrid, Values
 from diffcb.engines.lattice.jumps import JumpStencil
@@ -93,14 +93,11 @@ def equations_of(grid: StockGrid, step: Step) -> Equations:
 
 def two_stages(
     grid: StockGrid, equations: Equations, stage: Callable[[Values, float], Values], start: Values
-) -> tuple[Values, Values]:
-    """The values as the step starts, and the second stage's right-hand side.
+) -> dict[float, tuple[Values, Values]]:
+    """Each stage's right-hand side and solution, by its part of the step. The last is for the step's start.
 
-    `stage` solves for a part of the step. What random jumps bring is on its right-hand side, so it is first guessed.
+    `stage` solves for such a part. What random jumps bring is on its right-hand side, so it is first guessed.
     """
-    if not equations.jumps:
-        restart = start + (1 - STAGE) / STAGE * (stage(start, 1 - STAGE) - start)
-        return stage(restart, 0), restart
 
     def arrivals(values: Values) -> list[Values]:
         return [stencil.read(values, grid.ratios) for _, stencil in equations.jumps]
@@ -108,19 +105,24 @@ def two_stages(
     def inflow(found: list[Values]) -> Values:
         return equations.span * sum(rate * value for (rate, _), value in zip(equations.jumps, found, strict=True))
 
-    first = arrivals(start)
-    second = arrivals(stage(start + inflow(first), 1 - STAGE))
-    restart = start + (1 - STAGE) / STAGE * (stage(start + inflow(second), 1 - STAGE) - start)
-    restart += inflow([old + (new - old) / STAGE for old, new in zip(first, second, strict=True)])
-    return stage(restart, 0), restart
+    given, first, second = start, arrivals(start), []
+    if equations.jumps:
+        second = arrivals(stage(start + inflow(first), 1 - STAGE))
+        given += inflow(second)
+    solved = stage(given, 1 - STAGE)
+    restart = start + (1 - STAGE) / STAGE * (solved - start)
+    if equations.jumps:
+        restart += inflow([old + (new - old) / STAGE for old, new in zip(first, second, strict=True)])
+    return {1 - STAGE: (given, solved), 0: (restart, stage(restart, 0))}
 
 
 class StepValues(NamedTuple):
     values: Values
-    if_held: Values  # each node's value if the bond were held there, with its neighbours as they are
+    if_held: Callable[[float], Values]  # each node's value in a stage, if held there with its neighbours as they are
 
 
-def step_back(grid: StockGrid, equations: Equations, step: Step, values: Values) -> StepValues:
+def step_back(grid: StockGrid, equations: Equations, step: Step, values: Values, charge: Values | None) -> StepValues:
+    """A `charge` is taken from the value at so much a year."""
     shape, coefficients, span = grid.shape, equations.coefficients, equations.span
     paid, share = grid.default_terms(step, values)
     decay = coefficients.short_rate + coefficients.spread + coefficients.intensity * (1 - share) + equations.leaving
@@ -128,6 +130,8 @@ def step_back(grid: StockGrid, equations: Equations, step: Step, values: Values)
     inflow = stored(span * grid.schedule.flow[step]) + stored(span * coefficients.intensity) * stored(paid)
     if equations.payments is not None:
         inflow += span * equations.payments.inflow
+    if charge is not None:
+        inflow -= span * charge
     rights, is_pinned = grid.rights_in(step), equations.is_pinned
 
     def bounds(part: float) -> Bounds:
@@ -138,13 +142,8 @@ def step_back(grid: StockGrid, equations: Equations, step: Step, values: Values)
 
     start = values if (ends := bounds(1)) is None else clipped(*jnp.broadcast_arrays(values, *ends))
     if equations.forced is not None:
-        later = forced_level(grid, rights(1), grid.shares(step, 1))
-        lift = (
-            value_at_boundary(
-                equations.forced, grid.shares(step, 0).conversion, start, later, grid.shares(step, 1).conversion
-            )
-            - equations.forced.level
-        )
+        free_share, converted = at_step_end(grid, step, equations.forced)
+        lift = converted + free_share * (equations.forced.near(start, -1) - converted) - equations.forced.level
 
     def at_barrier(part: float) -> Values:
         """The holder sees it coming, and converts just before it for any cash that default would not pay."""
@@ -173,12 +172,12 @@ def step_back(grid: StockGrid, equations: Equations, step: Step, values: Values)
             own = _up_to_calls(grid, solve, operator, shortfalls)
         return across_layers(grid, equations, lambda rhs: own(fixed(rhs, part), limits), start + inflow)
 
-    values, restart = two_stages(grid, equations, stage, start)
-    if_held = operator.if_free(restart + inflow, values)
+    stages = two_stages(grid, equations, stage, start)
+    values = stages[0][1]
     if equations.forced is not None:
         # They stand at the boundary's level. A sum leaves most derivatives as they are, where a choice would not.
         values += jnp.where(equations.forced.nodes, grid.shares(step, 0).conversion - equations.forced.level, 0)
-    return StepValues(values, if_held)
+    return StepValues(values, lambda part: operator.if_free(stages[part][0] + inflow, stages[part][1]))
 
 
 def _solver_of(grid: StockGrid, operator: Operator) -> Solver:
