@@ -257,3 +257,14 @@ def test_a_split_spread_at_the_boundary_of_a_put_or_a_call(
     credit = {"model": "tsiveriotis_fernandes", "spread": 0.07}
     one = keys(bond={"coupon": coupon, **rights}, market=market, rates={"rate": rate}, credit=credit)
     assert valued([one], greeks=False)["dirty_price"][0] == pytest.approx(price, abs=0.005)
+
+
+def test_the_error_does_not_depend_on_where_a_resets_trigger_falls_between_nodes():
+    """The expected values are from a grid that is sixteen times as fine."""
+    bond = {"frequency": 1, "coupon": 0.015, "redemption": 107, "calls": [{"price": 100, "trigger": 1.3}]}
+    resets = [
+        {"trigger": level, "days": 15, "window": 30, "probability": 0.8} for level in (0.8, 0.81, 0.82, 0.83, 0.84)
+    ]
+    book = [keys(bond=bond | {"resets": [reset]}, market={"spot": 85, "dividend_yield": 0.03}) for reset in resets]
+    found = valued(book, greeks=False)["dirty_price"].to_list()
+    assert found == pytest.approx([118.9174, 119.2295, 119.5374, 119.8407, 120.1392], abs=0.005)

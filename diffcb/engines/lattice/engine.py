@@ -13,7 +13,7 @@ from diffcb.engines.lattice import claims, floor, readout
 from diffcb.engines.lattice.grid import StockGrid
 from diffcb.engines.lattice.jumps import may_outgrow_layers
 from diffcb.engines.lattice.nested import NestedGrids, extrapolated
-from diffcb.engines.lattice.plan import Plan, Shape, plan_of, shapes_of, values_resets
+from diffcb.engines.lattice.plan import Plan, Shape, is_rough, plan_of, shapes_of, values_resets
 from diffcb.engines.lattice.rollback import roll_back
 from diffcb.problem.pricing import Models, PricingProblem
 from diffcb.schema import limits
@@ -125,7 +125,8 @@ class Lattice(Engine):
             paid = jnp.where(jnp.arange(2 * shape.steps)[:, None] < node, mesh.schedule.coupon, 0).sum(axis=0)
             paid += mesh.schedule.flow[0] * mesh.tomorrow
             tomorrow = lax.stop_gradient(readout.decided_at_spot(grids, layer, node, later_spot, tomorrow)[0][0]) + paid
-        notes = {COARSE: outputs["grid_error"] > _LARGE_GRID_ERROR}
+        # Extrapolation leaves twice the estimate of an error that is of first order, as a rough model's can be.
+        notes = {COARSE: (1 + is_rough(problem.credit)) * outputs["grid_error"] > _LARGE_GRID_ERROR}
         if mesh.mean_adjustment is not None:
             notes[_MEAN_RATIO] = mesh.mean_adjustment.at_spot[-1] > 0
         elif mesh.ratios > 1 and "ratio_growth" in problem.parts:

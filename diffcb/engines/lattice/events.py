@@ -10,37 +10,17 @@ from jaxtyping import Array, Bool
 
 from diffcb.contract.clauses.base import TESTS
 from diffcb.engines.lattice.boundaries import reaches
+from diffcb.engines.lattice.cells import across_cell, share_above, share_past
 from diffcb.engines.lattice.grid import Shares, StockGrid, Values, taken
 from diffcb.engines.lattice.layers import BETWEEN, MET, RELEASED
 from diffcb.engines.lattice.mesh import Mesh, Step
 from diffcb.engines.lattice.resets import JumpDestination, dated_reset
 from diffcb.exercise.base import ExercisePolicy
 from diffcb.problem.calls import Calls, chance_of_shares
-from diffcb.problem.decision import Chance, Decision, Offer, decide, positive_share, sharply
+from diffcb.problem.decision import Chance, Decision, Offer, decide, sharply
 from diffcb.problem.events import JUST_BEFORE, jump_at
 from diffcb.problem.pricing import PricingProblem
 from diffcb.problem.schedule import Offers, Rights
-
-
-def across_cell(values: Values) -> Values:
-    """How much values rise across each node's cell."""
-    if jnp.ndim(values) < 4 or len(values) == 1:
-        return jnp.zeros(())
-    # Where each node is many times the last, a cell centred on it would reach below zero, and take in a remote kink.
-    inner = jnp.minimum((values[2:] - values[:-2]) / 2, jnp.abs(values[1:-1]))
-    return lax.pad(inner, jnp.zeros((), inner.dtype), [(1, 1, 0)] + [(0, 0, 0)] * (inner.ndim - 1))
-
-
-def share_past(parity: Values, level: Array, direction: int) -> Values:
-    gain, width = direction * (parity - level), lax.stop_gradient(across_cell(parity))
-    return lax.optimization_barrier(positive_share(gain, width))
-
-
-def share_above(parity: Values, level: Array) -> Values:
-    """Under a hat two cells wide. A jump's error then does not depend on where it falls, and so extrapolates away."""
-    logs = jnp.log(parity)
-    place = jnp.clip((logs - jnp.log(level)) / lax.stop_gradient(jnp.asarray(jnp.gradient(logs, axis=0))), -1, 1)
-    return 0.5 + place * (1 - jnp.abs(place) / 2)
 
 
 def chances_of(grid: StockGrid) -> tuple[Chance, Chance]:

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from diffcb.engines.lattice.cells import share_above
 from diffcb.engines.lattice.layers import layer_count
 from diffcb.engines.lattice.plan import Plan, ResetTimes, Shape
-from diffcb.problem.decision import FAR, positive_share
+from diffcb.problem.decision import FAR
 from diffcb.problem.events import most_adjustment, reset_rise, reset_target
 from diffcb.problem.pricing import PricingProblem
 from diffcb.problem.schedule import moved_outwards
@@ -41,7 +42,7 @@ def random_jumps(
             destination = JumpDestination((states[0] * jnp.exp(target - level[0]))[None, None, None])
         else:
             destination = _destination(problem, reset, states, layers, None)
-        rate = (rate * _share_below(problem, reset, states, target))[:, None, None]
+        rate = (rate * _share_below(problem, reset, states, jnp.exp(target)))[:, None, None]
         if layers is not None:  # A jump to where the path stands would lag behind it, so a layer at the floor has none.
             has_room = layers < most_adjustment(problem, reset.index) - 1e-6
             rate *= jnp.repeat(has_room, layer_count(shape.memories))[:, None]
@@ -67,9 +68,9 @@ def _levels(problem: PricingProblem, states: Array) -> tuple[Array, Array]:
 
 
 def _share_below(problem: PricingProblem, reset: ResetTimes, states: Array, highest: Array) -> Array:
-    trigger = jnp.log(moved_outwards(problem, 100 * problem.bond.resets.trigger[reset.index], -reset.overshoot))
-    level, cell = _levels(problem, states)
-    return positive_share(jnp.minimum(jnp.where(reset.is_triggered, trigger, 1e3), highest) - level, cell)
+    trigger = moved_outwards(problem, 100 * problem.bond.resets.trigger[reset.index], -reset.overshoot)
+    level = jnp.minimum(jnp.where(reset.is_triggered, trigger, FAR), highest)
+    return 1 - share_above(problem.today().parity(states), level)
 
 
 def _destination(

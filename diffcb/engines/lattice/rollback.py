@@ -12,6 +12,7 @@ from diffcb.contract.coupons.schedule import SAME_TIME
 from diffcb.credit.base import SplitSpreadModel
 from diffcb.engines.base import Wanted
 from diffcb.engines.lattice import claims, events
+from diffcb.engines.lattice.cells import across_cell
 from diffcb.engines.lattice.grid import StockGrid, Values, taken
 from diffcb.engines.lattice.mesh import Mesh, Step, state_in
 from diffcb.engines.lattice.second_factor import explicit_half, implicit_half
@@ -95,7 +96,7 @@ def _at_maturity(grid: StockGrid, wanted: Wanted) -> NodeValues:
         paid = final_payment(problem, now._replace(state=points), mesh.schedule.final_payment + extra)
         return jax.tree.map(lambda amount: amount.mean(axis=0) if jnp.ndim(amount) == 4 else amount, paid)
 
-    cell, credit = lax.stop_gradient(events.across_cell(grid.states) / grid.states), grid.problem.credit
+    cell, credit = lax.stop_gradient(across_cell(grid.states) / grid.states), grid.problem.credit
     # The chance of being repaid in full is what one more point promised would be worth.
     paid, (repaid, _) = jax.jvp(lambda extra: grid.across(payment)(cell, extra), (0.0,), (1.0,))
     ending = claims.only("probability_conversion" if "final_shares" in grid.problem.parts else "probability_redemption")

@@ -1,0 +1,33 @@
+"""Each node stands for the cell around it, so that a kink or a jump between nodes leaves no sawtooth."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from diffcb.numerics.sweeps import Rows
+from diffcb.problem.decision import positive_share
+
+
+def across_cell(values: Rows) -> Rows:
+    """How much values rise across each node's cell."""
+    if jnp.ndim(values) < 4 or len(values) == 1:
+        return jnp.zeros(())
+    # Where each node is many times the last, a cell centred on it would reach below zero, and take in a remote kink.
+    inner = jnp.minimum((values[2:] - values[:-2]) / 2, jnp.abs(values[1:-1]))
+    return lax.pad(inner, jnp.zeros((), inner.dtype), [(1, 1, 0)] + [(0, 0, 0)] * (inner.ndim - 1))
+
+
+def share_past(parity: Rows, level: Array, direction: int) -> Rows:
+    gain, width = direction * (parity - level), lax.stop_gradient(across_cell(parity))
+    return lax.optimization_barrier(positive_share(gain, width))
+
+
+def share_above(parity: Rows, level: Array) -> Rows:
+    """Under a hat that reaches each neighbour.
+
+    A jump's error then does not depend on where it falls, and so extrapolates away.
+    """
+    past, gaps = jnp.log(parity / level), lax.stop_gradient(jnp.diff(jnp.log(parity), axis=0))
+    down, up = jnp.concatenate([gaps[:1], gaps]), jnp.concatenate([gaps, gaps[-1:]])
+    lower, upper = down * (1 - jnp.clip(1 - past / down, 0, 1) ** 2), up * jnp.clip(1 + past / up, 0, 1) ** 2
+    return (lower + upper) / (down + up)
