@@ -260,3 +260,17 @@ def test_notes_name_what_is_not_valued():
 def test_refusals(keys, changes, message):
     with pytest.raises(diffcb.InputError, match=message):
         diffcb.price(deal(keys, changes))
+
+
+def test_a_holder_puts_or_converts_just_before_a_barrier_as_on_the_lattice():
+    bond = {"maturity": 5, "coupon": 0.08, "conversion_ratio": 1, "on_conversion": "accrued"}
+    tables = {"market": {"spot": 95, "volatility": 0.3}, "rates": {"rate": 0.04}}
+    tables["credit"] = {"model": "barrier", "level": 60, "recovery": 0.4}
+    # The second trigger is below the barrier, so that put is never live.
+    puts = [{"start": 1, "price": 100, "trigger": trigger} for trigger in (0.7, 0.5)]
+    book = [tables | {"bond": bond | {"puts": [put]}} for put in puts]
+    tree, lattice = (
+        diffcb.price_book(book, greeks=False, set=engine)["dirty_price"].to_list()
+        for engine in ({"engine.model": "tree", "engine.steps": 4000}, {})
+    )
+    assert tree == pytest.approx(lattice, abs=0.02)

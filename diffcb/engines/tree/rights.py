@@ -15,6 +15,7 @@ from diffcb.exercise.base import ExercisePolicy
 from diffcb.problem.calls import Calls, called_value, chance_of_shares, forces_conversion
 from diffcb.problem.decision import Chance, Offer, decide
 from diffcb.problem.dynamics import default_value
+from diffcb.problem.schedule import Rights
 
 _ROUNDING = 1e-12
 _PART_OF_CELL = 0.25
@@ -131,7 +132,8 @@ def decided(
             tracked = spread + jnp.where(plan.is_single_date[node], 0, lax.stop_gradient(sharp - spread))
         else:
             tracked = sharp
-    value, defaulted = at_barrier(tree, now, decision.value, rights.convertible)
+    escape = _escape(tree, plan, node, rights) if shape.smooth else 0
+    value, defaulted = at_barrier(tree, now, decision.value, rights.convertible, escape)
     alive, converted = 1 - defaulted, decision.converted + forced * decision.held
     endings = NodeEndings(alive * converted, alive * decision.called, alive * decision.put, defaulted)
     return LayerValues(value, tracked), endings
@@ -144,8 +146,25 @@ def _chances(policy: ExercisePolicy, is_single_date: Array) -> tuple[Chance, Cha
     return taken(policy.holder_chance), taken(policy.issuer_chance)
 
 
-def at_barrier(tree: Branching, now: MarketState, value: Array, is_convertible: Array | bool) -> tuple[Array, Array]:
-    """The values once nodes at or below a barrier have defaulted, and the chance that each has."""
+def _escape(tree: Branching, plan: Plan, node: Array, rights: Rights) -> Array | float:
+    """A holder who may put or convert at any moment sees a barrier coming, and can have this just before it."""
+    credit = tree.problem.credit
+    if (level := credit.barrier_level(tree.problem.today())) is None:
+        return 0
+    on_it = tree.market_state(node)._replace(state=jnp.asarray(level))
+    parity = on_it.parity(credit.stock(on_it))
+    may_put = plan.watched_puts[node] & (parity[..., None] < rights.puts.trigger)
+    put = jnp.where(may_put, rights.puts.price, 0).max(axis=-1, initial=0)
+    if rights.conversion_cash is None:  # Default pays the shares as it is.
+        return put
+    may_convert = rights.convertible & tree.schedule.is_decision[node] & ~plan.is_single_date[node]
+    return jnp.maximum(put, may_convert * (credit.conversion_value(on_it) + rights.conversion_cash))
+
+
+def at_barrier(
+    tree: Branching, now: MarketState, value: Array, is_convertible: Array | bool, least: Array | float = 0
+) -> tuple[Array, Array]:
+    """The values once nodes at or below a barrier have defaulted, for at `least` so much, and the chance of that."""
     credit = tree.problem.credit
     level = credit.barrier_level(tree.problem.today())
     if level is None:
@@ -153,4 +172,4 @@ def at_barrier(tree: Branching, now: MarketState, value: Array, is_convertible: 
     on_it = now._replace(state=jnp.asarray(level))
     paid = default_value(tree.problem, on_it, value, jnp.where(is_convertible, credit.conversion_value(on_it), 0))
     defaulted = boundary_share(tree, now.state - level, on_it.state)
-    return value + defaulted * (paid - value), jnp.broadcast_to(defaulted, value.shape)
+    return value + defaulted * (jnp.maximum(paid, least) - value), jnp.broadcast_to(defaulted, value.shape)
