@@ -268,3 +268,13 @@ def test_the_error_does_not_depend_on_where_a_resets_trigger_falls_between_nodes
     book = [keys(bond=bond | {"resets": [reset]}, market={"spot": 85, "dividend_yield": 0.03}) for reset in resets]
     found = valued(book, greeks=False)["dirty_price"].to_list()
     assert found == pytest.approx([118.9174, 119.2295, 119.5374, 119.8407, 120.1392], abs=0.005)
+
+
+def test_dividends_may_take_the_stock_through_a_barrier_beside_a_put_window():
+    """The expected values are the tree's at 32,000 steps. The last put's trigger is below the barrier."""
+    market = {"spot": 60, "dividends": [{"date": year + 0.1, "cash": 2} for year in range(5)]}
+    credit = {"model": "barrier", "level": 20, "recovery": 0.1}
+    puts = [{"start": start, "price": 100, "trigger": level} for start, level in ((0, 0.7), (2.3, 0.7), (0, 0.1))]
+    book = [keys(bond={"puts": [put]}, market=market, credit=credit, engine={"nodes": 320}) for put in puts]
+    found = valued(book, greeks=False)["dirty_price"].to_list()
+    assert found == pytest.approx([103.4891, 100.344, 88.2408], abs=0.01)

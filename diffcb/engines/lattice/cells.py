@@ -23,10 +23,14 @@ def share_past(parity: Rows, level: Array, direction: int) -> Rows:
 
 
 def share_above(parity: Rows, level: Array) -> Rows:
-    """Under a hat that reaches each neighbour.
+    """Under a hat two cells wide. A jump's error then does not depend on where it falls, and so extrapolates away."""
+    logs = jnp.log(parity)
+    place = jnp.clip((logs - jnp.log(level)) / lax.stop_gradient(jnp.asarray(jnp.gradient(logs, axis=0))), -1, 1)
+    return 0.5 + place * (1 - jnp.abs(place) / 2)
 
-    A jump's error then does not depend on where it falls, and so extrapolates away.
-    """
+
+def rate_share_above(parity: Rows, level: Array) -> Rows:
+    """For a rate, under a hat that reaches just to each neighbour. Close nodes differ, so it is no good for values."""
     past, gaps = jnp.log(parity / level), lax.stop_gradient(jnp.diff(jnp.log(parity), axis=0))
     down, up = jnp.concatenate([gaps[:1], gaps]), jnp.concatenate([gaps, gaps[-1:]])
     lower, upper = down * (1 - jnp.clip(1 - past / down, 0, 1) ** 2), up * jnp.clip(1 + past / up, 0, 1) ** 2

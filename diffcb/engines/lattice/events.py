@@ -9,15 +9,16 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from diffcb.contract.clauses.base import TESTS
-from diffcb.engines.lattice.boundaries import reaches
+from diffcb.engines.lattice.boundaries import Mask, best_offer, reaches
 from diffcb.engines.lattice.cells import across_cell, share_above, share_past
 from diffcb.engines.lattice.grid import Shares, StockGrid, Values, taken
 from diffcb.engines.lattice.layers import BETWEEN, MET, RELEASED
-from diffcb.engines.lattice.mesh import Mesh, Step
+from diffcb.engines.lattice.mesh import Mesh, Step, state_in
 from diffcb.engines.lattice.resets import JumpDestination, dated_reset
 from diffcb.exercise.base import ExercisePolicy
 from diffcb.problem.calls import Calls, chance_of_shares
 from diffcb.problem.decision import Chance, Decision, Offer, decide, sharply
+from diffcb.problem.dynamics import default_value
 from diffcb.problem.events import JUST_BEFORE, jump_at
 from diffcb.problem.pricing import PricingProblem
 from diffcb.problem.schedule import Offers, Rights
@@ -116,6 +117,21 @@ def before_jump(grid: StockGrid, step: Step) -> tuple[Callable[[Values], Values]
     stencil = None if state is None else grid.stencil(state, adjustment, mixes_first=True)
     paid = None if paid is None else grid.in_all_layers(paid)
     return lambda values: values if stencil is None else stencil.read(values, grid.ratios), paid
+
+
+def through_barrier(grid: StockGrid, step: Step) -> tuple[Mask, Values, Mask]:
+    """The nodes from which a dividend takes the stock past the barrier, their value, and whether it is a put's."""
+
+    def one(problem: PricingProblem, mesh: Mesh) -> tuple[Array, Array]:
+        now = state_in(problem, mesh, step, 1)
+        now = now._replace(state=mesh.schedule.dividends_in(step).after(now.state))
+        shares = jnp.where(mesh.schedule.at_nodes.convertible[step + 1], problem.credit.conversion_value(now), 0)
+        return now.state <= jnp.asarray(mesh.barrier), default_value(problem, now, jnp.zeros(()), shares)
+
+    defaults, paid = grid.across(one)()
+    put = best_offer(grid.rights_in(step)(1).puts, grid.shares(step, 1).parity, -1)
+    is_put = (put > paid) & (not grid.shape.is_discrete)
+    return defaults, jnp.where(is_put, put, paid), is_put
 
 
 def conversion_before_jump(grid: StockGrid, step: Step, hold: Values, falls: Bool[Array, " bonds"]) -> Decision:

@@ -125,7 +125,7 @@ def _weighed(weights: list[Array], values: Array, first: Array) -> Array:
 
 def stencil_of(
     states: Float[Array, "nodes 1 1 bonds"],
-    lowest: Int[Array, ""] | int,
+    lowest: Int[Array, "*bonds"] | int,
     layers: Float[Array, "ratios bonds"] | None,
     state: Float[Array, "#nodes #ratios 1 bonds"],
     adjustment: Float[Array, "#nodes ratios 1 bonds"] | None,

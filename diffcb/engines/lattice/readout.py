@@ -29,7 +29,7 @@ class StockLine(NamedTuple):
     """The nodes of today's layer and rate. A kink is a node that no stencil may reach across."""
 
     states: Float[Array, "nodes bonds"]
-    lowest: Step  # of those that are not padding
+    lowest: Step  # of those that are neither padding nor in default
     is_kink: Bool[Array, "nodes bonds"]
     is_boundary: Bool[Array, "nodes bonds"]  # the node that was moved onto the call boundary
     level: Float[Array, " bonds"]
@@ -49,7 +49,7 @@ def line_of(grid: StockGrid, layer: Int[Array, " bonds"], is_today: bool) -> Sto
     for level in grid.mesh.kinks:
         is_kink |= reaches(states, level, 1) & reaches(states, level, -1)
     if shape.is_discrete or not shape.call_slots:
-        return StockLine(states, grid.lowest, is_kink, jnp.zeros_like(is_kink), states[0])
+        return StockLine(states, grid.lowest_alive, is_kink, jnp.zeros_like(is_kink), states[0])
     # Tomorrow's step differs from bond to bond, and its rights are nearly always those of today's.
     step = jnp.asarray(0)
     rights, shares = grid.rights_in(step)(0), grid.shares(step, 0)
@@ -58,7 +58,7 @@ def line_of(grid: StockGrid, layer: Int[Array, " bonds"], is_today: bool) -> Sto
         for trigger in rights.calls.trigger[:, 0, 0, 0]:
             is_kink |= reaches(parity, trigger, 1) & reaches(parity, trigger, -1)
     if grid.calls_vary:
-        return StockLine(states, grid.lowest, is_kink, jnp.zeros_like(is_kink), states[0])
+        return StockLine(states, grid.lowest_alive, is_kink, jnp.zeros_like(is_kink), states[0])
     if not is_today:
         later = jnp.minimum(grid.mesh.tomorrow_node, len(grid.schedule.coupon) - 1)
         accrued = jnp.take_along_axis(grid.schedule.accrued_start, later[None], axis=0)
@@ -67,10 +67,10 @@ def line_of(grid: StockGrid, layer: Int[Array, " bonds"], is_today: bool) -> Sto
     forced = forced_conversion(forced_level(grid, rights, shares), shares.conversion)
     level, conversion = on_line(grid, layer, forced.level)[0], on_line(grid, layer, shares.conversion)
     is_forced = on_line(grid, layer, forced.nodes.astype(float)) > 0.5
-    is_boundary = is_forced & ~jnp.roll(is_forced, 1, axis=0) & (jnp.arange(len(states))[:, None] > grid.lowest)
+    is_boundary = is_forced & ~jnp.roll(is_forced, 1, axis=0) & (jnp.arange(len(states))[:, None] > grid.lowest_alive)
     per_point = jnp.diff(states, axis=0, prepend=0) / jnp.where(is_boundary, jnp.diff(conversion, axis=0, prepend=0), 1)
     moved = jnp.where(is_boundary, states + jnp.where(is_boundary, level - conversion, 0) * per_point, states)
-    return StockLine(moved, grid.lowest, is_kink | is_boundary, is_boundary, level)
+    return StockLine(moved, grid.lowest_alive, is_kink | is_boundary, is_boundary, level)
 
 
 @jax.jit

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffcb.engines.lattice.cells import share_above
+from diffcb.engines.lattice.cells import rate_share_above, share_above
 from diffcb.engines.lattice.layers import layer_count
 from diffcb.engines.lattice.plan import Plan, ResetTimes, Shape
 from diffcb.problem.decision import FAR
@@ -42,7 +42,8 @@ def random_jumps(
             destination = JumpDestination((states[0] * jnp.exp(target - level[0]))[None, None, None])
         else:
             destination = _destination(problem, reset, states, layers, None)
-        rate = (rate * _share_below(problem, reset, states, jnp.exp(target)))[:, None, None]
+        highest = jnp.minimum(_trigger(problem, reset), jnp.exp(target))
+        rate = (rate * (1 - rate_share_above(jnp.exp(level), highest)))[:, None, None]
         if layers is not None:  # A jump to where the path stands would lag behind it, so a layer at the floor has none.
             has_room = layers < most_adjustment(problem, reset.index) - 1e-6
             rate *= jnp.repeat(has_room, layer_count(shape.memories))[:, None]
@@ -57,7 +58,8 @@ def dated_reset(
     problem: PricingProblem, reset: ResetTimes, states: Array, layers: Array | None
 ) -> tuple[Float[Array, "nodes 1 1"], JumpDestination]:
     """Its chance at each node, and where it leads."""
-    chance = problem.bond.resets.probability[reset.index] * _share_below(problem, reset, states, jnp.asarray(FAR))
+    below = 1 - share_above(problem.today().parity(states), _trigger(problem, reset))
+    chance = problem.bond.resets.probability[reset.index] * below
     return chance[:, None, None], _destination(problem, reset, states, layers, _levels(problem, states)[1][:, None])
 
 
@@ -67,10 +69,10 @@ def _levels(problem: PricingProblem, states: Array) -> tuple[Array, Array]:
     return level, lax.stop_gradient(jnp.asarray(jnp.gradient(level)))
 
 
-def _share_below(problem: PricingProblem, reset: ResetTimes, states: Array, highest: Array) -> Array:
+def _trigger(problem: PricingProblem, reset: ResetTimes) -> Array:
+    """As a parity."""
     trigger = moved_outwards(problem, 100 * problem.bond.resets.trigger[reset.index], -reset.overshoot)
-    level = jnp.minimum(jnp.where(reset.is_triggered, trigger, FAR), highest)
-    return 1 - share_above(problem.today().parity(states), level)
+    return jnp.where(reset.is_triggered, trigger, FAR)
 
 
 def _destination(

@@ -133,12 +133,21 @@ def _before_payments(grid: StockGrid, step: Step, carried: NodeValues) -> NodeVa
     def before(after: NodeValues) -> NodeValues:
         read, paid = events.before_jump(grid, step)
         moved = after.map(lambda values: jnp.where(falls, read(values), values))
+        moved = moved if grid.mesh.barrier is None else _past_barrier(grid, step, moved, falls)
         moved = moved if paid is None else _with_cash(grid, moved, paid)
         if grid.shape.is_discrete:
             return moved
         return _after(grid, events.conversion_before_jump(grid, step, moved.values, falls), moved)
 
     return lax.cond(falls.any(), before, lambda after: after, carried)
+
+
+def _past_barrier(grid: StockGrid, step: Step, carried: NodeValues, falls: Array) -> NodeValues:
+    (values, tracked, endings), (ends, amount, is_put) = carried, events.through_barrier(grid, step)
+    if endings is not None:
+        ending = jnp.where(is_put, claims.only("probability_put"), claims.only("probability_default"))
+        endings = jnp.where(ends & falls, ending, endings)
+    return NodeValues(jnp.where(ends & falls, amount, values), tracked, endings)
 
 
 def _with_cash(grid: StockGrid, carried: NodeValues, cash: Values) -> NodeValues:
