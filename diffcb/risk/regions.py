@@ -11,11 +11,12 @@ from diffcb.deal import Deal
 from diffcb.deal.blocks import Block, block_of
 from diffcb.deal.keys import replace
 from diffcb.engines.base import Wanted
-from diffcb.engines.lattice.boundaries import best_offer, bounds_of, reaches
+from diffcb.engines.lattice.boundaries import best_offer, bounds_of
 from diffcb.engines.lattice.engine import Lattice
 from diffcb.engines.lattice.grid import StockGrid
 from diffcb.engines.lattice.mesh import Step
 from diffcb.engines.lattice.nested import NestedGrids
+from diffcb.engines.lattice.nodes import reaches
 from diffcb.engines.lattice.readout import on_line
 from diffcb.engines.lattice.rollback import NodeValues, roll_back
 from diffcb.runtime.compiled import call

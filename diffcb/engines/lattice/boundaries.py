@@ -8,17 +8,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from diffcb.engines.lattice.grid import Shares, StockGrid, Values
 from diffcb.engines.lattice.mesh import Step
-from diffcb.engines.lattice.nodes import least_share, rounding
+from diffcb.engines.lattice.nodes import least_share, reaches, rounding
 from diffcb.numerics.tridiagonal import Operator, above, below
 from diffcb.problem.decision import FAR
 from diffcb.problem.schedule import Offers, Rights
 
 Mask = Bool[Array, "#nodes #layers #factor bonds"]
-
-
-def reaches(parity: Values, level: Array, direction: int) -> Mask:
-    """Whether parity is at or past a level, upwards or downwards. A node that was put on it counts."""
-    return parity >= level * (1 - rounding()) if direction > 0 else parity <= level * (1 + rounding())
 
 
 def best_offer(offers: Offers, parity: Values, direction: int) -> Values:

@@ -8,6 +8,11 @@ from diffcb.numerics.sweeps import Rows
 from diffcb.problem.decision import positive_share
 
 
+def either_side(gaps: Array) -> tuple[Array, Array]:
+    """The gap below each node and the gap above it. An end's one gap serves for both."""
+    return jnp.concatenate([gaps[:1], gaps]), jnp.concatenate([gaps, gaps[-1:]])
+
+
 def across_cell(values: Rows) -> Rows:
     """How much values rise across each node's cell."""
     if jnp.ndim(values) < 4 or len(values) == 1:
@@ -31,7 +36,6 @@ def share_above(parity: Rows, level: Array) -> Rows:
 
 def rate_share_above(parity: Rows, level: Array) -> Rows:
     """For a rate, under a hat that reaches just to each neighbour. Close nodes differ, so it is no good for values."""
-    past, gaps = jnp.log(parity / level), lax.stop_gradient(jnp.diff(jnp.log(parity), axis=0))
-    down, up = jnp.concatenate([gaps[:1], gaps]), jnp.concatenate([gaps, gaps[-1:]])
+    past, (down, up) = jnp.log(parity / level), either_side(lax.stop_gradient(jnp.diff(jnp.log(parity), axis=0)))
     lower, upper = down * (1 - jnp.clip(1 - past / down, 0, 1) ** 2), up * jnp.clip(1 + past / up, 0, 1) ** 2
     return (lower + upper) / (down + up)

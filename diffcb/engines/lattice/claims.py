@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from diffcb.credit.base import SplitSpreadModel
 from diffcb.engines.base import ENDINGS
-from diffcb.engines.lattice.boundaries import at_step_end, pinned
+from diffcb.engines.lattice.boundaries import pinned
 from diffcb.engines.lattice.events import decision_on_grid
 from diffcb.engines.lattice.grid import StockGrid, Values, taken
 from diffcb.engines.lattice.mesh import Mesh, Step
@@ -33,7 +33,7 @@ class LinearClaim(NamedTuple):
 
     decay: Values
     inflow: Values
-    if_stopped: list[Values]  # its value where the bond ends, times the chance that it does, for each of the stops
+    stops: list[tuple[Decision, Values]]  # each with the claim's value where it ends the bond, times the chance of that
     if_forced: Values
     if_defaulted: Values
 
@@ -46,15 +46,13 @@ def stops_in(grid: StockGrid, step: Step, stepped: StepValues, part: float) -> D
     return decision_on_grid(hold, rights, shares, is_open, (sharply, sharply), is_instant=False, called=called)
 
 
-def claim_back(
-    grid: StockGrid, equations: Equations, step: Step, stops: list[Decision], claim: LinearClaim, values: Values
-) -> Values:
+def claim_back(grid: StockGrid, equations: Equations, claim: LinearClaim, values: Values) -> Values:
     """Each stage has its own stops, or else both have the same, which is only first-order where they move."""
     free = equations.operator._replace(decay=claim.decay + equations.leaving).times(equations.span)
     # A node whose cell is partly held is that share of a spacing from the boundary, and is drawn towards it.
     pull = jnp.minimum(free.lower, free.upper) / free.diagonal + _LEAST_PULL
-    if (forced := equations.forced) is not None:
-        lift = at_step_end(grid, step, forced)[0] * (forced.near(values, -1) - claim.if_forced)
+    if (forced := equations.forced) and equations.forced_at_end:
+        lift = equations.forced_at_end[0] * (forced.near(values, -1) - claim.if_forced)
 
     def stage_under(stop: Decision, if_stopped: Values) -> Callable[[Values, float], Values]:
         total = stop.held + pull * (1 - stop.held)
@@ -73,7 +71,7 @@ def claim_back(
         rhs = rhs if forced is None else jnp.where(forced.nodes, claim.if_forced + part * lift, rhs)
         return rhs if equations.defaulted is None else jnp.where(equations.defaulted, claim.if_defaulted, rhs)
 
-    stages = list(map(stage_under, stops, claim.if_stopped))
+    stages = [stage_under(*stop) for stop in claim.stops]
     return two_stages(grid, equations, lambda start, part: stages[0 if part else -1](start, part), values)[0][1]
 
 
@@ -99,11 +97,11 @@ def tracked_back(grid: StockGrid, equations: Equations, step: Step, stops: list[
     claim = LinearClaim(
         decay=risky_rate if credit.tracks_cash else zero,
         inflow=inflow,
-        if_stopped=[stop.tracked(credit, zero) for stop in stops],
+        stops=[(stop, stop.tracked(credit, zero)) for stop in stops],
         if_forced=credit.tracked_at("conversion", stops[-1].value),
         if_defaulted=zero,
     )
-    return claim_back(grid, equations, step, stops, claim, tracked)
+    return claim_back(grid, equations, claim, tracked)
 
 
 def only(name: str) -> Float[Array, "endings 1 1 1 1"]:
@@ -115,13 +113,13 @@ def endings_after(decision: Decision, if_held: Endings) -> Endings:
     return decision.held * if_held + sum(only(f"probability_{name}") * chance for name, chance in chances.items())
 
 
-def endings_back(grid: StockGrid, equations: Equations, step: Step, stops: Decision, endings: Endings) -> Endings:
+def endings_back(grid: StockGrid, equations: Equations, stops: Decision, endings: Endings) -> Endings:
     intensity, defaults = equations.coefficients.intensity, only("probability_default")
     inflow, if_stopped = defaults * intensity + only("expected_life"), endings_after(stops, jnp.zeros(()))
     for end in equations.payments.ends if equations.payments else ():
         inflow += end.intensity * jnp.where(end.in_cash, only("probability_put"), only("probability_conversion"))
 
-    def one(values: Values, *terms: Any) -> Values:
-        return claim_back(grid, equations, step, [stops], LinearClaim(intensity, *terms), values)
+    def one(values: Values, inflow: Values, if_stopped: Values, *if_ended: Values) -> Values:
+        return claim_back(grid, equations, LinearClaim(intensity, inflow, [(stops, if_stopped)], *if_ended), values)
 
-    return jax.vmap(one)(endings, inflow, [if_stopped], only("probability_conversion"), defaults)
+    return jax.vmap(one)(endings, inflow, if_stopped, only("probability_conversion"), defaults)

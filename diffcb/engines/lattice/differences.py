@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from diffcb.engines.lattice.cells import either_side
 from diffcb.numerics.tridiagonal import Operator
 
 _LEAN = 0.4
@@ -22,8 +23,8 @@ def differences(
     It is exact for S and for log S. Where growth far outruns diffusion it leans upwind, and the ends have no gamma.
     """
     rises = jnp.diff(states, axis=0) / states[:-1]
-    down, up = _either_side(jnp.log1p(rises))
-    fall, rise = _either_side(rises / (1 + rises))[0], _either_side(rises)[1]
+    down, up = either_side(jnp.log1p(rises))
+    fall, rise = either_side(rises / (1 + rises))[0], either_side(rises)[1]
     scale = 1 / (down * (rise - up) + up * (down - fall))
     per_variance, per_growth = rise * scale / 2, (rise - up) * scale
     per_fall, per_rise = 1 / fall, 1 / rise
@@ -43,11 +44,6 @@ def differences(
         return Operator(lower, upper, jnp.zeros(()))
 
     return operator
-
-
-def _either_side(gaps: Array) -> tuple[Array, Array]:
-    """The gap below each node and the gap above it. An end's one gap serves for both."""
-    return jnp.concatenate([gaps[:1], gaps]), jnp.concatenate([gaps, gaps[-1:]])
 
 
 def _at_least(values: Array, least: Array) -> Array:

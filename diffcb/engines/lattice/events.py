@@ -9,11 +9,12 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from diffcb.contract.clauses.base import TESTS
-from diffcb.engines.lattice.boundaries import Mask, best_offer, reaches
+from diffcb.engines.lattice.boundaries import Mask, best_offer
 from diffcb.engines.lattice.cells import across_cell, share_above, share_past
 from diffcb.engines.lattice.grid import Shares, StockGrid, Values, taken
 from diffcb.engines.lattice.layers import BETWEEN, MET, RELEASED
 from diffcb.engines.lattice.mesh import Mesh, Step, state_in
+from diffcb.engines.lattice.nodes import reaches
 from diffcb.engines.lattice.resets import JumpDestination, dated_reset
 from diffcb.exercise.base import ExercisePolicy
 from diffcb.problem.calls import Calls, chance_of_shares

@@ -15,7 +15,7 @@ from diffcb.engines.lattice.differences import differences
 from diffcb.engines.lattice.jumps import stencil_of
 from diffcb.engines.lattice.layers import layer_count
 from diffcb.engines.lattice.mesh import Mesh, Step, state_in
-from diffcb.engines.lattice.nodes import rounding
+from diffcb.engines.lattice.nodes import reaches
 from diffcb.engines.lattice.plan import Shape, is_rough
 from diffcb.numerics.tridiagonal import Operator
 from diffcb.problem.calls import Calls, binds_in_bands, called_value
@@ -63,7 +63,7 @@ class StockGrid:
         self.lowest_alive = lowest
         """Values are read from here up. A put makes them jump at a default barrier, which has a node just above it."""
         if mesh.barrier is not None:
-            defaulted = (self.states[:, 0, 0] <= mesh.barrier * (1 + rounding())).sum(axis=0, dtype=jnp.int32)
+            defaulted = reaches(self.states[:, 0, 0], mesh.barrier, -1).sum(axis=0, dtype=jnp.int32)
             self.lowest_alive = jnp.maximum(lowest, defaulted)
         self.stencil = functools.partial(stencil_of, self.states, self.lowest_alive, mesh.ratio_layers)
         self.stencils = [self.stencil(*jump.destination) for jump in mesh.random_jumps]

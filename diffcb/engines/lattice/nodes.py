@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from diffcb.contract.clauses.base import TESTS, Redemption
 from diffcb.contract.coupons.schedule import SAME_TIME
@@ -30,6 +30,11 @@ _LEAST_RELEASE_GAP = 5e-4
 def rounding() -> float:
     """A relative error that arithmetic alone can leave in a node's position."""
     return 200 * float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def reaches(parity: Array, level: Array, direction: int) -> Bool[Array, "..."]:
+    """Whether parity is at or past a level, upwards or downwards. A node that was put on it counts."""
+    return parity >= level * (1 - rounding()) if direction > 0 else parity <= level * (1 + rounding())
 
 
 def least_share() -> float:

@@ -8,11 +8,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from diffcb.contract.clauses.base import TESTS
-from diffcb.engines.lattice.boundaries import forced_conversion, forced_level, reaches
+from diffcb.engines.lattice.boundaries import forced_conversion, forced_level
 from diffcb.engines.lattice.grid import StockGrid, Values, taken
 from diffcb.engines.lattice.mesh import Mesh, Step
 from diffcb.engines.lattice.nested import NestedGrids
-from diffcb.engines.lattice.nodes import rounding
+from diffcb.engines.lattice.nodes import reaches, rounding
 from diffcb.engines.lattice.plan import Shape
 from diffcb.numerics.interpolation import jet_through
 from diffcb.problem.calls import called_value, chance_of_shares

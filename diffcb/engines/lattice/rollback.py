@@ -171,5 +171,5 @@ def _stepped(grid: StockGrid, step: Step, carried: NodeValues) -> NodeValues:
             values -= stops.held * years / 2 * (claims.spread_charge(grid, values, tracked) - charge)
         if endings is not None:
             fixed = lax.stop_gradient(equations._replace(switches=[]))._replace(switches=equations.switches)
-            endings = claims.endings_back(grid, fixed, step, lax.stop_gradient(stops), lax.stop_gradient(endings))
+            endings = claims.endings_back(grid, fixed, lax.stop_gradient(stops), lax.stop_gradient(endings))
     return NodeValues(values, tracked, endings).map(lambda v: explicit_half(grid, step, v))

@@ -16,7 +16,6 @@ from diffcb.engines.lattice.boundaries import (
     forced_conversion,
     forced_level,
     pinned,
-    reaches,
     reaching,
     short_of_kink,
     short_of_trigger,
@@ -25,7 +24,7 @@ from diffcb.engines.lattice.grid import Coefficients, Shares, StockGrid, Values
 from diffcb.engines.lattice.jumps import JumpStencil
 from diffcb.engines.lattice.layers import MET, RELEASED
 from diffcb.engines.lattice.mesh import Step
-from diffcb.engines.lattice.nodes import triggers_stray
+from diffcb.engines.lattice.nodes import reaches, triggers_stray
 from diffcb.numerics.contact import smooth_solver
 from diffcb.numerics.tridiagonal import Bounds, Operator, Solver, clipped, solver
 from diffcb.problem.decision import FAR
@@ -43,6 +42,7 @@ class Equations(NamedTuple):
     span: Values  # of one stage
     operator: Operator
     forced: CallBoundary | None
+    forced_at_end: tuple[Values, Values] | None
     defaulted: Mask | None
     payments: Payments | None
     jumps: list[tuple[Values, JumpStencil]]  # each with its intensity
@@ -65,11 +65,11 @@ class Equations(NamedTuple):
 def equations_of(grid: StockGrid, step: Step) -> Equations:
     times, shape, coefficients = grid.schedule.times, grid.shape, grid.coefficients(step)
     span = lax.optimization_barrier(STAGE * (times[step + 1] - times[step]))
-    operator, shares, forced = coefficients.operator, grid.shares(step, 0.5), None
+    operator, shares, forced, at_end = coefficients.operator, grid.shares(step, 0.5), None, None
     if not (shape.is_discrete or grid.calls_vary) and shape.call_slots:
         earliest = grid.shares(step, 0)
         forced = forced_conversion(forced_level(grid, grid.rights_in(step)(0), earliest), earliest.conversion)
-        operator = reaching(operator, forced, earliest.conversion)
+        operator, at_end = reaching(operator, forced, earliest.conversion), at_step_end(grid, step, forced)
 
     switches: list[tuple[Mask, Any]] = []
     for index, (memory, machine) in enumerate(grid.memories):
@@ -88,7 +88,7 @@ def equations_of(grid: StockGrid, step: Step) -> Equations:
         (jnp.where((jump.start < middle) & (middle < jump.end), jump.intensity, 0), stencil)
         for jump, stencil in zip(grid.mesh.random_jumps, grid.stencils, strict=True)
     ]
-    return Equations(coefficients, span, operator, forced, defaulted, grid.payments(step), jumps, switches)
+    return Equations(coefficients, span, operator, forced, at_end, defaulted, grid.payments(step), jumps, switches)
 
 
 def two_stages(
@@ -141,8 +141,8 @@ def step_back(grid: StockGrid, equations: Equations, step: Step, values: Values,
         return (stored(floor), stored(cap)) if grid.calls_vary else (floor, cap)
 
     start = values if (ends := bounds(1)) is None else clipped(*jnp.broadcast_arrays(values, *ends))
-    if equations.forced is not None:
-        free_share, converted = at_step_end(grid, step, equations.forced)
+    if equations.forced and equations.forced_at_end:
+        free_share, converted = equations.forced_at_end
         lift = converted + free_share * (equations.forced.near(start, -1) - converted) - equations.forced.level
 
     def at_barrier(part: float) -> Values:
