@@ -14,6 +14,9 @@ from diffcb.problem.pricing import PricingProblem
 
 JUST_BEFORE = 3 * SAME_TIME
 
+WIPED_OUT = 1e-8
+"""The parity of shares that have fallen to nothing. No model need have an answer at zero itself."""
+
 
 class Dividends(NamedTuple):
     """All that fall at one time, or over a notice."""

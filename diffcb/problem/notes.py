@@ -7,23 +7,18 @@ from diffcb.problem.dynamics import dynamics_at, straight_rates
 from diffcb.problem.pricing import PricingProblem, depends_on
 
 _HEAVY_TAIL = 0.05
-_IF_MODELS_WATCH_STOCK = {
-    "exchange_rate": "the hazard and the volatility see the stock at today's exchange rate",
-    "wipe_out": "the hazard or the volatility depends on shares that may fall to nothing, so the bond's value after "
-    "that is extrapolated, and the price may be off by tenths of a point",
-}
 
 
 def approximations(problem: PricingProblem) -> dict[str, Bool[Array, ""]]:
     """Each with whether it applies."""
     today = problem.today()
     notes = dict(problem.credit.notes(today))
-    if not problem.parts & {*_IF_MODELS_WATCH_STOCK, "beyond_horizon"}:
+    if not problem.parts & {"exchange_rate", "beyond_horizon"}:
         return notes
     problem = problem.fitted(jnp.linspace(0, problem.maturity, 9))
-    for part in sorted(problem.parts & _IF_MODELS_WATCH_STOCK.keys()):
+    if "exchange_rate" in problem.parts:
         watches_stock = depends_on(lambda state: dynamics_at(problem, today._replace(state=state)), today.state)
-        notes[_IF_MODELS_WATCH_STOCK[part]] = jnp.asarray(watches_stock)
+        notes["the hazard and the volatility see the stock at today's exchange rate"] = jnp.asarray(watches_stock)
     if "beyond_horizon" in problem.parts:
         midway = problem.market_state(problem.maturity / 2, today.state, span=problem.maturity)
         rate, _ = straight_rates(problem, midway)

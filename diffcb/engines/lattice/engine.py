@@ -149,7 +149,8 @@ class Lattice(Engine):
 
         prices = jax.vmap(price, -1, -1)(spots, extrapolated(*grids.solved(held, self.is_quick(problem, shape))))
         own = problem.market.spot[:, None]
-        low, high = (_LADDER_REACH * jnp.log(grids.fine.states[end, 0, 0, :, None] / own) for end in (0, -1))
+        # The very lowest node may be that of failed shares.
+        low, high = (_LADDER_REACH * jnp.log(grids.fine.states[end, 0, 0, :, None] / own) for end in (1, -1))
         return prices, (low <= jnp.log(spots / own)) & (jnp.log(spots / own) <= high)
 
     def bond_floor(self, problem: PricingProblem, plan: Plan, shape: Shape) -> Float[Array, " bonds"]:

@@ -13,7 +13,7 @@ from diffcb.engines.lattice.layers import Memory
 from diffcb.engines.lattice.plan import Plan, Shape
 from diffcb.problem.calls import Calls, parity_at_price
 from diffcb.problem.dynamics import dynamics_at
-from diffcb.problem.events import reset_target
+from diffcb.problem.events import WIPED_OUT, reset_target
 from diffcb.problem.pricing import PricingProblem, depends_on
 from diffcb.problem.schedule import Schedule, conversion_trigger, redemption_of
 from diffcb.problem.time_grid import TimeGrid
@@ -157,6 +157,9 @@ def states_of(
     if "call_kinks" in problem.parts and shape.call_slots:
         kinks = problem.amended("call_kinks", None) * problem.bond.conversion_ratio / problem.conversion_ratio
         grids = [_with_nodes_near(nodes, jnp.log(kinks), 10 * least_gap) for nodes in grids]
+    if "wipe_out" in problem.parts:  # The value there is not on the line through the lowest nodes.
+        failed = lax.stop_gradient(jnp.minimum(jnp.log(WIPED_OUT * per_parity), nodes[0] - 1))
+        grids = [jnp.append(failed, nodes) for nodes in grids]
     return [jnp.exp(nodes) for nodes in grids], levels
 
 

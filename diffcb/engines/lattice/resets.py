@@ -43,7 +43,7 @@ def random_jumps(
         else:
             destination = _destination(problem, reset, states, layers, None)
         highest = jnp.minimum(_trigger(problem, reset), jnp.exp(target))
-        rate = (rate * (1 - rate_share_above(jnp.exp(level), highest)))[:, None, None]
+        rate = (rate * _is_listed(problem, states) * (1 - rate_share_above(jnp.exp(level), highest)))[:, None, None]
         if layers is not None:  # A jump to where the path stands would lag behind it, so a layer at the floor has none.
             has_room = layers < most_adjustment(problem, reset.index) - 1e-6
             rate *= jnp.repeat(has_room, layer_count(shape.memories))[:, None]
@@ -59,8 +59,13 @@ def dated_reset(
 ) -> tuple[Float[Array, "nodes 1 1"], JumpDestination]:
     """Its chance at each node, and where it leads."""
     below = 1 - share_above(problem.today().parity(states), _trigger(problem, reset))
-    chance = problem.bond.resets.probability[reset.index] * below
+    chance = problem.bond.resets.probability[reset.index] * _is_listed(problem, states) * below
     return chance[:, None, None], _destination(problem, reset, states, layers, _levels(problem, states)[1][:, None])
+
+
+def _is_listed(problem: PricingProblem, states: Array) -> Array | bool:
+    """No reset makes failed shares worth anything. They have the lowest node."""
+    return jnp.arange(len(states)) > 0 if "wipe_out" in problem.parts else True
 
 
 def _levels(problem: PricingProblem, states: Array) -> tuple[Array, Array]:

@@ -20,6 +20,7 @@ from diffcb.engines.lsm.motion import Paths, PathState, advance, barrier_of, pay
 from diffcb.engines.lsm.regression import ContinuationValue, FactorMoments, Regression, regressors_of
 from diffcb.engines.lsm.simulation import Node, Simulation, log_of
 from diffcb.engines.lsm.spline import CELLS, Spline, knots_between, regress
+from diffcb.problem.events import WIPED_OUT
 
 _MEMORY = 0.25
 """The years over which a path's own earnings fade from its target. They outlast a window of closes, which no few
@@ -90,8 +91,10 @@ def fit_policy(simulation: Simulation, replicates: int) -> Regression:
         earned = jnp.where(node.is_last, _rounded_payoff(simulation, node, point), earned)
 
         scale = None if point.factor is None else FactorMoments(point.factor.mean(), point.factor.std() + 1e-9)
-        knots, blur = _knots(simulation, point.level, *(array[index] for array in centres))
-        fit = Regression(regress(knots, blur, point.level, regressors_of(point, marks, scale), earned), scale)
+        # Shares that have fallen to nothing would otherwise stretch the knots over nothing.
+        level = jnp.maximum(point.level, jnp.minimum(simulation.spot, jnp.log(100)) - 8)
+        knots, blur = _knots(simulation, level, *(array[index] for array in centres))
+        fit = Regression(regress(knots, blur, level, regressors_of(point, marks, scale), earned), scale)
         holding = ContinuationValue(fit, point)
         hold = holding.estimate(marks).value
         choice = choose(simulation, node, point, hold, *record.open_shares)
@@ -141,7 +144,7 @@ def _simulate(simulation: Simulation, draws: Draws) -> NodeRecord:
     years = jnp.minimum(simulation.schedule.times[-1], 1)
     start = start._replace(level=start.level + scatter[0] * simulation.volatility * jnp.sqrt(years))
     if "wipe_out" in simulation.problem.parts:  # Too few paths would show the fit what that leaves.
-        start = start._replace(level=jnp.where(jnp.arange(draws.paths) % 16, start.level, clauses.WIPED_OUT))
+        start = start._replace(level=jnp.where(jnp.arange(draws.paths) % 16, start.level, jnp.log(WIPED_OUT)))
     if (model := simulation.problem.factor_model) is not None and start.factor is not None:
         start = start._replace(factor=start.factor + scatter[1] * (model.diffusion(start.factor) + 0.01))
     state = (start, clauses.memories_today(simulation, draws.paths))
@@ -177,8 +180,6 @@ def _centres(simulation: Simulation) -> tuple[Float[Array, "nodes centres"], Flo
 def _knots(simulation: Simulation, level: Paths, centres: Array, years: Array) -> tuple[Float[Array, " knots"], Array]:
     """The knots, and the scale below which the value is smooth at each."""
     volatility = simulation.volatility
-    # A stock that a cash dividend has wiped out would otherwise stretch the knots over nothing.
-    level = jnp.maximum(level, jnp.minimum(simulation.spot, jnp.log(100)) - 8)
     mean, deviation = level.mean(), level.std() + 1e-6
     low, high = jnp.maximum(level.min(), mean - 5 * deviation), jnp.minimum(level.max(), mean + 5 * deviation)
     is_ahead = jnp.isfinite(years)

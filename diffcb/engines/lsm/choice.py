@@ -129,6 +129,7 @@ def _waiting_is_free(simulation: Simulation, node: Node, point: PathState) -> Ar
     credit, local = simulation.problem.credit, local_at(simulation, node, point)
     conversion, parity = credit.conversion_value(local.now), jnp.exp(point.level)
     recovered = local.intensity * default_value(simulation.problem, local.now, conversion, conversion)
-    loss = (local.discounting - local.growth) * conversion - recovered - local.inflow
+    fails = simulation.problem.amended("wipe_out", 0.0)
+    loss = (local.discounting + fails - local.growth) * conversion - recovered - local.inflow
     is_undiluted = jnp.abs(conversion - parity) <= 1e-9 * parity
     return node.can_wait & is_undiluted & (loss <= 1e-12 * parity)

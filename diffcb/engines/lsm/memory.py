@@ -19,13 +19,10 @@ from diffcb.engines.lsm.motion import Paths, PathState
 from diffcb.engines.lsm.simulation import Node, ResetTerms, Right, Simulation, SmoothedLevel
 from diffcb.engines.lsm.slots import Monitoring, SlotKind, TriggerHistory
 from diffcb.problem.decision import positive_share
-from diffcb.problem.events import reset_rise
+from diffcb.problem.events import WIPED_OUT, reset_rise
 
 _ROUNDING = 1e-12
 """A stock that stands at a trigger meets it."""
-
-WIPED_OUT = -3.0
-"""The level of a stock that has fallen to nothing."""
 
 
 class CloseCount(NamedTuple):
@@ -112,7 +109,8 @@ def observe(
         draw = this if draw is None else jax.tree.map(functools.partial(jnp.where, is_due), this, draw)
     for uniform in uniforms:  # The stock may have failed since the last node.
         chance = -jnp.expm1(-simulation.problem.amended("wipe_out", None) * node.previous_span)
-        point, draw = _drawn(point, point._replace(level=jnp.minimum(point.level, WIPED_OUT)), chance, uniform)
+        failed = point._replace(level=jnp.minimum(point.level, jnp.log(WIPED_OUT)))
+        point, draw = _drawn(point, failed, chance, uniform)
     return point, PathMemory(calls, puts, tuple(resets)), draw
 
 

@@ -38,7 +38,8 @@ class SplineAt:
     """A spline at each path's level, ready for any regressors."""
 
     def __init__(self, spline: Spline, level: Paths) -> None:
-        cell, self._way, self._width = _place(spline.knots, level)
+        cell, self._way, width = _place(spline.knots, level)
+        self._width = jnp.where(_is_within(spline.knots, level), width, jnp.inf)
         self._cubics = [[_take(terms, cell) for terms in cubic] for cubic in spline.cubics]
         self._parity = jnp.exp(level)
 
@@ -64,6 +65,10 @@ class SplineAt:
 
 def _take(table: Array, cell: Array) -> Array:
     return table.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _is_within(knots: Array, level: Paths) -> Array:
+    return (knots[0] <= level) & (level <= knots[-1])
 
 
 def _place(knots: Array, level: Paths) -> tuple[Array, Paths, Paths]:
@@ -95,8 +100,7 @@ def regress(knots: Array, blur: Array, level: Paths, regressors: Sequence[ArrayL
     """The first regressor is 1. Near each knot, detail much finer than `blur` is taken for noise."""
     cell, way, _ = _place(knots, level)
     parity, count = jnp.exp(level), len(regressors)
-    is_within = (knots[0] <= level) & (level <= knots[-1])
-    columns = [is_within * regressor * jnp.ones_like(way) for regressor in regressors]
+    columns = [_is_within(knots, level) * regressor * jnp.ones_like(way) for regressor in regressors]
     rows, others = np.triu_indices(count)
     products = [columns[row] * columns[other] for row, other in zip(rows, others, strict=True)]
     products += [column * (values - parity) / (100 + parity) for column in columns]
