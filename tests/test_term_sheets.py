@@ -20,7 +20,6 @@ from diffcb.contract.dates import rows_of
 from diffcb.deal import inputs
 from diffcb.deal.blocks import block_of, sort_deals
 from diffcb.problem.dynamics import default_value, payments_at
-from diffcb.problem.notes import approximations
 from diffcb.risk.changes import coupons_paid
 
 CASES = {
@@ -100,16 +99,16 @@ ENDS_SUDDENLY = keys(
 )
 
 
-def ends_suddenly():
+def ends_suddenly(spot=SPOT):
     growth, rate = RATE - 0.02 + 0.03 - 0.1 * 0.25, RATE + HAZARD + 0.1
 
     def better_of(t, scale, cash):
         lives = math.exp(-0.03 * t)
-        return lives * black(scale * SPOT * math.exp(growth * t), cash, 0.3 * math.sqrt(t)) + (1 - lives) * cash
+        return lives * black(scale * spot * math.exp(growth * t), cash, 0.3 * math.sqrt(t)) + (1 - lives) * cash
 
     def inflow(t):
         bid = better_of(t, 1.25 * (1 + 0.2 * (1 - t / 5)), 101)
-        return math.exp(-rate * t) * (0.1 * bid + 40 * HAZARD + 0.02 * SPOT * math.exp((growth - 0.03) * t))
+        return math.exp(-rate * t) * (0.1 * bid + 40 * HAZARD + 0.02 * spot * math.exp((growth - 0.03) * t))
 
     return quad(inflow, 0, 5)[0] + math.exp(-5 * rate) * better_of(5, 1, 100)
 
@@ -119,12 +118,31 @@ def test_a_bid_a_default_and_a_failing_stock_add_up_as_integrals(engine, toleran
     assert price(ENDS_SUDDENLY | {"engine": engine}) == pytest.approx(ends_suddenly(), abs=tolerance)
 
 
-def test_a_hazard_that_watches_a_failing_stock_is_noted():
-    watching = {"model": "power", "theta": 0.01, "a": 0.02, "b": 1, "reference": SPOT}
-    problems = [rows_of(block_of(deal(ENDS_SUDDENLY, credit=credit)).problem, 0) for credit in ({}, watching)]
-    noted = [[note for note, applies in approximations(one).items() if applies] for one in problems]
-    assert noted[0] == []
-    assert "shares that may fall to nothing" in noted[1][0]
+def test_shares_that_fail_from_far_above_the_conversion_price_leave_the_bond():
+    assert price(ENDS_SUDDENLY, **{"market.spot": 2000}) == pytest.approx(ends_suddenly(2000), abs=0.01)
+
+
+def test_shares_whose_failure_ruins_the_issuer_add_to_its_hazard():
+    credit = {"model": "power", "theta": 0.01, "a": 0.02, "b": 1.5, "reference": SPOT, "recovery": 0.0}
+    bond = {"exchangeable": "unsecured", "puts": [{"date": 2, "price": 103}]}
+    failing = keys(bond=bond, market={"stock_hazard": 0.05, "dividend_yield": 0.06}, credit=credit)
+    same = {"market.stock_hazard": 0.0, "market.dividend_yield": 0.01, "credit.theta": 0.06}
+    assert price(failing) == pytest.approx(price(failing, **same), abs=0.003)
+
+
+@pytest.mark.slow
+def test_paths_convert_early_where_the_shares_may_fail():
+    bond = {"exchangeable": "unsecured", "maturity": 2, "coupon": 0}
+    terms = keys(bond=bond, market={"spot": 150, "stock_hazard": 0.05}, credit={"hazard": 0.05})
+    assert price(terms | {"engine": {"model": "lsm", "paths": 16384}}) == pytest.approx(price(terms), abs=0.03)
+
+
+@pytest.mark.slow
+def test_no_reset_revives_shares_that_have_failed():
+    bond = {"exchangeable": "unsecured", "coupon": 0, "conversion_start": 5, "resets": [{"date": 2}]}
+    terms = keys(bond=bond, market={"stock_hazard": 0.05, "dividend_yield": 0.05}, credit={"hazard": 0.0})
+    lives, if_lives = math.exp(-0.25), price(terms, **{"market.stock_hazard": 0.0, "market.dividend_yield": 0.0})
+    assert price(terms) == pytest.approx(lives * if_lives + (1 - lives) * 100 * math.exp(-5 * RATE), abs=0.003)
 
 
 def test_a_mandatory_is_shares_less_one_call_plus_another():

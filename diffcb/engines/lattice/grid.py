@@ -126,6 +126,7 @@ class StockGrid:
         if first is not None and last is not None:  # Interest that conversion pays accrues meanwhile.
             loss -= (last[0] - first[0]) / self.schedule.times[1]
         gaps = jnp.diff(self.states, axis=0, append=self.states[-1:]) / self.states
+        gaps *= jnp.arange(len(gaps))[:, None, None, None] > self.lowest  # The ends have no gamma.
         return jnp.maximum(loss * gaps**2 / (volatility**2 + 1e-12), 1e-12)
 
     def shares(self, step: Step, part: Any) -> Shares:

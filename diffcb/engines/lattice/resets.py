@@ -10,7 +10,7 @@ from diffcb.engines.lattice.cells import rate_share_above, share_above
 from diffcb.engines.lattice.layers import layer_count
 from diffcb.engines.lattice.plan import Plan, ResetTimes, Shape
 from diffcb.problem.decision import FAR
-from diffcb.problem.events import most_adjustment, reset_rise, reset_target
+from diffcb.problem.events import WIPED_OUT, most_adjustment, reset_rise, reset_target
 from diffcb.problem.pricing import PricingProblem
 from diffcb.problem.schedule import moved_outwards
 
@@ -64,8 +64,8 @@ def dated_reset(
 
 
 def _is_listed(problem: PricingProblem, states: Array) -> Array | bool:
-    """No reset makes failed shares worth anything. They have the lowest node."""
-    return jnp.arange(len(states)) > 0 if "wipe_out" in problem.parts else True
+    """No reset makes failed shares worth anything."""
+    return problem.today().parity(states) > 2 * WIPED_OUT if "wipe_out" in problem.parts else True
 
 
 def _levels(problem: PricingProblem, states: Array) -> tuple[Array, Array]:

@@ -112,7 +112,10 @@ def two_stages(
     solved = stage(given, 1 - STAGE)
     restart = start + (1 - STAGE) / STAGE * (solved - start)
     if equations.jumps:
-        restart += inflow([old + (new - old) / STAGE for old, new in zip(first, second, strict=True)])
+        last = [old + (new - old) / STAGE for old, new in zip(first, second, strict=True)]
+        if "wipe_out" in grid.problem.parts:  # Default may follow at once, and no line through two values says so.
+            last = arrivals(stage(restart + inflow(last), 0))
+        restart += inflow(last)
     return {1 - STAGE: (given, solved), 0: (restart, stage(restart, 0))}
 
 
