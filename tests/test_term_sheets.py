@@ -127,7 +127,9 @@ def test_shares_whose_failure_ruins_the_issuer_add_to_its_hazard():
     bond = {"exchangeable": "unsecured", "puts": [{"date": 2, "price": 103}]}
     failing = keys(bond=bond, market={"stock_hazard": 0.05, "dividend_yield": 0.06}, credit=credit)
     same = {"market.stock_hazard": 0.0, "market.dividend_yield": 0.01, "credit.theta": 0.06}
-    assert price(failing) == pytest.approx(price(failing, **same), abs=0.003)
+    table = valued([failing, diffcb.replace(deal(failing), same)], greeks=False)
+    assert table["dirty_price"][0] == pytest.approx(table["dirty_price"][1], abs=0.003)
+    assert "bond_floor leaves out market.stock_hazard" in table["notes"][0]
 
 
 @pytest.mark.slow

@@ -7,18 +7,22 @@ from diffcb.problem.dynamics import dynamics_at, straight_rates
 from diffcb.problem.pricing import PricingProblem, depends_on
 
 _HEAVY_TAIL = 0.05
+_IF_MODELS_WATCH_STOCK = {
+    "exchange_rate": "the hazard and the volatility see the stock at today's exchange rate",
+    "wipe_out": "bond_floor leaves out market.stock_hazard, although the hazard or the volatility depends on the stock",
+}
 
 
 def approximations(problem: PricingProblem) -> dict[str, Bool[Array, ""]]:
     """Each with whether it applies."""
     today = problem.today()
     notes = dict(problem.credit.notes(today))
-    if not problem.parts & {"exchange_rate", "beyond_horizon"}:
+    if not problem.parts & {*_IF_MODELS_WATCH_STOCK, "beyond_horizon"}:
         return notes
     problem = problem.fitted(jnp.linspace(0, problem.maturity, 9))
-    if "exchange_rate" in problem.parts:
+    for part in sorted(problem.parts & _IF_MODELS_WATCH_STOCK.keys()):
         watches_stock = depends_on(lambda state: dynamics_at(problem, today._replace(state=state)), today.state)
-        notes["the hazard and the volatility see the stock at today's exchange rate"] = jnp.asarray(watches_stock)
+        notes[_IF_MODELS_WATCH_STOCK[part]] = jnp.asarray(watches_stock)
     if "beyond_horizon" in problem.parts:
         midway = problem.market_state(problem.maturity / 2, today.state, span=problem.maturity)
         rate, _ = straight_rates(problem, midway)
