@@ -37,7 +37,8 @@ def exercise_regions(
     (times,), (parity,), (regions,) = call(_regions, devices, block, None, is_quick=True)
     # The grid of a bond that does not convert has a parity of 100 at today's stock price.
     at_par = deal.conversion_price if deal.bond.converts else deal.market.spot
-    return times, parity / 100 * at_par, regions
+    listed = slice(int("wipe_out" in block.problem.parts), None)  # Failed shares have the lowest node.
+    return times, parity[listed] / 100 * at_par, regions[:, listed]
 
 
 def _regions(block: Block, _: None) -> tuple[Array, Array, Array]:
