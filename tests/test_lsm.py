@@ -246,6 +246,7 @@ def test_a_dated_reset_has_its_closed_form_and_its_gradient_in_reverse():
 
     bond = {"maturity": 2, "coupon": 0, "resets": [{"date": 1}]}
     one = deal(bond=bond, credit={"model": "none"}, exercise={"per_year": 4}, engine=LSM)
-    price, delta = jax.value_and_grad(lambda spot: diffcb.price(diffcb.replace(one, {"spot": spot})))(95.0)
-    assert price == pytest.approx(exact(95), abs=0.03)
-    assert delta == pytest.approx(exact(95.5) - exact(94.5), abs=0.015)
+    for spot in (95.0, 30.0, 10.0):  # From far below, all paths or nearly all are reset to one level.
+        price, delta = jax.value_and_grad(lambda spot: diffcb.price(diffcb.replace(one, {"spot": spot})))(spot)
+        assert price == pytest.approx(exact(spot), abs=0.03)
+        assert delta == pytest.approx(exact(spot + 0.5) - exact(spot - 0.5), abs=0.015)

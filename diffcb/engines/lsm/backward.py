@@ -180,8 +180,11 @@ def _centres(simulation: Simulation) -> tuple[Float[Array, "nodes centres"], Flo
 def _knots(simulation: Simulation, level: Paths, centres: Array, years: Array) -> tuple[Float[Array, " knots"], Array]:
     """The knots, and the scale below which the value is smooth at each."""
     volatility = simulation.volatility
-    mean, deviation = level.mean(), level.std() + 1e-6
-    low, high = jnp.maximum(level.min(), mean - 5 * deviation), jnp.minimum(level.max(), mean + 5 * deviation)
+    # A reset may put every path on one level, and knots that closed in on it would turn noise into slopes.
+    least = _SCATTER * volatility * jnp.sqrt(jnp.minimum(simulation.schedule.times[-1], 1)) / 2 + 1e-6
+    mean, deviation = level.mean(), jnp.maximum(level.std(), least)
+    below, above = (jnp.clip(reach, least, 5 * deviation) for reach in (mean - level.min(), level.max() - mean))
+    low, high = mean - below, mean + above
     is_ahead = jnp.isfinite(years)
     scales = volatility * jnp.sqrt(jnp.where(is_ahead, years, 1))
     weights = jnp.append(is_ahead, 1.0)

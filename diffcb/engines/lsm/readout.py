@@ -29,6 +29,8 @@ _BUMP, _SHORT_BUMP, _LONG_BUMP = 0.15, 0.05, 0.2
 
 _BUMP_IN_BLURS = 0.6
 
+_NOISY = "the paths are too few for this bond, so the price may be off by a point or more; raise engine.paths"
+
 
 def valuation_of(simulation: Simulation, wanted: Wanted, paths: int) -> Valuation:
     replicates, points = replicates_of(paths)
@@ -46,15 +48,15 @@ def valuation_of(simulation: Simulation, wanted: Wanted, paths: int) -> Valuatio
     else:
         hold, (means, endings) = held(zero)
     hold += _unseen_bend(replicates, simulation.spot, frozen, fits)
-    decision = _today(simulation, hold)
-    outputs = {
-        "standard_error": decision.held * means.std(ddof=1) / replicates**0.5,
-        "backward_price": _backward_price(frozen, fits),
-    }
+    decision, noise = _today(simulation, hold), means.std(ddof=1) / replicates**0.5
+    outputs = {"standard_error": decision.held * noise, "backward_price": _backward_price(frozen, fits)}
+    # The noise counts even if the bond ends today, since it may be why.
+    doubt = jnp.maximum(4 * noise, jnp.abs(outputs["backward_price"] - decision.value))
+    notes = {_NOISY: doubt > jnp.maximum(decision.value / 100, 1)}
     if endings is not None:
         outputs |= _endings(decision, endings)
     greeks = _greeks(frozen, fits, replicates, *lax.stop_gradient((hold, slope))) if wanted.greeks else [None] * 3
-    return Valuation(decision.value, *greeks, lax.stop_gradient(outputs), {})  # type: ignore[call-arg, arg-type]
+    return Valuation(decision.value, *greeks, lax.stop_gradient(outputs), notes)  # type: ignore[call-arg, arg-type]
 
 
 def _today(simulation: Simulation, hold: Array, offset: ArrayLike = 0.0, years: ArrayLike = 0.0) -> Decision:
