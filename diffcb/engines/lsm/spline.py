@@ -115,8 +115,9 @@ def regress(knots: Array, blur: Array, level: Paths, regressors: Sequence[ArrayL
     gram = jnp.einsum("cap,cbq,cipq->iab", basis, basis, hankel)[pair].transpose(2, 3, 0, 1)
     sides = jnp.einsum("cap,cip->ai", basis, moments[:, len(rows) :, :4])
 
-    ripples = _ripples(knots, blur, basis, moments[:, 0, 0])[:, :, None, None] * np.eye(count)
-    solution = _solve_banded(gram + ripples + _penalties(centres, count), sides)
+    paths = moments[:, 0, 0]
+    ripples = _ripples(knots, blur, basis, paths)[:, :, None, None] * np.eye(count)
+    solution = _solve_banded(gram + ripples + _penalties(centres, paths, count), sides)
     return Spline(knots, jnp.einsum("cap,ai->ipc", basis, solution))
 
 
@@ -167,10 +168,12 @@ def _ripples(knots: Array, blur: Array, basis: Array, paths: Float[Array, " cell
     return fourths.T @ (fourths * (1 + (paths[1:] + paths[:-1]) / 2)[:, None])
 
 
-def _penalties(centres: Array, count: int) -> Float[Array, "size size regressors regressors"]:
+def _penalties(centres: Array, paths: Array, count: int) -> Float[Array, "size size regressors regressors"]:
     gaps, steps = jnp.diff(centres)[:, None], np.diff(np.eye(_SIZE), axis=0)
     bends = jnp.diff(steps / gaps, axis=0) * jnp.minimum(gaps[1:], gaps[:-1])
     bend, first = bends.T @ bends, np.diag(np.arange(count) == 0)
-    pooled = _BEND * bend + 1e-6 * steps.T @ steps + 1e-9 * np.eye(_SIZE)
+    # Paths on one level leave the slope to rounding errors.
+    slope = jnp.where(paths.max() > 0.9 * paths.sum(), _REGRESSOR_SLOPE, 1e-6)
+    pooled = _BEND * bend + slope * steps.T @ steps + 1e-9 * np.eye(_SIZE)
     other = _REGRESSOR_BEND * bend + _REGRESSOR_SLOPE * steps.T @ steps + _REGRESSOR_SIZE * np.eye(_SIZE)
     return pooled[:, :, None, None] * first + other[:, :, None, None] * (np.eye(count) - first)
