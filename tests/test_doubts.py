@@ -207,3 +207,9 @@ def test_text_that_a_workbook_cannot_hold_is_said_to_be_cut(tmp_path):
 def test_a_fixed_exchange_rate_that_is_upside_down_is_doubted(fixed, is_doubted):
     (row,) = outcomes(frame().assign(**{"fixed_fx": fixed, "fx.rate": 0.0333}))
     assert ("write 0.0304878 for the first" in row.notes) == is_doubted
+
+
+def test_a_dividend_in_pence_is_doubted_in_its_own_row_alone():
+    dividends = [f'[{{"date": {date}, "cash": {cash}}}]' for date, cash in ((1, 1.5), (1, 150), (-1, 150), (1, 1.6))]
+    rows = outcomes(pd.concat([frame().assign(id=str(row), dividends=each) for row, each in enumerate(dividends)]))
+    assert ["cash of 150 is more than half the spot" in (row.notes or "") for row in rows] == [0, 1, 0, 0]

@@ -89,7 +89,18 @@ def unit_doubts(deal: Deal, stated: Collection[str] = ()) -> list[str]:
         found.append(doubt)
     if market.fx is not None and (doubt := _inverted(bond.fixed_fx, market.fx.rate)):
         found.append(doubt)
+    if market.dividends and (doubt := _large_dividend(deal)):
+        found.append(doubt)
     return found
+
+
+def _large_dividend(deal: Deal) -> str | None:
+    spot = deal.market.spot
+    for index, cash in enumerate(deal.market._cash_dividends(deal.today, deal.bond.life(deal.today)) or ()):
+        if spot is not None and not is_traced(cash + spot) and cash > spot / 2:
+            advice = "if it is in pence or cents, write it in the spot's unit"
+            return f"market.dividends.{index}.cash of {cash:g} is more than half the spot: {advice}"
+    return None
 
 
 def _inverted(fixed: float | None, rate: float) -> str | None:
