@@ -1,9 +1,9 @@
 """Deals and closed forms that several test files use."""
 
 import copy
-import math
 from pathlib import Path
 
+import numpy as np
 from scipy.stats import norm
 
 import diffcb
@@ -43,5 +43,5 @@ def prices(*deals):
 
 def black(forward, strike, deviation):
     """E[max(X, strike)] for a lognormal X."""
-    d = math.log(forward / strike) / deviation
+    d = np.log(forward / strike) / deviation
     return forward * norm.cdf(d + deviation / 2) + strike * norm.cdf(deviation / 2 - d)

@@ -182,6 +182,18 @@ def test_a_dated_reset_is_an_option_that_starts_then():
     assert price(keys(bond=terms)) == pytest.approx(expected, abs=0.01)
 
 
+@pytest.mark.slow
+def test_two_resets_with_the_stock_near_a_very_low_floor_are_a_double_integral():
+    deviation, shocks = 0.3 * math.sqrt(0.5), np.linspace(-6, 6, 401)
+    moves = np.exp(0.03 - deviation**2 / 2 + deviation * shocks)
+    first, second = 20 * moves[:, None], 20 * np.outer(moves, moves)
+    parity = 100 * second / np.clip(np.minimum(first, second), 15, 100)
+    held = np.average(black(parity * math.exp(0.06), 100, 0.3), weights=np.outer(norm.pdf(shocks), norm.pdf(shocks)))
+    terms = {"coupon": 0, "maturity": 2, "resets": [{"date": date, "floor": 0.15} for date in (0.5, 1)]}
+    expected = math.exp(-0.12) * held + 40 * HAZARD * annuity(0.06, 2)
+    assert price(keys(bond=terms, market={"spot": 20})) == pytest.approx(expected, abs=0.03)
+
+
 def test_a_floored_reset_has_its_value_and_the_derivative_in_its_intensity_that_bumping_gives():
     block, key = block_of(diffcb.Deal(**FLOORED["deal"])), "bond.resets.0.intensity"
 

@@ -21,6 +21,9 @@ stored = lax.optimization_barrier
 _EVEN_UP_TO = 1.0
 """Layers are even in the adjustment up to about here, and then in its log."""
 
+_EVEN_FROM_FLOOR = 0.5
+"""Where only a reset's floor calls for layers, the value changes most near it, so they crowd there instead."""
+
 _MOST_ADJUSTMENT = {6: 2.5, 8: 1.9}
 """By the number of layers. Beyond it the ratio is taken to stop rising."""
 
@@ -53,12 +56,13 @@ def ratio_layers(problem: PricingProblem, shape: Shape) -> int:
 
 def adjustments_of(problem: PricingProblem, plan: Plan, shape: Shape, layers: int) -> Float[Array, " layers"]:
     """One bond's layers."""
-    most = jnp.asarray(_MOST_ADJUSTMENT[layers])
+    most, scale = jnp.asarray(_MOST_ADJUSTMENT[layers]), _EVEN_UP_TO
     if not (shape.has_dividends and "ratio_growth" in problem.parts):
         resets = jax.tree.map(jnp.append, plan.dated_resets, plan.reset_windows)
         allowed = jnp.where(resets.start <= resets.end, most_adjustment(problem, resets.index), 0)
         most = jnp.clip(allowed.max(), 0.01, most)
-    return _EVEN_UP_TO * jnp.expm1(_place(most) * np.linspace(0, 1, layers))
+        scale = _scale(most, layers == 6)
+    return scale * jnp.expm1(jnp.log1p(most / scale) * np.linspace(0, 1, layers))
 
 
 class MeanAdjustment(NamedTuple):
@@ -90,8 +94,9 @@ def may_outgrow_layers(problem: PricingProblem, schedule: Schedule) -> Bool[Arra
     return schedule.dividends.cash.sum() > spot * jnp.exp(-deviation - deviation**2 / 2)
 
 
-def _place(adjustment: Array) -> Array:
-    return jnp.log1p(adjustment / _EVEN_UP_TO)
+def _scale(most: Array, is_from_floor: Array | bool) -> Array:
+    """Layers are even in log(1 + adjustment / scale)."""
+    return jnp.where(is_from_floor, -most - _EVEN_FROM_FLOOR, _EVEN_UP_TO)
 
 
 class JumpStencil(NamedTuple):
@@ -150,5 +155,6 @@ def stencil_of(
     if layers is None or adjustment is None:
         return JumpStencil(first, weights, None, False)
     within = jnp.where(adjustment > layers[-1] + 1e-9, layers[-1], adjustment)
-    place = (len(layers) - 1) * _place(within) / _place(layers[-1])
+    scale = _scale(layers[-1], layers[1] > layers[-1] - layers[-2])
+    place = (len(layers) - 1) * jnp.log1p(within / scale) / jnp.log1p(layers[-1] / scale)
     return JumpStencil(first, weights, stored(local_weights(stored(place), len(layers))), mixes_first)
