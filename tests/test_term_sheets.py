@@ -194,6 +194,13 @@ def test_two_resets_with_the_stock_near_a_very_low_floor_are_a_double_integral()
     assert price(keys(bond=terms, market={"spot": 20})) == pytest.approx(expected, abs=0.03)
 
 
+@pytest.mark.slow
+def test_a_dividend_that_may_raise_the_ratio_past_a_floor_is_valued_as_on_paths():
+    bond = {"dividend_protection": {"threshold": 0.6}, "resets": [{"date": 3, "floor": 0.66}]}
+    terms = keys(bond=bond, market={"spot": 60, "dividends": [{"date": date, "cash": 1.5} for date in (1, 2.5, 4)]})
+    assert price(terms) == pytest.approx(price(terms | {"engine": {"model": "lsm"}}), abs=0.03)
+
+
 def test_a_floored_reset_has_its_value_and_the_derivative_in_its_intensity_that_bumping_gives():
     block, key = block_of(diffcb.Deal(**FLOORED["deal"])), "bond.resets.0.intensity"
 

@@ -24,8 +24,13 @@ _EVEN_UP_TO = 1.0
 _EVEN_FROM_FLOOR = 0.5
 """Where only a reset's floor calls for layers, the value changes most near it, so they crowd there instead."""
 
-_MOST_ADJUSTMENT = {6: 2.5, 8: 1.9}
+_FEW, _MANY = 6, 8
+_MOST_ADJUSTMENT = {_FEW: 2.5, _MANY: 1.9}
 """By the number of layers. Beyond it the ratio is taken to stop rising."""
+
+_PAST_FLOOR = np.expm1(np.linspace(0, 1, 4))
+"""Dividends can raise the ratio past a reset's floor, where the value has a kink. So a second set of layers starts on
+the last of the first, and reaches this much further."""
 
 
 def ratio_layers(problem: PricingProblem, shape: Shape) -> int:
@@ -33,7 +38,7 @@ def ratio_layers(problem: PricingProblem, shape: Shape) -> int:
 
     None at all, if its mean serves instead.
     """
-    if not (shape.has_resets or (shape.has_dividends and "ratio_growth" in problem.parts)):
+    if not (shape.has_resets or _is_protected(problem, shape)):
         return 1
 
     def models(one: PricingProblem, adjustment: Array) -> tuple:
@@ -45,24 +50,32 @@ def ratio_layers(problem: PricingProblem, shape: Shape) -> int:
         jump = jump_at(one, (unit, unit), Dividends(unit, unit), unit, adjustment)
         return jump.state, jump.paid
 
+    if shape.has_reset_floor and _is_protected(problem, shape):
+        return _FEW + len(_PAST_FLOOR) - 1
     if depends_on(lambda moved: jax.vmap(models, (0, None))(problem, moved), 0.0):
-        return 8
+        return _MANY
     if shape.has_reset_floor:
-        return 6
+        return _FEW
     if shape.has_dividends and depends_on(lambda moved: jax.vmap(dividend, (0, None))(problem, moved), 0.0):
-        return 6 if shape.has_resets else 0 if RATIO in shape.forgets else 8
+        return _FEW if shape.has_resets else 0 if RATIO in shape.forgets else _MANY
     return 1
+
+
+def _is_protected(problem: PricingProblem, shape: Shape) -> bool:
+    return shape.has_dividends and "ratio_growth" in problem.parts
 
 
 def adjustments_of(problem: PricingProblem, plan: Plan, shape: Shape, layers: int) -> Float[Array, " layers"]:
     """One bond's layers."""
-    most, scale = jnp.asarray(_MOST_ADJUSTMENT[layers]), _EVEN_UP_TO
-    if not (shape.has_dividends and "ratio_growth" in problem.parts):
+    count = layers if layers in _MOST_ADJUSTMENT else _FEW
+    most, scale = jnp.asarray(_MOST_ADJUSTMENT[count]), jnp.asarray(_EVEN_UP_TO)
+    if shape.has_reset_floor or not _is_protected(problem, shape):
         resets = jax.tree.map(jnp.append, plan.dated_resets, plan.reset_windows)
         allowed = jnp.where(resets.start <= resets.end, most_adjustment(problem, resets.index), 0)
         most = jnp.clip(allowed.max(), 0.01, most)
-        scale = _scale(most, layers == 6)
-    return scale * jnp.expm1(jnp.log1p(most / scale) * np.linspace(0, 1, layers))
+        scale = _scale(most, count == _FEW)
+    found = scale * jnp.expm1(jnp.log1p(most / scale) * np.linspace(0, 1, count))
+    return found if count == layers else jnp.append(found, most + _EVEN_UP_TO * _PAST_FLOOR[1:])
 
 
 class MeanAdjustment(NamedTuple):
@@ -84,7 +97,8 @@ class MeanAdjustment(NamedTuple):
         return cls(total * jnp.exp(jnp.minimum(variance / 2, 10)), power)
 
     def at(self, step: Array | int, over_spot: Array) -> Array:
-        return jnp.minimum(self.at_spot[step] * jnp.exp(-self.power[step] * jnp.log(over_spot)), _MOST_ADJUSTMENT[8])
+        mean = self.at_spot[step] * jnp.exp(-self.power[step] * jnp.log(over_spot))
+        return jnp.minimum(mean, _MOST_ADJUSTMENT[_MANY])
 
 
 def may_outgrow_layers(problem: PricingProblem, schedule: Schedule) -> Bool[Array, ""]:
@@ -154,7 +168,19 @@ def stencil_of(
     weights = [weight + slope * moved for weight, slope in zip(weights, slopes, strict=True)]
     if layers is None or adjustment is None:
         return JumpStencil(first, weights, None, False)
-    within = jnp.where(adjustment > layers[-1] + 1e-9, layers[-1], adjustment)
-    scale = _scale(layers[-1], layers[1] > layers[-1] - layers[-2])
-    place = (len(layers) - 1) * jnp.log1p(within / scale) / jnp.log1p(layers[-1] / scale)
-    return JumpStencil(first, weights, stored(local_weights(stored(place), len(layers))), mixes_first)
+    return JumpStencil(first, weights, stored(_layer_weights(layers, adjustment)), mixes_first)
+
+
+def _layer_weights(layers: Float[Array, "ratios bonds"], adjustment: Array) -> Float[Array, "ratios ..."]:
+    def even(layers: Array, adjustment: Array) -> Array:
+        within = jnp.where(adjustment > layers[-1] + 1e-9, layers[-1], adjustment)
+        scale = _scale(layers[-1], layers[1] > layers[-1] - layers[-2])
+        place = (len(layers) - 1) * jnp.log1p(within / scale) / jnp.log1p(layers[-1] / scale)
+        return local_weights(stored(place), len(layers))
+
+    if len(layers) in _MOST_ADJUSTMENT:
+        return even(layers, adjustment)
+    floor = layers[_FEW - 1]
+    past = jnp.where(adjustment > floor + 1e-9, adjustment - floor, 0)
+    below, above = even(layers[:_FEW], adjustment), even(layers[_FEW - 1 :] - floor, past)
+    return jnp.concatenate([below[:-1], below[-1:] + above[:1] - 1, above[1:]])
