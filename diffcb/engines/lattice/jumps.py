@@ -22,13 +22,13 @@ _EVEN_UP_TO = 1.0
 """Layers are even in the adjustment up to about here, and then in its log."""
 
 _EVEN_FROM_FLOOR = 0.5
-"""Where only a reset's floor calls for layers, the value changes most near it, so they crowd there instead."""
+"""Where a reset has a floor, the value changes most near it, so the layers crowd there instead."""
 
 _FEW, _MANY = 6, 8
 _MOST_ADJUSTMENT = {_FEW: 2.5, _MANY: 1.9}
 """By the number of layers. Beyond it the ratio is taken to stop rising."""
 
-_PAST_FLOOR = np.expm1(np.linspace(0, 1, 4))
+_PAST_FLOOR = np.expm1(np.linspace(0, 0.5, 4))
 """Dividends can raise the ratio past a reset's floor, where the value has a kink. So a second set of layers starts on
 the last of the first, and reaches this much further."""
 
@@ -73,7 +73,7 @@ def adjustments_of(problem: PricingProblem, plan: Plan, shape: Shape, layers: in
         resets = jax.tree.map(jnp.append, plan.dated_resets, plan.reset_windows)
         allowed = jnp.where(resets.start <= resets.end, most_adjustment(problem, resets.index), 0)
         most = jnp.clip(allowed.max(), 0.01, most)
-        scale = _scale(most, count == _FEW)
+        scale = _scale(most, shape.has_reset_floor)
     found = scale * jnp.expm1(jnp.log1p(most / scale) * np.linspace(0, 1, count))
     return found if count == layers else jnp.append(found, most + _EVEN_UP_TO * _PAST_FLOOR[1:])
 
