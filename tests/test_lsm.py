@@ -46,9 +46,12 @@ def soft_call_and_put():
     return bermudan(bond, {"spot": 95.62, "volatility": 0.646, "dividend_yield": 0.04}, 0.0295, {"hazard": 0.0524})
 
 
+def measured(block):
+    return call(measure, (jax.devices()[0],), block, Request(greeks=True, endings=True))
+
+
 def columns_of(block):
-    columns = call(measure, (jax.devices()[0],), block, Request(greeks=True, endings=True)).columns
-    return {name: float(column[0]) for name, column in columns.items()}
+    return {name: float(column[0]) for name, column in measured(block).columns.items()}
 
 
 @pytest.mark.parametrize(
@@ -60,6 +63,12 @@ def test_it_matches_finite_differences(make, price, delta):
     assert row["backward_price"] == pytest.approx(price, abs=0.15)
     assert row["delta"] == pytest.approx(delta, abs=0.015)
     assert sum(row[f"probability_{ending}"] for ending in ENDINGS) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("volatility", "is_noisy"), [(0.461, False), (1.5, False), (4.0, True)])
+def test_too_few_paths_are_noted(volatility, is_noisy):
+    notes = measured(block_of(diffcb.replace(hard_call(), {"volatility": volatility}))).notes
+    assert [applies[0] for note, applies in notes.items() if "raise engine.paths" in note] == [is_noisy]
 
 
 def test_greeks_and_endings_match_a_closed_form():
