@@ -208,6 +208,16 @@ def test_an_option_that_xla_does_not_know_is_left_out():
     assert compiler.compiled(program, {"xla_since_withdrawn": 1, "xla_cpu_prefer_vector_width": 512})(4.0) == 2
 
 
+def test_the_options_allow_a_barrier_in_a_small_loop():
+    """A table of local volatilities has one."""
+
+    def loop(x):
+        return jax.lax.fori_loop(0, 16, lambda _, x: jax.lax.optimization_barrier(x / 2) + 1, x)
+
+    options = compiler.options_for(Packed.of((block_of(deal()),), np), CPU[0], is_quick=True)
+    assert jax.jit(loop).lower(0.0).compile(options)(0.0) == 2 - 2**-15
+
+
 def test_single_precision_is_noted():
     def job(deals):
         return Results(len(deals), ["price"]).table()

@@ -76,6 +76,7 @@ def options_for(packed: Packed, device: Any, *, is_quick: bool) -> dict[str, Any
         options["xla_disable_hlo_passes"] += ",cpu-parallel-task-assigner"
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = packed.tree()[0].engine.needs_fusion_emitters
+        options["xla_disable_hlo_passes"] += ",small-while-loop-hoisting"  # It fails on a loop with a barrier in it.
     if is_quick:
         options |= {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 2}
         options["xla_disable_hlo_passes"] += f",{_REFINEMENTS}"
