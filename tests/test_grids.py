@@ -176,6 +176,13 @@ def test_a_node_on_the_barrier_gives_way_whichever_way_it_is_rounded():
     assert row["dirty_price"] == pytest.approx(91.8868, abs=0.001)
 
 
+def test_clauses_that_share_a_level_each_get_a_node_of_their_own():
+    nodes = np.arange(1.0, 5)
+    for level in (2.0, 2.0, 2.0):
+        nodes = _with_node(nodes, level, 0.01)
+    assert np.allclose(nodes, [1, 2, 2.01, 2.02, 2.03, 3, 4])
+
+
 def test_a_put_in_four_days_has_the_value_of_the_best_of_it_and_blacks():
     days, points = 4 / 365, np.linspace(-7, 7, 4001)
     bond = {"coupon": 0, "conversion_start": 5, "puts": [{"date": days, "price": 100}]}

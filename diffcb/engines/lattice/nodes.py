@@ -198,7 +198,9 @@ def _with_node(nodes: Float[Array, " nodes"], level: Array, least_gap: Array) ->
     level = jnp.clip(level, 2 * nodes[0] - nodes[1], 2 * nodes[-1] - nodes[-2])
     # A node is often on the level. XLA may compute it twice and round differently, so that must not be a tie.
     is_below = nodes < level - least_gap / 2
-    nodes = jnp.where(is_below, jnp.minimum(nodes, level - least_gap), jnp.maximum(nodes, level + least_gap))
+    # Several may have to give way, since clauses often share a level.
+    nearest = level + least_gap * (jnp.arange(len(nodes)) - is_below.sum() + ~is_below)
+    nodes = jnp.where(is_below, jnp.minimum(nodes, nearest), jnp.maximum(nodes, nearest))
     before, after = jnp.append(-1e3, nodes), jnp.append(nodes, 1e3)
     return jnp.where(after < level, after, jnp.where(before > level, before, level))
 
