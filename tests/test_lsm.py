@@ -259,3 +259,13 @@ def test_a_dated_reset_has_its_closed_form_and_its_gradient_in_reverse():
         price, delta = jax.value_and_grad(lambda spot: diffcb.price(diffcb.replace(one, {"spot": spot})))(spot)
         assert price == pytest.approx(exact(spot), abs=0.03)
         assert delta == pytest.approx(exact(spot + 0.5) - exact(spot - 0.5), abs=0.015)
+
+
+@pytest.mark.slow
+def test_a_path_is_called_once_however_many_calls_are_open_to_it():
+    call = {"start": 0.5, "price": 126}
+    latched = call | {"trigger": 1.1, "latch": True}
+    for calls in ([latched], [call, call | {"trigger": 1.1}]):
+        one = deal(bond={"maturity": 3.8, "coupon": 0.01, "calls": calls}, market={"spot": 112})
+        simulated, solved = (float(diffcb.price(diffcb.replace(one, {"engine": e}))) for e in (LSM, {}))
+        assert simulated == pytest.approx(solved, abs=0.04)

@@ -1,5 +1,6 @@
 """One step of the paths, and what the bond pays during it. Default is never sampled: survival weights each path."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -159,12 +160,10 @@ def payout_of(
         )
 
     deviation, start, end = move.before.deviation, move.start.level, move.end.level
-    for call, state in zip(node.calls, states[0], strict=True):
-        for touch, share in zip(call.touches, (state, 1.0), strict=False):
-            chance, share_of_step = _crossing(touch.start - start, touch.end - end, deviation)
-            chance *= touch.is_live * share
-            amount = jnp.maximum(touch.amount, simulation.problem.credit.conversion_value(move.before.now))
-            payout = stopped(chance, share_of_step, amount)._replace(forced=1 - (1 - payout.forced) * (1 - chance))
+    if (touched := _first_touch(node, move, states[0])) is not None:
+        chance, share_of_step, amount = touched
+        amount = jnp.maximum(amount, simulation.problem.credit.conversion_value(move.before.now))
+        payout = stopped(chance, share_of_step, amount)._replace(forced=chance)
 
     if (barrier := barrier_of(simulation)) is not None:
         adjustment = simulation.problem.adjustment(node.t, move.start.adjustment)
@@ -182,6 +181,21 @@ def payout_of(
         payout = stopped(chance, share_of_step, amount)
         payout = payout._replace(knocked_out=chance, forced=(1 - chance) * payout.forced)
     return payout
+
+
+def _first_touch(node: Node, move: PathMove, states: Sequence) -> tuple[Paths, Paths, Array] | None:
+    """The chance that a call forces conversion, how far into the step, and for what. The lowest level comes first."""
+    first = None
+    for call, state in zip(node.calls, states, strict=True):
+        for touch, share in zip(call.touches, (state, 1.0), strict=False):
+            distances = touch.start - move.start.level, touch.end - move.end.level
+            chance, share_of_step = _crossing(*distances, move.before.deviation)
+            own = chance * touch.is_live * share, share_of_step, touch.amount
+            if first is not None:
+                is_sooner = jnp.where(own[0] == first[0], own[2] < first[2], own[0] > first[0])
+                own = jax.tree.map(functools.partial(jnp.where, is_sooner), own, first)
+            first = own
+    return first
 
 
 def _default_value(simulation: Simulation, node: Node, now: MarketState, value: Paths) -> Array:
