@@ -103,3 +103,21 @@ def test_smoothed_choices_tend_to_optimal_ones():
     ).abs()
     assert gaps[0] > gaps[1] > gaps[2]
     assert gaps[2] < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("credit", [{"hazard": 0.02}, {"model": "tsiveriotis_fernandes", "spread": 0.03}])
+def test_a_latch_adds_nothing_to_a_call_that_is_made_at_the_first_touch(credit):
+    call, market = {"start": 0.6, "price": 100, "trigger": 1.4}, {"spot": 112, "dividend_yield": 0.02}
+    book = [keys(bond={"calls": [call | rule]}, market=market, credit=credit) for rule in ({}, {"latch": True})]
+    plain, latched = valued(book, greeks=False)["dirty_price"]
+    assert latched == pytest.approx(plain, abs=0.003)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("notice", "window"), [({"notice_days": 30}, {}), ({}, {"conversion_end": 2.8})])
+def test_a_put_window_that_is_never_used_leaves_a_call_as_it_is(notice, window):
+    bond = {"coupon": 0.05, "calls": [{"start": 1.5, "price": 100, "trigger": 1.3} | notice]} | window
+    book = [keys(bond=bond | {"puts": puts}, rates={"rate": 0.01}) for puts in ([], [{"price": 50, "trigger": 0.7}])]
+    plain, puttable = valued(book).select("dirty_price", "vega", "rho").rows()
+    assert puttable == pytest.approx(plain, abs=0.003)

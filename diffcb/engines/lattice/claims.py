@@ -65,14 +65,18 @@ def claim_back(grid: StockGrid, equations: Equations, claim: LinearClaim, values
             equations,
             lambda rhs: solve(fixed(rhs, part), None),
             held * (start + equations.span * claim.inflow) + stopped,
+            claim.if_forced,
         )
 
     def fixed(rhs: Values, part: float) -> Values:
         rhs = rhs if forced is None else jnp.where(forced.nodes, claim.if_forced + part * lift, rhs)
         return rhs if equations.defaulted is None else jnp.where(equations.defaulted, claim.if_defaulted, rhs)
 
+    def stage(start: Values, part: float) -> Values:
+        return stages[0 if part else -1](start, part)
+
     stages = [stage_under(*stop) for stop in claim.stops]
-    return two_stages(grid, equations, lambda start, part: stages[0 if part else -1](start, part), values)[0][1]
+    return two_stages(grid, equations, stage, values, lambda _: claim.if_forced)[0][1]
 
 
 def spread_charge(grid: StockGrid, values: Values, tracked: Values) -> Values:

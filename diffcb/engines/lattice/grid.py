@@ -59,7 +59,9 @@ class StockGrid:
         self.memories = mesh.memories(shape)
         self.calls_vary = self.mesh.calls_at_nodes is not None
         """Whether what a call is worth varies with the state. Otherwise it forces conversion beyond a boundary."""
-        self.calls_in_bands = binds_in_bands(self.mesh.calls_at_nodes) or shape.has_call_before_conversion
+        self.pins_calls = binds_in_bands(self.mesh.calls_at_nodes) or shape.has_call_without_conversion
+        self.pins_calls |= self.calls_vary and shape.has_put_window
+        """Whether a sweep may run into a call's cap: from above a band where it binds, or from a put below it."""
         self.lowest_alive = lowest
         """Values are read from here up. A put makes them jump at a default barrier, which has a node just above it."""
         if mesh.barrier is not None:

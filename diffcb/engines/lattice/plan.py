@@ -37,7 +37,7 @@ class Shape(NamedTuple):
     has_put_window: bool
     has_dated_calls: bool  # or calls that end early
     has_several_triggers: bool  # of calls
-    has_call_before_conversion: bool
+    has_call_without_conversion: bool  # with a trigger before the right begins, or beside a put window
     has_kinked_call: bool  # with no trigger or notice, under a clause that may make it cost more than the shares
     has_dividends: bool  # or changes of the ratio
     has_notice: bool
@@ -162,6 +162,8 @@ def shapes_of(
     is_holders = is_smooth & ~has_more & (contract.conversion_start < contract.conversion_end)
     has_notice = ((calls.notice > 0) & calls.is_live).any(axis=1)
     is_early = np.maximum(calls.start, 0) < contract.conversion_start[:, None] - SAME_TIME
+    is_late = calls.end > contract.conversion_end[:, None] + SAME_TIME
+    without_conversion = (is_early & calls.is_triggered) | ((is_early | is_late) & windows.any(axis=1, keepdims=True))
     is_bare = calls.is_live & ~calls.is_triggered & ~calls.is_dated & (calls.notice == 0)
     put_triggers = np.minimum((windows & contract.puts.is_triggered).sum(axis=1), _MOST_PUT_TRIGGERS)
     # Chinese bonds count closes and give no notice. The few that have no triggered put share the others' program.
@@ -173,7 +175,7 @@ def shapes_of(
         (windows.any(axis=1) | is_like_puttable).tolist(),
         (is_discrete | _ends_early(contract.calls, contract.maturity)).tolist(),
         ((calls.is_live & calls.is_triggered & ~calls.is_dated).sum(axis=1) > 1).tolist(),
-        (is_early & calls.is_live & calls.is_triggered & ~calls.is_dated).any(axis=1).tolist(),
+        (without_conversion & calls.is_live & ~calls.is_dated).any(axis=1).tolist(),
         (is_bare.any(axis=1) & ~is_discrete & bool(example.parts.keys() & CALLED_PARTS)).tolist(),
         np.isfinite(contract.jumps).any(axis=1).tolist(),
         has_notice.tolist(),

@@ -53,7 +53,7 @@ def line_of(grid: StockGrid, layer: Int[Array, " bonds"], is_today: bool) -> Sto
     # Tomorrow's step differs from bond to bond, and its rights are nearly always those of today's.
     step = jnp.asarray(0)
     rights, shares = grid.rights_in(step)(0), grid.shares(step, 0)
-    if grid.calls_vary or shape.has_call_before_conversion:
+    if grid.calls_vary or shape.has_call_without_conversion:
         parity = on_line(grid, layer, shares.parity)
         for trigger in rights.calls.trigger[:, 0, 0, 0]:
             is_kink |= reaches(parity, trigger, 1) & reaches(parity, trigger, -1)

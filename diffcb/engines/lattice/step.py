@@ -61,6 +61,10 @@ class Equations(NamedTuple):
             found = found if mask is None else mask if found is None else found | mask
         return found
 
+    def converted(self, solved: Values, if_forced: Values) -> Values:
+        """In a solve, forced nodes stand at the boundary's value. Other layers and jumps must read their own."""
+        return solved if self.forced is None else jnp.where(self.forced.nodes, if_forced, solved)
+
 
 def equations_of(grid: StockGrid, step: Step) -> Equations:
     times, shape, coefficients = grid.schedule.times, grid.shape, grid.coefficients(step)
@@ -92,7 +96,11 @@ def equations_of(grid: StockGrid, step: Step) -> Equations:
 
 
 def two_stages(
-    grid: StockGrid, equations: Equations, stage: Callable[[Values, float], Values], start: Values
+    grid: StockGrid,
+    equations: Equations,
+    stage: Callable[[Values, float], Values],
+    start: Values,
+    if_forced: Callable[[float], Values],
 ) -> dict[float, tuple[Values, Values]]:
     """Each stage's right-hand side and solution, by its part of the step. The last is for the step's start.
 
@@ -102,19 +110,22 @@ def two_stages(
     def arrivals(values: Values) -> list[Values]:
         return [stencil.read(values, grid.ratios) for _, stencil in equations.jumps]
 
+    def guess(rhs: Values, part: float) -> Values:
+        return equations.converted(stage(rhs, part), if_forced(part))
+
     def inflow(found: list[Values]) -> Values:
         return equations.span * sum(rate * value for (rate, _), value in zip(equations.jumps, found, strict=True))
 
     given, first, second = start, arrivals(start), []
     if equations.jumps:
-        second = arrivals(stage(start + inflow(first), 1 - STAGE))
+        second = arrivals(guess(start + inflow(first), 1 - STAGE))
         given += inflow(second)
     solved = stage(given, 1 - STAGE)
     restart = start + (1 - STAGE) / STAGE * (solved - start)
     if equations.jumps:
         last = [old + (new - old) / STAGE for old, new in zip(first, second, strict=True)]
         if "wipe_out" in grid.problem.parts:  # Default may follow at once, and no line through two values says so.
-            last = arrivals(stage(restart + inflow(last), 0))
+            last = arrivals(guess(restart + inflow(last), 0))
         restart += inflow(last)
     return {1 - STAGE: (given, solved), 0: (restart, stage(restart, 0))}
 
@@ -169,40 +180,42 @@ def step_back(grid: StockGrid, equations: Equations, step: Step, values: Values,
     operator = pinned(equations.operator._replace(decay=decay), is_pinned, span)
     solve = _solver_of(grid, operator)
 
+    def shares(part: float) -> Values:
+        return grid.shares(step, part).conversion
+
     def stage(start: Values, part: float) -> Values:
         limits, own = free(bounds(part)), solve
         if grid.calls_vary and (shortfalls := _short_of_calls(grid, rights(part), grid.shares(step, part))):
             own = _up_to_calls(grid, solve, operator, shortfalls)
-        return across_layers(grid, equations, lambda rhs: own(fixed(rhs, part), limits), start + inflow)
+        return across_layers(grid, equations, lambda rhs: own(fixed(rhs, part), limits), start + inflow, shares(part))
 
-    stages = two_stages(grid, equations, stage, start)
+    stages = two_stages(grid, equations, stage, start, shares)
     values = stages[0][1]
     if equations.forced is not None:
         # They stand at the boundary's level. A sum leaves most derivatives as they are, where a choice would not.
-        values += jnp.where(equations.forced.nodes, grid.shares(step, 0).conversion - equations.forced.level, 0)
+        values += jnp.where(equations.forced.nodes, shares(0) - equations.forced.level, 0)
     return StepValues(values, lambda part: operator.if_free(stages[part][0] + inflow, stages[part][1]))
 
 
 def _solver_of(grid: StockGrid, operator: Operator) -> Solver:
-    def projecting(operator: Operator) -> Solver:
+    def best(operator: Operator) -> Solver:
+        if grid.rise is not None:
+            return smooth_solver(operator, grid.size, grid.rise)
         return solver(operator, grid.size, both_ends=grid.shape.has_put_window)
 
-    def best(operator: Operator) -> Solver:
-        return projecting(operator) if grid.rise is None else smooth_solver(operator, grid.size, grid.rise)
-
-    if not (grid.calls_in_bands and grid.shape.call_slots) or grid.shape.is_discrete:
+    if not (grid.pins_calls and grid.shape.call_slots) or grid.shape.is_discrete:
         return best(operator)
-    guess = projecting(operator)
+    guess = solver(operator, grid.size)
 
-    def in_bands(rhs: Values, bounds: Bounds) -> Values:
-        """A sweep is too high above each band where the cap binds, but finds them, so solve again with them fixed."""
+    def twice(rhs: Values, bounds: Bounds) -> Values:
+        """A sweep is too high on its way into a cap, but finds the called nodes, so solve again with them fixed."""
         assert bounds is not None
         first, cap = lax.stop_gradient(guess(rhs, bounds)), bounds[1]
         is_called = (first >= cap) & (operator.if_free(rhs, first) > cap)
         is_called = lax.optimization_barrier(lax.stop_gradient(is_called.astype(float))) > 0
         return best(pinned(operator, is_called))(jnp.where(is_called, cap, rhs), bounds)
 
-    return in_bands
+    return twice
 
 
 def _short_of_calls(grid: StockGrid, rights: Rights, shares: Shares) -> list[Shortfall]:
@@ -226,7 +239,9 @@ def _up_to_calls(grid: StockGrid, solve: Solver, operator: Operator, shortfalls:
     return again
 
 
-def across_layers(grid: StockGrid, equations: Equations, solve: Callable[[Values], Values], rhs: Values) -> Values:
+def across_layers(
+    grid: StockGrid, equations: Equations, solve: Callable[[Values], Values], rhs: Values, if_forced: Values
+) -> Values:
     """Solve, where layers take their boundary values from one another."""
     if not equations.switches:
         return solve(rhs)
@@ -234,7 +249,7 @@ def across_layers(grid: StockGrid, equations: Equations, solve: Callable[[Values
     def once(guess: Values) -> Values:
         given = rhs
         for crosses, other in equations.switches:
-            given = jnp.where(crosses, other(guess), given)
+            given = jnp.where(crosses, other(equations.converted(guess, if_forced)), given)
         return solve(given)
 
     def round_trip(guess: Values) -> Values:
