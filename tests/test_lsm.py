@@ -269,3 +269,14 @@ def test_a_path_is_called_once_however_many_calls_are_open_to_it():
         one = deal(bond={"maturity": 3.8, "coupon": 0.01, "calls": calls}, market={"spot": 112})
         simulated, solved = (float(diffcb.price(diffcb.replace(one, {"engine": e}))) for e in (LSM, {}))
         assert simulated == pytest.approx(solved, abs=0.04)
+
+
+@pytest.mark.slow
+def test_a_trigger_is_moved_by_the_volatility_at_its_own_level():
+    call = {"start": 0.5, "price": 100, "trigger": 1.3, "notice_days": 30}
+    skew = {"model": "cev", "beta": 0.2, "reference": 60}
+    one = deal(
+        bond={"maturity": 4, "coupon": 0.06, "calls": [call]}, market={"spot": 60, "volatility": 0.6}, equity=skew
+    )
+    simulated, solved = (float(diffcb.price(diffcb.replace(one, {"engine": e}))) for e in (LSM, {}))
+    assert simulated == pytest.approx(solved, abs=0.04)

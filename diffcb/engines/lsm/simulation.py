@@ -189,23 +189,34 @@ def _right(
     is_later = jnp.arange(shape.nodes) > plan.today
     typical_step = times[-1] / (shape.nodes - 1 - plan.today)
     width = is_later * smoothing * volatility * jnp.sqrt(monitoring.spacing if kind.ring else typical_step)
-    unseen = _OVERSHOOT * direction * volatility * jnp.sqrt(monitoring.unseen)
     amounts, trigger = (
         problem.bond.calls if direction > 0 else problem.bond.puts,
         _trigger(problem, plan, monitoring, direction),
     )
     release = trigger + jnp.log(amounts.release / amounts.trigger)[monitoring.clause]
-    inwards = 0 if kind.ring else unseen
-    has_gate = offer.trigger > 0 if direction > 0 else offer.trigger < FAR
+    gate, has_gate = log_of(offer.trigger), offer.trigger > 0 if direction > 0 else offer.trigger < FAR
+
+    def unseen(level: Array) -> Array:
+        return direction * jax.vmap(_overshoot, (None, 0, 0, 0))(problem, times, monitoring.unseen, level)
+
+    if not kind.ring:
+        trigger, release = trigger - unseen(trigger), release + unseen(release)
     return Right(
         monitoring=monitoring,
         price=offer.price,
         is_conditional=monitoring.is_live & (has_gate | kind.has_state),
-        gate=SmoothedLevel(log_of(offer.trigger) - (unseen if shape.is_continuous else 0), width),
-        trigger=SmoothedLevel(trigger - inwards, width),
-        release=SmoothedLevel(release + inwards, width),
+        gate=SmoothedLevel(gate - unseen(gate) if shape.is_continuous else gate, width),
+        trigger=SmoothedLevel(trigger, width),
+        release=SmoothedLevel(release, width),
         touches=(),
     )
+
+
+def _overshoot(problem: PricingProblem, t: Array, span: Array, level: Array) -> Array:
+    """For the `span` up to `t`, at the volatility on the level itself. An absent one is brought within reach."""
+    state = jnp.exp(jnp.clip(level, 0, 7)) / problem.today().parity(1.0)
+    now = problem.market_state(t - span / 2, state, span=span, adjustment=problem.adjustment(t))
+    return _OVERSHOOT * problem.state_volatility(now) * jnp.sqrt(span)
 
 
 def _with_touches(
