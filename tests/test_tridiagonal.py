@@ -50,6 +50,20 @@ def test_both_kernels_meet_the_same_bounds_and_have_the_same_gradients(monkeypat
         assert np.asarray(found) == pytest.approx(np.asarray(expected), rel=1e-10, abs=1e-9)
 
 
+def test_a_solution_that_is_bound_at_both_ends_moves_with_its_floor_as_dense_algebra_says():
+    place = np.arange(15)
+    operator, floor = Operator(2.0 * (place > 0), 2.0 * (place < 14), np.zeros(15)), 50 + (place - 7.0) ** 2
+
+    def solution(move):
+        return solver(operator, (15,), both_ends=True)(np.maximum(floor - 9, 70), (floor + move, 1e3))
+
+    values, found = map(np.asarray, jax.jit(lambda at: jax.jvp(solution, (at,), (1.0,)))(0.0))
+    is_bound = values == floor
+    assert is_bound[[0, 7, 14]].tolist() == [True, False, True]
+    matrix = np.diag(operator.diagonal) - 2 * np.eye(15, k=1) - 2 * np.eye(15, k=-1)
+    assert found == pytest.approx(np.linalg.solve(np.where(is_bound[:, None], np.eye(15), matrix), is_bound))
+
+
 @pytest.mark.parametrize("kernels", ["sequential", "parallel"])
 def test_a_smooth_contact_has_the_derivatives_that_bumps_give(kernels, monkeypatch):
     monkeypatch.setenv("DIFFCB_KERNELS", kernels)

@@ -95,9 +95,15 @@ def _solve(directions: tuple[bool, ...], operator: Operator, pivots: list[Rows],
 
 @functools.partial(_solve.defjvp, symbolic_zeros=True)
 def _solve_jvp(directions: tuple[bool, ...], primals: tuple, tangents: tuple) -> tuple[Rows, Rows]:
-    """Differentiate the solution, not the sweeps: a tangent is one more solve, with the first direction's pivots."""
+    """Differentiate the solution, not the sweeps: a tangent is one more solve, with the same pivots if they serve."""
     (operator, (pivots, *_), _, bounds), v = primals, _solve(directions, *primals)
+    if len(directions) > 1 and bounds is not None:  # From either end, they would run through rows that are bound.
+        pivots = pivots_of(operator.times(stored_apart(_is_free(v, bounds).astype(v.dtype))), directions[0])
     return v, _tangent(v, directions[0], operator, pivots, bounds, tangents)
+
+
+def _is_free(v: Rows, bounds: tuple[Rows, Rows]) -> Rows:
+    return (v > bounds[0]) & (v < bounds[1])
 
 
 def _tangent(v: Rows, from_top: bool, operator: Operator, pivots: Rows, bounds: Bounds, tangents: tuple) -> Rows:
@@ -105,7 +111,7 @@ def _tangent(v: Rows, from_top: bool, operator: Operator, pivots: Rows, bounds: 
     is_free: Any = True
     if bounds is not None:
         # A row on a bound gets a pivot of zero. That cuts it from its neighbours, and is cheaper to read than a mask.
-        is_free = (v > bounds[0]) & (v < bounds[1])
+        is_free = _is_free(v, bounds)
         pivots = stored_apart(jnp.where(is_free, pivots, 0))
     push = pivots * (_dense(moved_rhs) + _dense(moved_operator)(v))
     if bounds is not None and _moves(moved_bounds):
