@@ -67,7 +67,9 @@ class StockGrid:
         if mesh.barrier is not None:
             defaulted = reaches(self.states[:, 0, 0], mesh.barrier, -1).sum(axis=0, dtype=jnp.int32)
             self.lowest_alive = jnp.maximum(lowest, defaulted)
-        self.stencil = functools.partial(stencil_of, self.states, self.lowest_alive, mesh.ratio_layers)
+        self.stencil = functools.partial(
+            stencil_of, self.states, self.lowest_alive, mesh.ratio_layers, shape.has_reset_floor
+        )
         self.stencils = [self.stencil(*jump.destination) for jump in mesh.random_jumps]
 
         self._called = jax.jit(self._called_values)  # It is asked for in many places, and traced just once.

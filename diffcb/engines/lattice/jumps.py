@@ -68,12 +68,12 @@ def _is_protected(problem: PricingProblem, shape: Shape) -> bool:
 def adjustments_of(problem: PricingProblem, plan: Plan, shape: Shape, layers: int) -> Float[Array, " layers"]:
     """One bond's layers."""
     count = layers if layers in _MOST_ADJUSTMENT else _FEW
-    most, scale = jnp.asarray(_MOST_ADJUSTMENT[count]), jnp.asarray(_EVEN_UP_TO)
+    most = jnp.asarray(_MOST_ADJUSTMENT[count])
     if shape.has_reset_floor or not _is_protected(problem, shape):
         resets = jax.tree.map(jnp.append, plan.dated_resets, plan.reset_windows)
         allowed = jnp.where(resets.start <= resets.end, most_adjustment(problem, resets.index), 0)
         most = jnp.clip(allowed.max(), 0.01, most)
-        scale = _scale(most, shape.has_reset_floor)
+    scale = _scale(most, shape.has_reset_floor)
     found = scale * jnp.expm1(jnp.log1p(most / scale) * np.linspace(0, 1, count))
     return found if count == layers else jnp.append(found, most + _EVEN_UP_TO * _PAST_FLOOR[1:])
 
@@ -108,9 +108,9 @@ def may_outgrow_layers(problem: PricingProblem, schedule: Schedule) -> Bool[Arra
     return schedule.dividends.cash.sum() > spot * jnp.exp(-deviation - deviation**2 / 2)
 
 
-def _scale(most: Array, is_from_floor: Array | bool) -> Array:
+def _scale(most: Array, has_floor: bool) -> Array | float:
     """Layers are even in log(1 + adjustment / scale)."""
-    return jnp.where(is_from_floor, -most - _EVEN_FROM_FLOOR, _EVEN_UP_TO)
+    return -most - _EVEN_FROM_FLOOR if has_floor else _EVEN_UP_TO
 
 
 class JumpStencil(NamedTuple):
@@ -146,6 +146,7 @@ def stencil_of(
     states: Float[Array, "nodes 1 1 bonds"],
     lowest: Int[Array, "*bonds"] | int,
     layers: Float[Array, "ratios bonds"] | None,
+    has_floor: bool,
     state: Float[Array, "#nodes #ratios 1 bonds"],
     adjustment: Float[Array, "#nodes ratios 1 bonds"] | None,
     mixes_first: bool = False,
@@ -168,19 +169,21 @@ def stencil_of(
     weights = [weight + slope * moved for weight, slope in zip(weights, slopes, strict=True)]
     if layers is None or adjustment is None:
         return JumpStencil(first, weights, None, False)
-    return JumpStencil(first, weights, stored(_layer_weights(layers, adjustment)), mixes_first)
+    return JumpStencil(first, weights, stored(_layer_weights(layers, has_floor, adjustment)), mixes_first)
 
 
-def _layer_weights(layers: Float[Array, "ratios bonds"], adjustment: Array) -> Float[Array, "ratios ..."]:
-    def even(layers: Array, adjustment: Array) -> Array:
+def _layer_weights(
+    layers: Float[Array, "ratios bonds"], has_floor: bool, adjustment: Array
+) -> Float[Array, "ratios ..."]:
+    def even(layers: Array, has_floor: bool, adjustment: Array) -> Array:
         within = jnp.where(adjustment > layers[-1] + 1e-9, layers[-1], adjustment)
-        scale = _scale(layers[-1], layers[1] > layers[-1] - layers[-2])
+        scale = _scale(layers[-1], has_floor)
         place = (len(layers) - 1) * jnp.log1p(within / scale) / jnp.log1p(layers[-1] / scale)
         return local_weights(stored(place), len(layers))
 
     if len(layers) in _MOST_ADJUSTMENT:
-        return even(layers, adjustment)
+        return even(layers, has_floor, adjustment)
     floor = layers[_FEW - 1]
     past = jnp.where(adjustment > floor + 1e-9, adjustment - floor, 0)
-    below, above = even(layers[:_FEW], adjustment), even(layers[_FEW - 1 :] - floor, past)
+    below, above = even(layers[:_FEW], True, adjustment), even(layers[_FEW - 1 :] - floor, False, past)
     return jnp.concatenate([below[:-1], below[-1:] + above[:1] - 1, above[1:]])
