@@ -121,3 +121,14 @@ def test_a_put_window_that_is_never_used_leaves_a_call_as_it_is(notice, window):
     book = [keys(bond=bond | {"puts": puts}, rates={"rate": 0.01}) for puts in ([], [{"price": 50, "trigger": 0.7}])]
     plain, puttable = valued(book).select("dirty_price", "vega", "rho").rows()
     assert puttable == pytest.approx(plain, abs=0.003)
+
+
+@pytest.mark.slow
+def test_the_derivative_in_the_trigger_of_a_call_with_notice_is_that_of_the_price():
+    """The call binds at its trigger, the holder converts far above, and between them the bond lives on."""
+    market, call = {"spot": 119, "volatility": 0.68, "dividend_yield": 0.026}, {"start": 2.2, "price": 100}
+    calls = [call | {"trigger": level, "notice_days": 30} for level in (1.29, 1.3, 1.31)]
+    book = [keys(bond={"maturity": 6.2, "calls": [one]}, market=market, credit={"hazard": 0.06}) for one in calls]
+    table = valued(book, greeks=False, wrt=["bond.calls.0.trigger"])
+    down, _, up = table["dirty_price"]
+    assert table["d_bond.calls.0.trigger"][1] == pytest.approx((up - down) / 0.02, rel=0.01)

@@ -60,7 +60,7 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Rows, Rows], tupl
     if tridiagonal._moves(moved_bounds[0]):
         moved_rhs += stiffness * moved_bounds[0]
     stiffened = operator._replace(decay=operator.decay + stiffness)
-    moved_v = tridiagonal._tangent(v, True, stiffened, pivots, (floor, cap), (moved, None, moved_rhs, moved_bounds))
+    moved_v = tridiagonal._tangent(v, (True,), stiffened, pivots, (floor, cap), (moved, None, moved_rhs, moved_bounds))
     return (v, each), (moved_v, jnp.zeros_like(each))
 
 

@@ -97,21 +97,20 @@ def _solve(directions: tuple[bool, ...], operator: Operator, pivots: list[Rows],
 def _solve_jvp(directions: tuple[bool, ...], primals: tuple, tangents: tuple) -> tuple[Rows, Rows]:
     """Differentiate the solution, not the sweeps: a tangent is one more solve, with the same pivots if they serve."""
     (operator, (pivots, *_), _, bounds), v = primals, _solve(directions, *primals)
-    if len(directions) > 1 and bounds is not None:  # From either end, they would run through rows that are bound.
-        pivots = pivots_of(operator.times(stored_apart(_is_free(v, bounds).astype(v.dtype))), directions[0])
-    return v, _tangent(v, directions[0], operator, pivots, bounds, tangents)
+    return v, _tangent(v, directions, operator, pivots, bounds, tangents)
 
 
-def _is_free(v: Rows, bounds: tuple[Rows, Rows]) -> Rows:
-    return (v > bounds[0]) & (v < bounds[1])
-
-
-def _tangent(v: Rows, from_top: bool, operator: Operator, pivots: Rows, bounds: Bounds, tangents: tuple) -> Rows:
-    moved_operator, _, moved_rhs, moved_bounds = tangents
+def _tangent(
+    v: Rows, directions: tuple[bool, ...], operator: Operator, pivots: Rows, bounds: Bounds, tangents: tuple
+) -> Rows:
+    from_top, (moved_operator, _, moved_rhs, moved_bounds) = directions[0], tangents
     is_free: Any = True
     if bounds is not None:
+        is_free = (v > bounds[0]) & (v < bounds[1])
+        # Pivots are wrong past a bound row. That matters if both ends bind, or if a band of bound rows may move.
+        if len(directions) > 1 or _moves(moved_bounds):
+            pivots = pivots_of(operator.times(stored_apart(is_free.astype(v.dtype))), from_top)
         # A row on a bound gets a pivot of zero. That cuts it from its neighbours, and is cheaper to read than a mask.
-        is_free = _is_free(v, bounds)
         pivots = stored_apart(jnp.where(is_free, pivots, 0))
     push = pivots * (_dense(moved_rhs) + _dense(moved_operator)(v))
     if bounds is not None and _moves(moved_bounds):
