@@ -212,7 +212,7 @@ def _right(
     )
 
 
-def _overshoot(problem: PricingProblem, t: Array, span: Array, level: Array) -> Array:
+def _overshoot(problem: PricingProblem, t: Any, span: Any, level: Array) -> Array:
     """For the `span` up to `t`, at the volatility on the level itself. An absent one is brought within reach."""
     state = jnp.exp(jnp.clip(level, 0, 7)) / problem.today().parity(1.0)
     now = problem.market_state(t - span / 2, state, span=span, adjustment=problem.adjustment(t))
