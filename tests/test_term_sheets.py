@@ -172,26 +172,72 @@ def test_a_zero_that_does_not_convert_is_put_at_its_accreted_value():
     assert (row["parity"], row["premium"]) == (0, None)
 
 
-def test_a_dated_reset_is_an_option_that_starts_then():
-    def after_reset(shock):
-        parity = SPOT * math.exp(0.06 - 0.045 + 0.3 * shock)
-        return norm.pdf(shock) * black(max(parity, min(100 / 1.05, parity / 0.7)) * math.exp(4 * 0.06), 100, 0.6)
+def reset_after_a_year(floor, growth=0.06, ratio=1.0):
+    """With no coupon. By then the log of parity has gained `growth`, and other clauses have made the `ratio`."""
 
-    expected = math.exp(-0.3) * quad(after_reset, -8, 8, limit=200)[0] + 40 * HAZARD * annuity(0.06, 5)
+    def after_reset(shock):
+        parity = SPOT * math.exp(growth - 0.045 + 0.3 * shock)
+        parity = max(parity, min(100 / 1.05, parity / ratio / floor))
+        return norm.pdf(shock) * black(parity * math.exp(4 * 0.06), 100, 0.6)
+
+    return math.exp(-0.3) * quad(after_reset, -8, 8, limit=200)[0] + 40 * HAZARD * annuity(0.06, 5)
+
+
+def test_a_dated_reset_is_an_option_that_starts_then():
     terms = {"coupon": 0, "resets": [{"date": 1, "premium": 1.05, "floor": 0.7}]}
-    assert price(keys(bond=terms)) == pytest.approx(expected, abs=0.01)
+    assert price(keys(bond=terms)) == pytest.approx(reset_after_a_year(0.7), abs=0.01)
 
 
 @pytest.mark.slow
-def test_two_resets_with_the_stock_near_a_very_low_floor_are_a_double_integral():
+@pytest.mark.parametrize("engine", ["lattice", "lsm"])
+def test_a_floor_is_of_todays_conversion_price_however_the_ratio_has_changed(engine):
+    bond = {"coupon": 0, "resets": [{"date": 1, "premium": 1.05, "floor": 0.7}], "dividend_protection": {}}
+    bond["conversion_changes"] = [{"date": 0.5, "conversion_ratio": 1.1}]
+    terms = keys(bond=bond, market={"dividend_yield": 0.08}, engine={"model": engine})
+    expected = reset_after_a_year(0.7, growth=0.06 + math.log(1.1), ratio=1.1 * math.exp(0.08))
+    assert price(terms) == pytest.approx(expected, abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("spot", "floors"), [(20, (0.15, 0.15)), (80, (0, 0.8)), (80, (0.8, 0)), (70, (0.3, 0.9)), (40, (0.2, 0.5))]
+)
+def test_two_resets_are_a_double_integral_whatever_their_floors(spot, floors):
     deviation, shocks = 0.3 * math.sqrt(0.5), np.linspace(-6, 6, 401)
     moves = np.exp(0.03 - deviation**2 / 2 + deviation * shocks)
-    first, second = 20 * moves[:, None], 20 * np.outer(moves, moves)
-    parity = 100 * second / np.clip(np.minimum(first, second), 15, 100)
+    first, second = spot * moves[:, None], spot * np.outer(moves, moves)
+    parity = 100 * second / np.minimum(np.clip(first, 100 * floors[0], 100), np.clip(second, 100 * floors[1], 100))
     held = np.average(black(parity * math.exp(0.06), 100, 0.3), weights=np.outer(norm.pdf(shocks), norm.pdf(shocks)))
-    terms = {"coupon": 0, "maturity": 2, "resets": [{"date": date, "floor": 0.15} for date in (0.5, 1)]}
+    terms = {"coupon": 0, "maturity": 2, "resets": [{"date": 0.5, "floor": floors[0]}, {"date": 1, "floor": floors[1]}]}
     expected = math.exp(-0.12) * held + 40 * HAZARD * annuity(0.06, 2)
-    assert price(keys(bond=terms, market={"spot": 20})) == pytest.approx(expected, abs=0.03)
+    assert price(keys(bond=terms, market={"spot": spot})) == pytest.approx(expected, abs=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "bond",
+    [
+        {"resets": [{"end": 1, "floor": 0.8}, {"start": 1, "floor": 0}]},
+        {"resets": [{"floor": 0.7}], "conversion_changes": [{"date": 0.8, "conversion_ratio": 1.25}]},
+        {"resets": [{"floor": 0.7}], "dividend_protection": {}},
+    ],
+    ids=["two floors", "a change of the ratio", "a covered yield"],
+)
+def test_resets_at_an_intensity_stop_at_the_floor_of_the_moment_as_on_paths(bond):
+    bond = bond | {"maturity": 2, "resets": [{"trigger": 0.85, "intensity": 1} | reset for reset in bond["resets"]]}
+    terms = keys(bond=bond, market={"spot": 70, "dividend_yield": 0.06})
+    on_paths = terms | {"engine": {"model": "lsm", "paths": 16384}, "exercise": {"per_year": 1000}}
+    assert price(terms) == pytest.approx(price(on_paths), abs=0.025)
+
+
+@pytest.mark.slow
+def test_floors_beyond_four_are_noted():
+    def stepping(floors):
+        return deal(bond={"resets": [{"date": k / 2, "floor": floor} for k, floor in enumerate(floors, 1)]})
+
+    book = [stepping([0.9, 0.8, 0.7, 0.6, 0.6]), stepping([0.9, 0.8, 0.7, 0.6, 0.5])]
+    notes = diffcb.price_book(book, greeks=False)["notes"].fill_null("")
+    assert notes.str.contains("floors fall between").to_list() == [False, True]
 
 
 @pytest.mark.slow

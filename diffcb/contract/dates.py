@@ -30,7 +30,7 @@ class ClauseTimes(NamedTuple):
     closes_per_year: Float[np.ndarray, "bonds clauses"]
     latches: Bool[np.ndarray, "bonds clauses"]
     releases: Bool[np.ndarray, "bonds clauses"]
-    is_floored: Bool[np.ndarray, "bonds clauses"]
+    floor: Float[np.ndarray, "bonds clauses"]  # a reset's; NaN, which equals no other, while it is traced
     notice: Float[np.ndarray, "bonds clauses"]  # years
     history: np.ndarray  # of tuples: whether each past close that counts met the trigger, oldest first
     source: Int[np.ndarray, "bonds clauses"]  # the clause of the bond that gives the price and trigger

@@ -55,7 +55,7 @@ def _clause_row(clause: Any, today: datetime.date | None, maturity: float) -> tu
         clause.closes_per_year,
         getattr(clause, "latch", False),
         getattr(clause, "release", None) is not None,
-        getattr(clause, "is_floored", False),
+        getattr(clause, "known_floor", 0),
         getattr(clause, "notice_days", 0) / DAYS_A_YEAR,
     )
 
@@ -74,7 +74,7 @@ def _clause_times(deals: Sequence[Deal], todays: list, kind: str, size: int, mat
                 clauses[column] = _clause_row(clause, today, deal.bond.life(today))
                 if deal.market.closes:
                     history[row, column] = deal._met_closes(kind, column)
-    start, end, watch_from, dated, triggered, days, window, closes, latches, releases, floored, notice = (
+    start, end, watch_from, dated, triggered, days, window, closes, latches, releases, floor, notice = (
         np.ascontiguousarray(stack(rows, counts).transpose(2, 0, 1))
     )
     start, end = within_life(start, end, maturity[:, None])
@@ -89,7 +89,7 @@ def _clause_times(deals: Sequence[Deal], todays: list, kind: str, size: int, mat
         closes_per_year=closes,
         latches=latches > 0,
         releases=releases > 0,
-        is_floored=floored > 0,
+        floor=floor,
         notice=notice,
         history=history.repeat(counts, axis=0),
         source=np.tile(np.arange(size), (len(start), 1)),

@@ -65,13 +65,18 @@ def reset_target(problem: PricingProblem, index: Any) -> Array:
     return jnp.log(100 / problem.bond.resets.premium[index])
 
 
-def most_adjustment(problem: PricingProblem, index: Any) -> Array:
-    return -jnp.log(jnp.maximum(problem.bond.resets.floor[index], 1e-15))
+def most_adjustment(problem: PricingProblem, index: Any, t: Array) -> Array:
+    """Where a floor stops the path's part of the adjustment. It is of today's price, so the known part counts too."""
+    known = problem.adjustment(t)
+    return -jnp.log(jnp.maximum(problem.bond.resets.floor[index], 1e-15)) - (0 if known is None else known)
 
 
-def reset_rise(problem: PricingProblem, index: Any, level: Array, adjustment: Array, cell: Array | None) -> Array:
+def reset_rise(
+    problem: PricingProblem, index: Any, t: Array, level: Array, adjustment: Array, cell: Array | None
+) -> Array:
     """What a reset adds to the log of parity, which is `level`, and to the adjustment. It is the mean over a `cell`."""
-    wanted, room = reset_target(problem, index) - level, jnp.maximum(most_adjustment(problem, index) - adjustment, 0)
+    wanted = reset_target(problem, index) - level
+    room = jnp.maximum(most_adjustment(problem, index, t) - adjustment, 0)
     return exercise(wanted, sharply, cell)[0] - exercise(wanted - room, sharply, cell)[0]
 
 

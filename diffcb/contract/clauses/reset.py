@@ -1,3 +1,4 @@
+import math
 from dataclasses import KW_ONLY
 
 from diffcb.contract.clauses.window import MULTIPLE, Window
@@ -32,8 +33,8 @@ class Reset(Window):
         return self.trigger is not None and self.probability is None and self.intensity is None
 
     @property
-    def is_floored(self) -> bool:
-        return is_traced(self.floor) or self.floor > 0
+    def known_floor(self) -> float:
+        return math.nan if is_traced(self.floor) else self.floor
 
     @property
     def count(self) -> tuple[int, int]:

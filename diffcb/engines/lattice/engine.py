@@ -11,9 +11,9 @@ from diffcb.contract.dates import ContractDates
 from diffcb.engines.base import Engine, Valuation, Wanted
 from diffcb.engines.lattice import claims, floor, readout
 from diffcb.engines.lattice.grid import StockGrid
-from diffcb.engines.lattice.jumps import may_outgrow_layers
 from diffcb.engines.lattice.nested import NestedGrids, extrapolated
-from diffcb.engines.lattice.plan import Plan, Shape, is_rough, plan_of, shapes_of, values_resets
+from diffcb.engines.lattice.plan import RATIO_PARTS, Plan, Shape, is_rough, plan_of, shapes_of, values_resets
+from diffcb.engines.lattice.ratios import Floors, may_outgrow_layers
 from diffcb.engines.lattice.rollback import roll_back
 from diffcb.problem.pricing import Models, PricingProblem
 from diffcb.schema import limits
@@ -28,6 +28,10 @@ _MEAN_RATIO = f"the ratio after protected dividends is approximated by its mean 
 _CAPPED_RATIO = (
     "the stock may fall as low as its dividends, where the protected ratio is taken to stop rising, "
     "so the price may be off by tenths of a point"
+)
+_MANY_FLOORS = (
+    "some of the resets' floors fall between the lattice's layers, so the price may be off by a tenth of a point; "
+    "the lsm engine follows them all"
 )
 COARSE = (
     "the grid is coarse for this bond, so the price may be off by more than three cents; "
@@ -45,7 +49,7 @@ class Lattice(Engine):
     parts: ClassVar[frozenset[str]] = frozenset(PARTS)
 
     def objection(self, example: Models) -> InputError | None:
-        for part in example.parts.keys() & {"scheduled_ratio", "ratio_growth"} if example.credit.has_barrier() else ():
+        for part in example.parts.keys() & RATIO_PARTS if example.credit.has_barrier() else ():
             return InputError(
                 example.parts[part], "the lattice cannot follow a default barrier while the ratio changes"
             )
@@ -131,6 +135,9 @@ class Lattice(Engine):
             notes[_MEAN_RATIO] = mesh.mean_adjustment.at_spot[-1] > 0
         elif mesh.ratios > 1 and "ratio_growth" in problem.parts:
             notes[_CAPPED_RATIO] = jax.vmap(may_outgrow_layers, (0, -1))(problem, mesh.schedule)
+        if shape.reset_floors:
+            floors = jax.vmap(Floors.of, (0, 0, -1))(problem, plan, mesh.schedule.times)
+            notes[_MANY_FLOORS] = floors.rank.max(axis=1) >= shape.reset_floors
         return Valuation(price, slope, curvature, tomorrow, outputs, notes)
 
     def ladder(

@@ -59,5 +59,5 @@ def without_rights(plan: Plan, shape: Shape) -> tuple[Plan, Shape]:
         reset_windows=jax.tree.map(lambda array: array[:, :0], plan.reset_windows),
     )
     shape = shape._replace(call_slots=0, put_slots=0, put_triggers=0, has_put_window=False, has_notice=False)
-    shape = shape._replace(dated_resets=0, reset_windows=0, has_reset_floor=False, has_kinked_call=False)
+    shape = shape._replace(dated_resets=0, reset_windows=0, reset_floors=0, has_kinked_call=False)
     return plan, shape._replace(is_discrete=True, memories=())

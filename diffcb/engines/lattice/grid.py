@@ -12,11 +12,12 @@ from jaxtyping import Array, Float
 
 from diffcb.contract.clauses.base import TESTS
 from diffcb.engines.lattice.differences import differences
-from diffcb.engines.lattice.jumps import stencil_of
+from diffcb.engines.lattice.jumps import JumpStencil, stencil_of
 from diffcb.engines.lattice.layers import layer_count
 from diffcb.engines.lattice.mesh import Mesh, Step, state_in
 from diffcb.engines.lattice.nodes import reaches
 from diffcb.engines.lattice.plan import Shape, is_rough
+from diffcb.engines.lattice.resets import RandomJump, random_jumps
 from diffcb.numerics.tridiagonal import Operator
 from diffcb.problem.calls import Calls, binds_in_bands, called_value
 from diffcb.problem.decision import FAR
@@ -67,10 +68,8 @@ class StockGrid:
         if mesh.barrier is not None:
             defaulted = reaches(self.states[:, 0, 0], mesh.barrier, -1).sum(axis=0, dtype=jnp.int32)
             self.lowest_alive = jnp.maximum(lowest, defaulted)
-        self.stencil = functools.partial(
-            stencil_of, self.states, self.lowest_alive, mesh.ratio_layers, shape.has_reset_floor
-        )
-        self.stencils = [self.stencil(*jump.destination) for jump in mesh.random_jumps]
+        self.stencil = functools.partial(stencil_of, self.states, self.lowest_alive, mesh.ratio_layers)
+        self._jumps = _hoisted(self._jumps_in)
 
         self._called = jax.jit(self._called_values)  # It is asked for in many places, and traced just once.
         longest_step = jnp.diff(self.schedule.times, axis=0).max(axis=0)
@@ -103,7 +102,7 @@ class StockGrid:
             return jax.tree.map(lambda array: array.reshape(-1, len(state)), grid.across(function)(*arguments))
 
         def mapped(*arguments: Any) -> Any:
-            layers = self.mesh.ratio_layers
+            layers = self.mesh.ratio_layers and self.mesh.ratio_layers.adjustments
             by_layer = jax.vmap(at, (None, 0, None), axis_size=self.ratios)
             return jax.vmap(by_layer, (0, None, None))(self.states[:, 0, 0], layers, arguments)
 
@@ -143,6 +142,21 @@ class StockGrid:
         """At the node that ends a step, once its coupon is paid."""
         cash = self.schedule.at_nodes.conversion_cash
         return _with_cash(self._shares(step, 1), None if cash is None else cash[step + 1])
+
+    def jumps(self, step: Step) -> list[tuple[Values, JumpStencil]]:
+        """Those that come at random, each with its intensity."""
+        middle = (self.schedule.times[step] + self.schedule.times[step + 1]) / 2
+        return [
+            (jnp.where((jump.start < middle) & (middle < jump.end), jump.intensity, 0), stencil)
+            for jump, stencil in self._jumps(step)
+        ]
+
+    def _jumps_in(self, step: Step) -> list[tuple[RandomJump, JumpStencil]]:
+        def one(problem: PricingProblem, mesh: Mesh) -> list[RandomJump]:
+            t = state_in(problem, mesh, step).t if self.shape.reset_floors else jnp.zeros(())
+            return random_jumps(problem, mesh.reset_windows, self.shape, t, mesh.states[:, 0, 0], mesh.ratio_layers)
+
+        return [(jump, self.stencil(*jump.destination)) for jump in self.across(one)()]
 
     def payments(self, step: Step) -> Payments | None:
         return self.across(_payments)(step)

@@ -9,11 +9,10 @@ from jaxtyping import Array, Bool, Float, Int
 from diffcb.contract.clauses.base import TESTS
 from diffcb.credit.base import MarketState
 from diffcb.engines.factor import Factor, fit_factor
-from diffcb.engines.lattice.jumps import MeanAdjustment, adjustments_of
 from diffcb.engines.lattice.layers import Memory, StateMachine, layer_count, layered
 from diffcb.engines.lattice.nodes import memory_levels, states_of
 from diffcb.engines.lattice.plan import Plan, ResetTimes, Shape
-from diffcb.engines.lattice.resets import RandomJump, random_jumps
+from diffcb.engines.lattice.ratios import MeanAdjustment, RatioLayers
 from diffcb.engines.lattice.timeline import Timeline
 from diffcb.problem.calls import Calls, calls_of
 from diffcb.problem.events import JUST_BEFORE
@@ -36,10 +35,10 @@ class Mesh(NamedTuple):
     schedule: Schedule
     factor: Factor | None
     memory_levels: list[tuple[Array, Array]]
-    ratio_layers: Float[Array, " ratios"] | None  # the adjustment of the conversion ratio in each
-    adjustments: Float[Array, "1 layers 1"] | None  # the same, in every layer
+    ratio_layers: RatioLayers | None
+    adjustments: Float[Array, "1 layers 1"] | None  # of the conversion ratio, in every layer
     mean_adjustment: MeanAdjustment | None  # in place of such layers
-    random_jumps: list[RandomJump]
+    reset_windows: ResetTimes
     dated_resets: ResetTimes
     calls_at_nodes: Calls | None
     calls_at_ends: tuple[Calls | None, Calls | None]  # of each step
@@ -50,7 +49,7 @@ class Mesh(NamedTuple):
 
     @property
     def ratios(self) -> int:
-        return 1 if self.ratio_layers is None else len(self.ratio_layers)
+        return 1 if self.ratio_layers is None else len(self.ratio_layers.adjustments)
 
     @property
     def tomorrow(self) -> Float[Array, ""]:
@@ -83,7 +82,8 @@ def meshes_of(problem: PricingProblem, plan: Plan, fine: Timeline, shape: Shape,
     )
     grids, kinks = states_of(problem, plan, shape, schedule, calls)
     barrier = problem.credit.barrier_level(problem.today())
-    layers = adjustments_of(problem, plan, shape, ratios) if ratios > 1 else None
+    layers = RatioLayers.of(problem, plan, shape, t, ratios) if ratios > 1 else None
+    adjustments = None if layers is None else jnp.repeat(layers.adjustments, layer_count(shape.memories))[None, :, None]
     levels = [memory_levels(problem, time_grid, memory) for memory in shape.memories]
 
     def mesh(states: Array, timeline: Timeline, stride: int) -> Mesh:
@@ -105,9 +105,9 @@ def meshes_of(problem: PricingProblem, plan: Plan, fine: Timeline, shape: Shape,
             factor=fit_factor(problem, own.times, 2 // stride * shape.factor_nodes + 1) if shape.factor_nodes else None,
             memory_levels=levels,
             ratio_layers=layers,
-            adjustments=None if layers is None else jnp.repeat(layers, layer_count(shape.memories))[None, :, None],
+            adjustments=adjustments,
             mean_adjustment=None if ratios else MeanAdjustment.of(problem, own),
-            random_jumps=random_jumps(problem, plan, shape, states, layers),
+            reset_windows=plan.reset_windows,
             dated_resets=plan.dated_resets,
             calls_at_nodes=starts(calls),
             calls_at_ends=(starts(calls_at_ends[0]), ends(calls_at_ends[1])),

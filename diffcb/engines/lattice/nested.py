@@ -11,9 +11,9 @@ from jax import lax
 from jaxtyping import Array
 
 from diffcb.engines.lattice.grid import StockGrid
-from diffcb.engines.lattice.jumps import ratio_layers
 from diffcb.engines.lattice.mesh import Mesh, meshes_of
 from diffcb.engines.lattice.plan import Plan, Shape
+from diffcb.engines.lattice.ratios import layers_in_range
 from diffcb.problem.pricing import PricingProblem
 
 _PADDING_GAP = 1e-4  # Nodes must differ, but should not stray to where a model has no answer.
@@ -29,7 +29,7 @@ class NestedGrids(NamedTuple):
     def of(cls, problem: PricingProblem, plan: Plan, shape: Shape) -> "NestedGrids":
         fine = plan.fine(shape)
         problem = jax.vmap(functools.partial(PricingProblem.fitted, on_grid=True))(problem, fine.time_grid.times)
-        set_up = functools.partial(meshes_of, shape=shape, ratios=ratio_layers(problem, shape))
+        set_up = functools.partial(meshes_of, shape=shape, ratios=layers_in_range(problem, shape))
         return cls(problem, shape, *jax.vmap(set_up, out_axes=-1)(problem, plan, fine))
 
     def solved(self, solve: Callable[[StockGrid], Any], is_quick: bool) -> list[Any]:
@@ -54,12 +54,8 @@ def extrapolated(coarse: Any, fine: Any) -> Any:
 def _with_nodes_of(fine: Mesh, coarse: Mesh) -> Mesh:
     """The coarse mesh, with as many more nodes just below its lowest as make up the number."""
     places = np.arange(len(coarse.states) - len(fine.states), len(coarse.states))
-
-    def padded(array: Array) -> Array:
-        return array[np.maximum(places, 0)] if jnp.ndim(array) == 4 and len(array) > 1 else array
-
-    states = padded(coarse.states) * np.exp(_PADDING_GAP * np.minimum(places, 0))[:, None, None, None]
-    return coarse._replace(states=states, random_jumps=jax.tree.map(padded, coarse.random_jumps))
+    states = coarse.states[np.maximum(places, 0)] * np.exp(_PADDING_GAP * np.minimum(places, 0))[:, None, None, None]
+    return coarse._replace(states=states)
 
 
 def _stacked(short: Array, long: Array) -> Array:

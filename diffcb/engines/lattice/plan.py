@@ -22,7 +22,10 @@ from diffcb.problem.time_grid import time_grid_of
 from diffcb.schema import limits
 from diffcb.schema.errors import InputError
 
-_MOST_PUT_TRIGGERS = 4
+RATIO_PARTS = {"scheduled_ratio", "ratio_growth"}
+"""Those by which the ratio changes in a way that is known today."""
+
+_MOST_FLOORS, _MOST_PUT_TRIGGERS = 4, 4
 _SOON = 1e-4
 _LONG_LIVES = (8, 16)  # years
 
@@ -46,7 +49,7 @@ class Shape(NamedTuple):
     dated_resets: int
     resets_at_once: int  # of those
     reset_windows: int
-    has_reset_floor: bool
+    reset_floors: int  # how many get a layer of their own
     memories: tuple[Memory, ...]
     forgets: frozenset[str]  # memories that are approximated instead
     splits: int  # into how many each of the bond's own steps is cut
@@ -67,7 +70,7 @@ class Shape(NamedTuple):
     @property
     def columns(self) -> int:
         """Lines of nodes that each bond has on the fine grid."""
-        return layer_count(self.memories) * (2 * self.factor_nodes + 1) * (6 if self.has_reset_floor else 1)
+        return layer_count(self.memories) * (2 * self.factor_nodes + 1) * (5 * self.reset_floors + 1)
 
 
 class ResetTimes(NamedTuple):
@@ -132,6 +135,17 @@ def values_resets(example: Models) -> bool:
     return example.credit.state_is_stock and not (example.credit.has_barrier() or example.credit.dilutes())
 
 
+def _floor_count(resets: ClauseTimes, ratio_changes: bool) -> Int[np.ndarray, " bonds"]:
+    """How many different floors the resets have, if any has one.
+
+    While the ratio changes, no two leave the same room, and a window's leaves a least and a most.
+    """
+    moves = ratio_changes & resets.is_live & (resets.floor != 0)
+    floors = np.sort(np.where(moves, np.nan, np.where(resets.is_live, resets.floor, -1)), axis=1)
+    different = (np.diff(floors, axis=1, prepend=-1) != 0).sum(axis=1) * (floors[:, -1] != 0)
+    return different + (moves & ~resets.is_dated).sum(axis=1)
+
+
 def counts_closes(contract: ContractDates) -> Bool[np.ndarray, " bonds"]:
     calls, puts = (((kind.days > 0) & kind.is_live).any(axis=1) for kind in (contract.calls, contract.puts))
     return calls | puts
@@ -184,7 +198,7 @@ def shapes_of(
         (4 * np.ceil(dated.is_live.sum(axis=1) / 4).astype(int)).tolist(),
         dated.most_at_once().tolist(),
         (resets.is_live & ~resets.is_dated).sum(axis=1).tolist(),
-        (resets.is_live & resets.is_floored).any(axis=1).tolist(),
+        np.minimum(_floor_count(resets, bool(example.parts.keys() & RATIO_PARTS)), _MOST_FLOORS).tolist(),
         strict=True,
     )
     factor_nodes = 2 * round(FACTOR_NODES / 2 * max(nodes / NODES / 2, 1) ** 0.75) if nodes else FACTOR_NODES

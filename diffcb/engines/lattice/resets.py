@@ -8,7 +8,8 @@ from jaxtyping import Array, Float
 
 from diffcb.engines.lattice.cells import rate_share_above, share_above
 from diffcb.engines.lattice.layers import layer_count
-from diffcb.engines.lattice.plan import Plan, ResetTimes, Shape
+from diffcb.engines.lattice.plan import ResetTimes, Shape
+from diffcb.engines.lattice.ratios import RatioLayers
 from diffcb.problem.decision import FAR
 from diffcb.problem.events import WIPED_OUT, most_adjustment, reset_rise, reset_target
 from diffcb.problem.pricing import PricingProblem
@@ -30,22 +31,23 @@ class RandomJump(NamedTuple):
 
 
 def random_jumps(
-    problem: PricingProblem, plan: Plan, shape: Shape, states: Array, layers: Array | None
+    problem: PricingProblem, windows: ResetTimes, shape: Shape, t: Array, states: Array, layers: RatioLayers | None
 ) -> list[RandomJump]:
+    """Only the floors depend on `t`."""
     jumps, amounts = [], problem.bond.resets
-    for reset in map(ResetTimes._make, zip(*plan.reset_windows, strict=True)):
+    for reset in map(ResetTimes._make, zip(*windows, strict=True)):
         rate = jnp.where(
             reset.trials > 0, reset.trials * amounts.probability[reset.index], amounts.intensity[reset.index]
         )
-        level, target = _levels(problem, states)[0], reset_target(problem, reset.index)
+        level, target = jnp.log(problem.today().parity(states)), reset_target(problem, reset.index)
         if layers is None:  # Every path that is reset lands on one point.
             destination = JumpDestination((states[0] * jnp.exp(target - level[0]))[None, None, None])
         else:
-            destination = _destination(problem, reset, states, layers, None)
+            destination = _destination(problem, reset, t, states, layers)
         highest = jnp.minimum(_trigger(problem, reset), jnp.exp(target))
         rate = (rate * _is_listed(problem, states) * (1 - rate_share_above(jnp.exp(level), highest)))[:, None, None]
         if layers is not None:  # A jump to where the path stands would lag behind it, so a layer at the floor has none.
-            has_room = layers < most_adjustment(problem, reset.index) - 1e-6
+            has_room = layers.adjustments < most_adjustment(problem, reset.index, t) - 1e-6
             rate *= jnp.repeat(has_room, layer_count(shape.memories))[:, None]
         jumps.append(RandomJump(reset.start, reset.end, rate, destination))
     if "wipe_out" in problem.parts:
@@ -55,23 +57,18 @@ def random_jumps(
 
 
 def dated_reset(
-    problem: PricingProblem, reset: ResetTimes, states: Array, layers: Array | None
+    problem: PricingProblem, reset: ResetTimes, states: Array, layers: RatioLayers | None
 ) -> tuple[Float[Array, "nodes 1 1"], JumpDestination]:
     """Its chance at each node, and where it leads."""
     below = 1 - share_above(problem.today().parity(states), _trigger(problem, reset))
     chance = problem.bond.resets.probability[reset.index] * _is_listed(problem, states) * below
-    return chance[:, None, None], _destination(problem, reset, states, layers, _levels(problem, states)[1][:, None])
+    t = jnp.where(reset.start <= reset.end, reset.start, 0)
+    return chance[:, None, None], _destination(problem, reset, t, states, layers)
 
 
 def _is_listed(problem: PricingProblem, states: Array) -> Array | bool:
     """No reset makes failed shares worth anything."""
     return problem.today().parity(states) > 2 * WIPED_OUT if "wipe_out" in problem.parts else True
-
-
-def _levels(problem: PricingProblem, states: Array) -> tuple[Array, Array]:
-    """The log of parity at each node, and across its cell."""
-    level = jnp.log(problem.today().parity(states))
-    return level, lax.stop_gradient(jnp.asarray(jnp.gradient(level)))
 
 
 def _trigger(problem: PricingProblem, reset: ResetTimes) -> Array:
@@ -81,8 +78,10 @@ def _trigger(problem: PricingProblem, reset: ResetTimes) -> Array:
 
 
 def _destination(
-    problem: PricingProblem, reset: ResetTimes, states: Array, layers: Array | None, cell: Array | None
+    problem: PricingProblem, reset: ResetTimes, t: Array, states: Array, layers: RatioLayers | None
 ) -> JumpDestination:
-    adjustment = jnp.zeros(1) if layers is None else layers
-    rise = reset_rise(problem, reset.index, _levels(problem, states)[0][:, None], adjustment, cell)
+    """On average over each cell, since it has a kink where the floor starts to bind."""
+    level, adjustment = jnp.log(problem.today().parity(states)), jnp.zeros(1) if layers is None else layers.adjustments
+    cell = lax.stop_gradient(jnp.asarray(jnp.gradient(level)))
+    rise = reset_rise(problem, reset.index, t, level[:, None], adjustment, cell[:, None])
     return JumpDestination((states[:, None] * jnp.exp(rise))[..., None], (adjustment + rise)[..., None])

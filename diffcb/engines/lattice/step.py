@@ -86,12 +86,8 @@ def equations_of(grid: StockGrid, step: Step) -> Equations:
             )
             other = jnp.where(machine.is_on, machine.following[:, RELEASED], machine.following[:, MET])
             switches.append((crosses & grid.mesh.watches[step + 1, index], lambda v, other=other: v[:, other]))
-    barrier, middle = grid.mesh.barrier, (times[step] + times[step + 1]) / 2
+    barrier, jumps = grid.mesh.barrier, grid.jumps(step)
     defaulted = None if barrier is None else reaches(grid.states, barrier, -1)
-    jumps = [
-        (jnp.where((jump.start < middle) & (middle < jump.end), jump.intensity, 0), stencil)
-        for jump, stencil in zip(grid.mesh.random_jumps, grid.stencils, strict=True)
-    ]
     return Equations(coefficients, span, operator, forced, at_end, defaulted, grid.payments(step), jumps, switches)
 
 

@@ -103,7 +103,7 @@ def observe(
         memory, is_due = _reset_due(reset, memory, close)
         resets.append(memory)
         assert point.adjustment is not None
-        rise = reset_rise(simulation.problem, reset.monitoring.clause, point.level, point.adjustment, None)
+        rise = reset_rise(simulation.problem, reset.monitoring.clause, node.t, point.level, point.adjustment, None)
         moved = point._replace(level=point.level + rise, adjustment=point.adjustment + rise)
         point, this = _drawn(point, moved, is_due * reset.probability, next(uniforms))
         draw = this if draw is None else jax.tree.map(functools.partial(jnp.where, is_due), this, draw)
