@@ -12,7 +12,16 @@ from diffcb.engines.base import Engine, Valuation, Wanted
 from diffcb.engines.lattice import claims, floor, readout
 from diffcb.engines.lattice.grid import StockGrid
 from diffcb.engines.lattice.nested import NestedGrids, extrapolated
-from diffcb.engines.lattice.plan import RATIO_PARTS, Plan, Shape, is_rough, plan_of, shapes_of, values_resets
+from diffcb.engines.lattice.plan import (
+    MOST_PUT_TRIGGERS,
+    RATIO_PARTS,
+    Plan,
+    Shape,
+    is_rough,
+    plan_of,
+    shapes_of,
+    values_resets,
+)
 from diffcb.engines.lattice.ratios import Floors, may_outgrow_layers
 from diffcb.engines.lattice.rollback import roll_back
 from diffcb.problem.pricing import Models, PricingProblem
@@ -32,6 +41,10 @@ _CAPPED_RATIO = (
 _MANY_FLOORS = (
     "some of the resets' floors fall between the lattice's layers, so the price may be off by a tenth of a point; "
     "the lsm engine follows them all"
+)
+_MANY_PUTS = (
+    f"only the first {MOST_PUT_TRIGGERS} puts' triggers get a node, "
+    "so if later ones differ the price may be off by a tenth of a point; raise engine.nodes"
 )
 COARSE = (
     "the grid is coarse for this bond, so the price may be off by more than three cents; "
@@ -72,6 +85,8 @@ class Lattice(Engine):
         for kind, clauses in (("call", contract.calls), ("put", contract.puts)):
             is_counted = ((clauses.days > 0) & clauses.is_live).any(axis=1) & (self.counts == "approximate")
             notes[f"the {kind}'s count of days in a window is approximated by an equivalent trigger"] = is_counted
+        puts = contract.puts
+        notes[_MANY_PUTS] = (puts.is_live & puts.is_triggered & ~puts.is_dated).sum(axis=1) > MOST_PUT_TRIGGERS
         if TESTS in self._forgets(example) and contract.conversion_tests is not None:
             note = f"tests of conversion after the next are approximated by a continuous trigger, {_SLIGHT}"
             notes[note] = np.isfinite(contract.conversion_tests.times()).any(axis=1)

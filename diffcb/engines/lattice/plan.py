@@ -25,7 +25,8 @@ from diffcb.schema.errors import InputError
 RATIO_PARTS = {"scheduled_ratio", "ratio_growth"}
 """Those by which the ratio changes in a way that is known today."""
 
-_MOST_FLOORS, _MOST_PUT_TRIGGERS = 4, 4
+MOST_PUT_TRIGGERS = 12
+_MOST_FLOORS = 4
 _SOON = 1e-4
 _LONG_LIVES = (8, 16)  # years
 
@@ -179,7 +180,7 @@ def shapes_of(
     is_late = calls.end > contract.conversion_end[:, None] + SAME_TIME
     without_conversion = (is_early & calls.is_triggered) | ((is_early | is_late) & windows.any(axis=1, keepdims=True))
     is_bare = calls.is_live & ~calls.is_triggered & ~calls.is_dated & (calls.notice == 0)
-    put_triggers = np.minimum((windows & contract.puts.is_triggered).sum(axis=1), _MOST_PUT_TRIGGERS)
+    put_triggers = np.minimum((windows & contract.puts.is_triggered).sum(axis=1), MOST_PUT_TRIGGERS)
     # Chinese bonds count closes and give no notice. The few that have no triggered put share the others' program.
     is_like_puttable = (is_smooth and not example.parts) & moves & ~has_notice & ~is_discrete
     features = zip(

@@ -201,11 +201,11 @@ def used_up(node: Node, memories: PathMemory, shares: tuple[list[Paths], list[Pa
 
 
 def marks_of(node: Node, memories: PathMemory) -> Marks:
-    """Of several slots of one kind, the furthest advanced stands for all."""
-    marks: Marks = {}
+    """Each slot's own. Several of one kind are not worth their sum, so the furthest advanced of them is one more."""
+    found: dict[str, list[Paths]] = {}
 
     def mark(name: str, value: Paths) -> None:
-        marks[name] = jnp.maximum(marks[name], value) if name in marks else value
+        found.setdefault(name, []).append(value)
 
     for name, rights, kind in (("call", node.calls, memories.calls), ("put", node.puts, memories.puts)):
         for right, memory in zip(rights, kind, strict=True):
@@ -219,4 +219,5 @@ def marks_of(node: Node, memories: PathMemory) -> Marks:
     for reset, other in zip(node.resets, memories.resets, strict=True):
         if other.closes is not None:
             mark("reset count", jnp.minimum(other.closes.total / reset.monitoring.days, 1))
-    return marks
+    marks = {name: functools.reduce(jnp.maximum, own) for name, own in found.items()}
+    return marks | {f"{k} {name}": mark for name, own in found.items() if len(own) > 1 for k, mark in enumerate(own)}
