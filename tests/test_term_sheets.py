@@ -20,6 +20,7 @@ from diffcb.contract.dates import rows_of
 from diffcb.deal import inputs
 from diffcb.deal.blocks import block_of, sort_deals
 from diffcb.problem.dynamics import default_value, payments_at
+from diffcb.problem.events import Dividends, jump_at
 from diffcb.risk.changes import coupons_paid
 
 CASES = {
@@ -379,6 +380,16 @@ def test_a_called_bonds_ratchet_runs_to_maturity():
 
 def test_pledged_shares_are_the_holders_at_default_outside_the_conversion_window_too():
     assert default_value(*today_of(bond={"exchangeable": "secured", "conversion_start": 5}), 100.0, 0.0) == SPOT
+
+
+def test_a_bid_brings_no_shares_and_no_dividend_is_passed_through_once_conversion_has_ended():
+    bond = {"conversion_start": 1, "conversion_end": 2, "dividend_protection": {"by": "cash"}}
+    market = {"takeover": {"intensity": 0.1, "premium": 0.4}, "dividend_yield": 0.03}
+    problem, today = today_of(bond=bond, market=market)
+    for t, has_shares in ((0.5, True), (1.5, True), (2.5, False)):
+        flow, [bid] = payments_at(problem, today._replace(t=t), 0.0)
+        passed = jump_at(problem, (t, t), Dividends(2.0, 1.0), today.state, None).paid
+        assert (flow, bid.amount, passed) == pytest.approx((0.03 * SPOT, 1.4 * SPOT, 2) if has_shares else (0, 100, 0))
 
 
 @pytest.mark.parametrize(("by", "paid"), [("cash", 1.5 + SPOT * 0.02 * 0.25), ("ratio", 0)])

@@ -87,13 +87,13 @@ def payments_at(problem: PricingProblem, now: MarketState, accrued: Array) -> Pa
     offered = EndingAmounts(
         t=now.t,
         parity=parity,
-        has_shares=problem.bond.converts,
+        has_shares=problem.amended("has_shares", problem.bond.converts, now.t),
         principal=problem.amended("principal", now.principal, now.t),
         accrued=accrued,
         conversion_cash=problem.amended("conversion_cash", zero, accrued, zero),
         extra_shares=lambda parity: extra_shares(problem, now.t, parity, None),
     )
-    flow = problem.amended("paid_yield", None) * parity if "paid_yield" in problem.parts else 0.0
+    flow = problem.amended("paid_yield", None) * offered.has_shares * parity if "paid_yield" in problem.parts else 0.0
     return Payments(flow, problem.amended("sudden_ends", [], offered))
 
 

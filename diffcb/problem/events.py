@@ -57,7 +57,10 @@ def jump_at(
     after = state if drop.in_shares is drop.amount else kept * scale
     if "scheduled_ratio" in problem.parts:
         after *= problem.scheduled_rise(times[1]) / problem.scheduled_rise(times[0])
-    return Jump(after, adjustment, None if drop.in_cash is None else problem.today().parity(drop.in_cash * scale))
+    if drop.in_cash is None:
+        return Jump(after, adjustment, None)
+    shares = scale * problem.amended("has_shares", 1.0, times[0])
+    return Jump(after, adjustment, problem.today().parity(drop.in_cash * shares))
 
 
 def reset_target(problem: PricingProblem, index: Any) -> Array:

@@ -87,6 +87,7 @@ def dividends_covered(old: Deal, span: float) -> float:
     protection, spot = old.bond.dividend_protection, old.market.spot
     if protection is None or spot is None:
         return 0.0
+    span = max(min(span, years(old.bond.conversion_end, old.today, math.inf)), 0)
     listed = sum(protection.covered(spot * part) for part in dividends_paid(old, min(span, old.bond.life(old.today))))
     return 100 * (listed + protection.covered_yield(old.market.dividend_yield) * spot * span) / old.conversion_price
 

@@ -5,6 +5,7 @@ from diffcb.contract.clauses.base import Clause
 from diffcb.contract.clauses.called import Called
 from diffcb.contract.clauses.contingent_conversion import ContingentConversion
 from diffcb.contract.clauses.conversion_changes import ConversionChanges
+from diffcb.contract.clauses.conversion_end import ConversionEnd
 from diffcb.contract.clauses.coupon_make_whole import CouponMakeWhole
 from diffcb.contract.clauses.cross_currency import CrossCurrency
 from diffcb.contract.clauses.dividend_protection import DividendProtection
@@ -38,6 +39,7 @@ CLAUSES: tuple[type[Clause], ...] = (
     MakeWhole,
     CouponMakeWhole,
     Takeover,
+    ConversionEnd,
     Called,
 )
 """Each amends what those before it left."""

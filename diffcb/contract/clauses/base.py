@@ -172,6 +172,11 @@ class Clause(Table):
     # Rights
 
     @part
+    def has_shares(self, has: ArrayLike, t: Array) -> ArrayLike:
+        """Whether the holder still has a claim on the shares, now or later."""
+        return has
+
+    @part
     def conversion_trigger(self, parity: Array | None) -> Array | None:
         """It applies when `ContractDates.conversion_tests` says."""
         return parity
