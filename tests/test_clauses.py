@@ -132,3 +132,14 @@ def test_the_derivative_in_the_trigger_of_a_call_with_notice_is_that_of_the_pric
     table = valued(book, greeks=False, wrt=["bond.calls.0.trigger"])
     down, _, up = table["dirty_price"]
     assert table["d_bond.calls.0.trigger"][1] == pytest.approx((up - down) / 0.02, rel=0.01)
+
+
+@pytest.mark.slow
+def test_each_step_of_a_puts_trigger_gets_a_node_or_a_note():
+    def stepped(count, **engine):
+        puts = [{"start": k / 3, "end": (k + 1) / 3, "price": 104 + k, "trigger": 0.9 - k / 15} for k in range(count)]
+        return keys(bond={"puts": puts}, engine=engine)
+
+    table = valued([stepped(6), stepped(6, nodes=640, steps=240), stepped(13)], greeks=False)
+    assert table["dirty_price"][0] == pytest.approx(table["dirty_price"][1], abs=0.01)
+    assert table["notes"].fill_null("").str.contains("get a node").to_list() == [False, False, True]

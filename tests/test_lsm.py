@@ -280,3 +280,24 @@ def test_a_trigger_is_moved_by_the_volatility_at_its_own_level():
     )
     simulated, solved = (float(diffcb.price(diffcb.replace(one, {"engine": e}))) for e in (LSM, {}))
     assert simulated == pytest.approx(solved, abs=0.04)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "bond",
+    [
+        {"maturity": 2.5, "conversion_end": 1.4},
+        {
+            "coupon": 0.054,
+            "puts": [
+                {"start": 0.5, "price": 108, "trigger": 0.55, "latch": True},
+                {"start": 1, "price": 103, "trigger": 0.75, "release": 0.9},
+            ],
+        },
+    ],
+    ids=["conversion ends early", "two puts with a memory"],
+)
+def test_the_fitted_policy_loses_little(bond):
+    one = deal(bond=bond, market={"dividend_yield": 0.015, "volatility": 0.25}, rates={"rate": 0.02})
+    simulated, solved = (float(diffcb.price(diffcb.replace(one, {"engine": e}))) for e in (LSM, {}))
+    assert simulated == pytest.approx(solved, abs=0.03)

@@ -12,6 +12,7 @@ from diffcb.schema.errors import InputError, nearest
 from diffcb.schema.fields import Spec, Table, specs
 
 Path = tuple[str | int, ...]
+NOT_A_NUMBER = "is not a number that a price can be differentiated in"
 _SINGULARS = {"cds": "cds", "bonds": "bonds"}  # `bond_maturity` is the convertible's own.
 
 
@@ -126,7 +127,7 @@ def number_at(deal: Deal, key: str) -> tuple[Any, Spec]:
     elif path == ("bond", "conversion_price"):
         found = deal.bond.face / (deal.bond.shares_per_bond * deal.bond.fixed_rate) if deal.bond.converts else None
     if spec is None or spec.static or spec.kind not in ("number", "numbers") or isinstance(found, str):
-        raise InputError(key, "is not a number that a price can be differentiated in")
+        raise InputError(key, NOT_A_NUMBER)
     if found is None:
         raise InputError(key, "is absent from this deal")
     return found, spec

@@ -81,7 +81,9 @@ class Pricing:
         columns["cheapness"][:] = np.where(is_dirty, columns["dirty_price"], columns["clean_price"]) - quotes
         columns["premium"][columns["parity"] == 0] = np.nan
         for key in self.wrt:
-            columns[f"d_{key}"][stack([_has(deal, key) for deal in deals], counts) == 0] = np.nan
+            causes = np.repeat([_why_none(deal, key) for deal in deals], counts)
+            columns[f"d_{key}"][causes != ""] = np.nan
+            results.note(np.arange(len(causes)), {f"{key} {keys.NOT_A_NUMBER}": causes == keys.NOT_A_NUMBER})
         for batch in batches if self.desk else ():
             for name, column in yields(batch, deals, columns).items():
                 columns[name][batch.rows] = column
@@ -98,9 +100,10 @@ class Pricing:
         return tuple(found)
 
 
-def _has(deal: Deal, key: str) -> bool:
+def _why_none(deal: Deal, key: str) -> str:
+    """Why the deal has no derivative in the key, or nothing if it has."""
     try:
         keys.number_at(deal, key)
-    except InputError:
-        return False
-    return True
+    except InputError as error:
+        return error.cause
+    return ""

@@ -20,6 +20,7 @@ from diffcb.engines.lsm.motion import Paths, PathState, advance, barrier_of, pay
 from diffcb.engines.lsm.regression import ContinuationValue, FactorMoments, Regression, regressors_of
 from diffcb.engines.lsm.simulation import Node, Simulation, log_of
 from diffcb.engines.lsm.spline import CELLS, Spline, knots_between, regress
+from diffcb.problem.dynamics import straight_rates
 from diffcb.problem.events import WIPED_OUT
 
 _MEMORY = 0.25
@@ -160,8 +161,7 @@ def _stored(tree: Any, dtype: Any) -> Any:
 def _centres(simulation: Simulation) -> tuple[Float[Array, "nodes centres"], Float[Array, "nodes centres"]]:
     """The levels at which the value is about to have a kink or a jump, and the years until it does."""
     nodes, plan = simulation.nodes, simulation.plan
-    promised = jnp.asarray(90.0) if "final_shares" in simulation.problem.parts else simulation.schedule.final_payment
-    found: list[tuple[Array, Any]] = [(log_of(promised), nodes.t[-1] - nodes.t)]
+    found: list[tuple[Array, Any]] = [_last_conversion(simulation)]
     for call, slot, kind in zip(nodes.calls, plan.calls, simulation.shape.calls, strict=True):
         found.append((jnp.maximum(log_of(call.price), call.gate.at)[slot.next_node], slot.wait))
         if kind.has_state:
@@ -175,6 +175,19 @@ def _centres(simulation: Simulation) -> tuple[Float[Array, "nodes centres"], Flo
         found.append((barrier, nodes.span))
     levels, years = (jnp.stack(jnp.broadcast_arrays(nodes.t, *each)[1:], axis=1) for each in zip(*found, strict=True))
     return levels, years + nodes.t[-1] / (len(nodes.t) - plan.today)
+
+
+def _last_conversion(simulation: Simulation) -> tuple[Array, Array]:
+    """About the level of the straight bond that the holder then gives up, and the years until then."""
+    problem, nodes, final = simulation.problem, simulation.nodes, simulation.schedule.final_payment
+    if "final_shares" in problem.parts:
+        return jnp.log(90.0), nodes.t[-1] - nodes.t
+    last = jnp.where(nodes.convertible | ~nodes.convertible.any(), nodes.t, 0).max()
+    rate, recoveries = lax.stop_gradient(straight_rates(problem, problem.today()))
+    paid = (nodes.coupon + (nodes.flow + recoveries) * nodes.span) * jnp.exp(rate * (last - nodes.t - nodes.span))
+    later = jnp.where((nodes.t >= last) & ~nodes.is_last, paid, 0).sum()
+    straight = later + final * jnp.exp(rate * (last - nodes.t[-1]))
+    return log_of(straight), jnp.where(nodes.t <= last, last, nodes.t[-1]) - nodes.t
 
 
 def _knots(simulation: Simulation, level: Paths, centres: Array, years: Array) -> tuple[Float[Array, " knots"], Array]:
