@@ -232,6 +232,14 @@ def test_resets_at_an_intensity_stop_at_the_floor_of_the_moment_as_on_paths(bond
 
 
 @pytest.mark.slow
+def test_the_endings_under_a_floored_reset_are_those_of_paths():
+    bond = {"maturity": 2, "resets": [{"trigger": 0.8, "intensity": 1, "floor": 0.6}]}
+    table = valued([keys(bond=bond), keys(bond=bond, engine={"model": "lsm"})], greeks=False, desk=True)
+    solved, simulated = table.select("probability_conversion", "probability_default", "expected_life").rows()
+    assert solved == pytest.approx(simulated, abs=0.02)
+
+
+@pytest.mark.slow
 def test_floors_beyond_four_are_noted():
     def stepping(floors):
         return deal(bond={"resets": [{"date": k / 2, "floor": floor} for k, floor in enumerate(floors, 1)]})

@@ -1,7 +1,8 @@
 """Reads values where the state jumps to, between nodes and between layers of the conversion ratio."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -13,13 +14,14 @@ from diffcb.numerics.interpolation import entries, lagrange_weights, piece_of
 stored = lax.optimization_barrier
 
 
-class JumpStencil(NamedTuple):
+class JumpStencil(eqx.Module):
     """For each node and layer of the ratio."""
 
     first: Int[Array, "#nodes #ratios 1 bonds"]  # of the four nodes around it
     weights: list[Float[Array, "#nodes #ratios 1 bonds"]]  # of those
     layer_weights: Float[Array, "ratios #nodes #ratios 1 bonds"] | None  # None if each layer stays in itself
-    mixes_first: bool  # whether `layer_weights` are by the node that is reached, not the one that is left
+    # Whether `layer_weights` are by the node that is reached, not the one that is left.
+    mixes_first: bool = eqx.field(static=True)
 
     def read(self, values: Float[Array, "nodes layers factor bonds"], ratios: int) -> Array:
         _, layers, factor, bonds = values.shape
