@@ -20,6 +20,7 @@ from diffcb.engines.lattice.plan import (
     is_rough,
     plan_of,
     shapes_of,
+    triggered_put_windows,
     values_resets,
 )
 from diffcb.engines.lattice.ratios import Floors, may_outgrow_layers
@@ -85,8 +86,7 @@ class Lattice(Engine):
         for kind, clauses in (("call", contract.calls), ("put", contract.puts)):
             is_counted = ((clauses.days > 0) & clauses.is_live).any(axis=1) & (self.counts == "approximate")
             notes[f"the {kind}'s count of days in a window is approximated by an equivalent trigger"] = is_counted
-        puts = contract.puts
-        notes[_MANY_PUTS] = (puts.is_live & puts.is_triggered & ~puts.is_dated).sum(axis=1) > MOST_PUT_TRIGGERS
+        notes[_MANY_PUTS] = triggered_put_windows(contract.puts).sum(axis=1) > MOST_PUT_TRIGGERS
         if TESTS in self._forgets(example) and contract.conversion_tests is not None:
             note = f"tests of conversion after the next are approximated by a continuous trigger, {_SLIGHT}"
             notes[note] = np.isfinite(contract.conversion_tests.times()).any(axis=1)

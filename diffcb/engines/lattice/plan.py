@@ -82,6 +82,10 @@ class ResetTimes(NamedTuple):
     overshoot: Float[Any, " resets"]
     trials: Float[Any, " resets"]  # how often a year its count can be met, or 0 if it has an intensity
 
+    @property
+    def is_live(self) -> Bool[Any, " resets"]:
+        return self.start <= self.end
+
 
 class Plan(NamedTuple):
     coarse: Timeline
@@ -180,7 +184,7 @@ def shapes_of(
     is_late = calls.end > contract.conversion_end[:, None] + SAME_TIME
     without_conversion = (is_early & calls.is_triggered) | ((is_early | is_late) & windows.any(axis=1, keepdims=True))
     is_bare = calls.is_live & ~calls.is_triggered & ~calls.is_dated & (calls.notice == 0)
-    put_triggers = np.minimum((windows & contract.puts.is_triggered).sum(axis=1), MOST_PUT_TRIGGERS)
+    put_triggers = ~is_discrete * np.minimum(triggered_put_windows(contract.puts).sum(axis=1), MOST_PUT_TRIGGERS)
     # Chinese bonds count closes and give no notice. The few that have no triggered put share the others' program.
     is_like_puttable = (is_smooth and not example.parts) & moves & ~has_notice & ~is_discrete
     features = zip(
@@ -228,6 +232,10 @@ def _put_windows(puts: ClauseTimes) -> Bool[np.ndarray, "bonds clauses"]:
     return puts.is_live & ~puts.is_dated
 
 
+def triggered_put_windows(puts: ClauseTimes) -> Bool[np.ndarray, "bonds clauses"]:
+    return _put_windows(puts) & puts.is_triggered
+
+
 def _ends_early(clauses: ClauseTimes, maturity: np.ndarray) -> Bool[np.ndarray, " bonds"]:
     return (clauses.is_live & (clauses.end > 0) & (clauses.end < maturity[:, None] - SAME_TIME)).any(axis=1)
 
@@ -250,7 +258,7 @@ def plan_of(contract: ContractDates, shape: Shape) -> Plan:
     times = EventTimes.of(contract, shape.memories).node_times(shape.steps, shape.splits)
     calls, puts, resets = contract.calls, contract.puts, contract.resets
     life = np.where(calls.is_live, calls.end - calls.start + 1e-3 + 1e3 * (calls.is_triggered & ~calls.is_dated), -1)
-    by_trigger = np.argsort(~(_put_windows(puts) & puts.is_triggered), axis=1, kind="stable")
+    by_trigger = np.argsort(~triggered_put_windows(puts), axis=1, kind="stable")
     anchor = life.argmax(axis=1)[:, None]
     start = np.maximum(pick(calls.start, anchor)[:, 0], contract.conversion_start)
     end = np.minimum(pick(calls.end, anchor)[:, 0], contract.conversion_end)

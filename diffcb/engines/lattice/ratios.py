@@ -125,7 +125,7 @@ class Floors(NamedTuple):
     @classmethod
     def of(cls, problem: PricingProblem, plan: Plan, times: Float[Array, " times"]) -> "Floors":
         resets = jax.tree.map(jnp.append, plan.dated_resets, plan.reset_windows)
-        is_live = resets.start <= resets.end
+        is_live = resets.is_live
         t = jnp.where(is_live, jnp.maximum(jnp.minimum(times[:, None], resets.end - JUST_BEFORE), resets.start), 0)
         most = jnp.broadcast_to(most_adjustment(problem, resets.index, t), t.shape)
         most = jnp.where(is_live, jnp.clip(most, -_NARROWEST, _MOST_ADJUSTMENT[_FEW]), -1)

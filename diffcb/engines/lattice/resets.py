@@ -62,7 +62,7 @@ def dated_reset(
     """Its chance at each node, and where it leads."""
     below = 1 - share_above(problem.today().parity(states), _trigger(problem, reset))
     chance = problem.bond.resets.probability[reset.index] * _is_listed(problem, states) * below
-    t = jnp.where(reset.start <= reset.end, reset.start, 0)
+    t = jnp.where(reset.is_live, reset.start, 0)
     return chance[:, None, None], _destination(problem, reset, t, states, layers)
 
 
