@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffcb.deal.keys import Path, dotted, path_of
+from diffcb.deal.keys import NOT_A_NUMBER, Path, dotted, path_of
 from diffcb.problem.pricing import PricingProblem
 from diffcb.schema.errors import InputError
 
@@ -73,5 +73,5 @@ def _locate(problem: PricingProblem, path: Path, key: str) -> tuple[Any, Callabl
         found = None
     is_number = found is not None and eqx.is_inexact_array(found) and path != ("bond", "face")
     if not is_number or len(index) >= found.ndim or any(i >= n for i, n in zip(index, found.shape[1:], strict=False)):
-        raise InputError(key, "is not a number that the price can be differentiated in")
+        raise InputError(key, NOT_A_NUMBER)
     return holder, where, index

@@ -82,8 +82,11 @@ class Pricing:
         columns["premium"][columns["parity"] == 0] = np.nan
         for key in self.wrt:
             causes = np.repeat([_why_none(deal, key) for deal in deals], counts)
+            # The face and the quotes are numbers of the deal, but not of its pricing problem.
+            is_unread = (causes == "") & np.isnan(columns[f"d_{key}"]) & np.isfinite(columns["dirty_price"])
+            is_refused = is_unread | (causes == keys.NOT_A_NUMBER)
+            results.note(np.arange(len(causes)), {f"{key} {keys.NOT_A_NUMBER}": is_refused})
             columns[f"d_{key}"][causes != ""] = np.nan
-            results.note(np.arange(len(causes)), {f"{key} {keys.NOT_A_NUMBER}": causes == keys.NOT_A_NUMBER})
         for batch in batches if self.desk else ():
             for name, column in yields(batch, deals, columns).items():
                 columns[name][batch.rows] = column

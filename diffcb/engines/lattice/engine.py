@@ -86,7 +86,8 @@ class Lattice(Engine):
         for kind, clauses in (("call", contract.calls), ("put", contract.puts)):
             is_counted = ((clauses.days > 0) & clauses.is_live).any(axis=1) & (self.counts == "approximate")
             notes[f"the {kind}'s count of days in a window is approximated by an equivalent trigger"] = is_counted
-        notes[_MANY_PUTS] = triggered_put_windows(contract.puts).sum(axis=1) > MOST_PUT_TRIGGERS
+        has_many_puts = triggered_put_windows(contract.puts).sum(axis=1) > MOST_PUT_TRIGGERS
+        notes[_MANY_PUTS] = has_many_puts & (contract.decisions_per_year == 0)
         if TESTS in self._forgets(example) and contract.conversion_tests is not None:
             note = f"tests of conversion after the next are approximated by a continuous trigger, {_SLIGHT}"
             notes[note] = np.isfinite(contract.conversion_tests.times()).any(axis=1)
