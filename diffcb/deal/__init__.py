@@ -106,6 +106,18 @@ class Deal(eqx.Module):
         """What its clauses ask a path to remember, but an engine may approximate."""
         return self._slight_memories
 
+    @property
+    def _form(self) -> tuple:
+        """What its market's numbers have decided of how its clauses are valued."""
+        return self._clauses, self._slight_memories
+
+    def _tables(self) -> dict[str, Any]:
+        """Its keys and tables as they are, with None for each model that it was not given."""
+        keys = {key: getattr(self, key) for key in KEYS}
+        return keys | {
+            table: None for table in registry.GROUPS if table != "rates" and keys[table] is _default_table(table)
+        }
+
     def _resolved(self) -> tuple[ResolvedClause, ...]:
         return tuple(ResolvedClause.of(kind, binds, self) for kind, binds in self._clauses)
 

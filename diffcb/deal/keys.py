@@ -136,25 +136,29 @@ def number_at(deal: Deal, key: str) -> tuple[Any, Spec]:
 def replace(deal: Deal, changes: Mapping[str, Any]) -> Deal:
     """A copy of a deal with some keys changed, as in `replace(deal, {"market.spot": 90})`. It works under `jit`.
 
-    A whole table may be given too, as in `{"credit": MyHazard(...)}`. None removes a key.
+    A whole table may be given too, as in `{"credit": MyHazard(...)}`. None removes a key. `call_price` and its kin
+    are keys of the first clause.
     """
     tables = {key: getattr(deal, key) for key in KEYS}
-    for key, value in changes.items():
+    kinds = {table: type(changes.get(table, tables[table])) for table in registry.GROUPS}
+    # A table or a model decides which other keys belong, so it comes first.
+    for key, value in sorted(changes.items(), key=lambda change: change[0].removesuffix(".model") not in KEYS):
         path = (key,) if key in KEYS else path_of(key)
         if path is None:
             raise InputError(key, f"unknown key; {nearest(key, [*short_names(), *KEYS])}")
         table = str(path[0])
-        if path[1:] == ("model",):
-            kept = specs(registry.find(table, value))
-            tables[table] = {k: v for k, v in _opened(tables[table]).items() if k in kept} | {"model": value}
+        if path[1:] == ("model",) and table in registry.GROUPS:
+            name = value or registry.GROUPS[table].default
+            kept = specs(registry.find(table, name))
+            tables[table] = {k: v for k, v in _opened(tables[table] or {}).items() if k in kept} | {"model": name}
             continue
-        if path in (("bond", "conversion_ratio"), ("bond", "conversion_price")):
+        if path in (("bond", "conversion_ratio"), ("bond", "conversion_price")) and value is not None:
             tables["bond"] = _opened(tables["bond"]) | {"conversion_ratio": None, "conversion_price": None}
         tables[table] = _with(tables[table], path[1:], value, key)
-    for table in registry.GROUPS:
-        if table not in changes and isinstance(tables[table], dict) and "model" not in tables[table]:
+    for table, kind in kinds.items():
+        if issubclass(kind, Table) and isinstance(tables[table], dict) and "model" not in tables[table]:
             try:
-                tables[table] = type(getattr(deal, table)).from_dict(tables[table])
+                tables[table] = kind.from_dict(tables[table])
             except InputError as error:
                 raise error.under(table) from None
     return Deal.from_dict(tables)

@@ -38,7 +38,7 @@ def run_chunk(rows: Sequence[Row], job: Job, hardware: Hardware) -> pl.DataFrame
         read = given("notes", [notes.get(place) for place in range(len(rows))])
         table = table.with_columns(notes=pl.coalesce(pl.lit(read) + "; " + pl.col("notes"), pl.lit(read), "notes"))
 
-    taken = {"id", "status", *table.columns}
+    taken = {"id", "status", WHERE, *table.columns}
     extras = dict.fromkeys(name for row in rows for name in row.extras)
 
     def free(name: str, is_own: bool = True) -> str:

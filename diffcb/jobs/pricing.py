@@ -86,6 +86,8 @@ class Pricing:
             is_unread = (causes == "") & np.isnan(columns[f"d_{key}"]) & np.isfinite(columns["dirty_price"])
             is_refused = is_unread | (causes == keys.NOT_A_NUMBER)
             results.note(np.arange(len(causes)), {f"{key} {keys.NOT_A_NUMBER}": is_refused})
+            if (causes != "").any() and (misspelling := _misspelling(key)):
+                results.note(np.arange(len(causes)), {misspelling: causes != ""})
             columns[f"d_{key}"][causes != ""] = np.nan
         for batch in batches if self.desk else ():
             for name, column in yields(batch, deals, columns).items():
@@ -109,4 +111,13 @@ def _why_none(deal: Deal, key: str) -> str:
         keys.number_at(deal, key)
     except InputError as error:
         return error.cause
+    return ""
+
+
+def _misspelling(key: str) -> str:
+    """A note, if no installed model has the key. It is no error, since a model may come as an object."""
+    try:
+        keys.known_path(key)
+    except InputError as error:
+        return str(error)
     return ""

@@ -12,12 +12,13 @@ from diffcb.schema import values
 from diffcb.schema.errors import InputError, nearest
 
 _KEYS = ("where", "assume", "in_money")
+_FACE = ("bond", "face")
 
 
 class Assumption:
-    """`given` are the keys of `--set` and `--default`, which leave nothing to assume."""
+    """`given` are the keys of `--set` and `--default`, which leave nothing to assume. `later` is laid on afterwards."""
 
-    def __init__(self, entry: Mapping[str, Any], given: Collection[keys.Path]) -> None:
+    def __init__(self, entry: Mapping[str, Any], given: Collection[keys.Path], later: Overrides) -> None:
         for key in values.table(entry).keys() - set(_KEYS):
             raise InputError(f"rows.{key}", f"unknown key in the column map; {nearest(key, _KEYS)}")
         where, assumed = (dotted_keys(values.table(entry.get(name, {}))) for name in ("where", "assume"))
@@ -25,7 +26,7 @@ class Assumption:
         self.assumed = {keys.known_path(key): (key, value) for key, value in assumed.items()}
         self.assumed = {path: pair for path, pair in self.assumed.items() if path not in given}
         self.defaults = Overrides(None, dict(self.assumed.values()))
-        self.is_in_money = entry.get("in_money") is True
+        self.is_in_money, self.later = entry.get("in_money") is True, later
 
     def applied(self, row: Row) -> Row:
         if type(row.deal) is not dict:
@@ -33,20 +34,29 @@ class Assumption:
         for columns, words in self.where.items():
             if not any(str(row.cell(column)).lower() in words for column in columns.split("|")):
                 return row
-        row = _per_face(row) if self.is_in_money else row
-        absent = [pair for path, pair in self.assumed.items() if is_absent(value_at(row.deal, path))]
-        if not absent:
+        row = _with_face(row) if self.is_in_money else row
+        filled = self.defaults.laid_on([row])[0] if self.defaults else row
+        used = [
+            f"{key} = {value}"
+            for path, (key, value) in self.assumed.items()
+            if is_absent(value_at(row.deal, path)) and not is_absent(value_at(filled.deal, path))
+        ]
+        filled = filled._replace(notes=(*row.notes, f"the column map assumes {', '.join(used)}")) if used else filled
+        return self._per_face(filled) if self.is_in_money else filled
+
+    def _per_face(self, row: Row) -> Row:
+        """With its quote in percent of the face that it will have."""
+        quote = value_at(row.deal, ("market", "convertible_price"))
+        try:
+            quote = 100 * values.number(quote) / values.number(value_at(self.later.laid_on([row])[0].deal, _FACE))
+        except (ValueError, ZeroDivisionError):  # Either is absent, or will be the row's error.
             return row
-        note = f"the column map assumes {', '.join(f'{key} = {value}' for key, value in absent)}"
-        return self.defaults.laid_on([row._replace(notes=(*row.notes, note))])[0]
+        return row._replace(deal=row.deal | {"market": dict(row.deal["market"]) | {"convertible_price": quote}})
 
 
-def _per_face(row: Row) -> Row:
-    """A preferred share is quoted in money, and its face is what its shares cost at the conversion price."""
-    bond, market = (dict(row.deal.get(table) or {}) for table in ("bond", "market"))
-    ratio, price, quote = bond.get("conversion_ratio"), bond.get("conversion_price"), market.get("convertible_price")
-    if is_absent(bond.get("face")) and isinstance(ratio, float) and isinstance(price, float):
-        bond["face"] = float(f"{ratio * price:.5g}")
-    if isinstance(quote, float) and isinstance(face := bond.get("face"), float) and face > 0:
-        market["convertible_price"] = 100 * quote / face
-    return row._replace(deal=row.deal | {"bond": bond, "market": market})
+def _with_face(row: Row) -> Row:
+    """A preferred share's face is what its shares cost at the conversion price."""
+    ratio, price = (value_at(row.deal, ("bond", key)) for key in ("conversion_ratio", "conversion_price"))
+    if not (is_absent(value_at(row.deal, _FACE)) and isinstance(ratio, float) and isinstance(price, float)):
+        return row
+    return row._replace(deal=row.deal | {"bond": dict(row.deal["bond"]) | {"face": float(f"{ratio * price:.5g}")}})

@@ -88,6 +88,8 @@ class Cells:
         key = (column.meaning.path or ("",))[-1]
         if gaps.is_gap(text, key):
             return gaps.Gap(text, column.header + self.sheet.label)
+        if key == "calendar" and text.lower() == "none":
+            return None
         text = vocabulary.translated(key, text)
         if column.kind in ("word", "text"):
             return text

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diffcb.deal import TABLES, Deal, _default_table, keys
+from diffcb.deal import TABLES, Deal, keys
 from diffcb.io.read.column_map import POSITIONS
 from diffcb.io.read.gaps import is_gap
-from diffcb.io.read.nested import value_at
+from diffcb.io.read.header import own_meaning
 from diffcb.io.read.rows import Row
 from diffcb.io.read.spelling import folded
 from diffcb.schema import registry
@@ -46,10 +46,10 @@ class Guess(NamedTuple):
 @functools.lru_cache(4096)
 def meant(header: str) -> Guess | None:
     """The key that the name of an unread column is close to."""
-    word = re.sub(r"[\s-]+", "_", re.sub(r"\s*(\(.*\)|%)$", "", header.lower()))
+    word = re.sub(r"[\s-]+", "_", re.sub(r"\s*([(\[].*[)\]]|(\bin )?%|\b(in )?bps?)$", "", header.lower()))
     known = [*keys.short_names(), *(str(path[0]) for path in POSITIONS)]
-    if word in known:
-        return None
+    if word in known:  # The header is that key's own, or else its unit is not one that is read.
+        return None if own_meaning(header).path else Guess(word, False)
     if key := next((key for key, names in _NICKNAMES.items() if word in names.split()), None):
         return Guess(key, False)
     first, *rest = re.split(r"[._]", word, maxsplit=1)
@@ -92,7 +92,7 @@ class Doubts:
             found += [(place, _NO_COUPON) for place in blank if self.has_coupons]
         if not self.fills_credit:
             found += [(place, _NO_CREDIT) for place, deal in keyed.items() if _lacks(deal.get("credit"), "model")]
-            found += [(place, _NO_CREDIT) for place, deal in built.items() if deal.credit is _default_table("credit")]
+            found += [(place, _NO_CREDIT) for place, deal in built.items() if deal._tables()["credit"] is None]
         named = [place for place, deal in keyed.items() if deal.get("id") is not None]
         named = sorted(named + [place for place, deal in built.items() if deal.id is not None])
         repeats = self._repeats([rows[place].id for place in named])
@@ -106,11 +106,10 @@ class Doubts:
             if name[0] == "#" and is_gap(name, None):
                 found += [(place, f"a column is not read, since its header is {name}") for place in range(len(rows))]
             elif folded(name) not in self.own and (guess := meant(name)):
-                path = keys.path_of(guess.key) or (guess.key,)
                 found += [
                     (place, f"the column {name} is not read: did you mean {guess.key}?")
                     for place, row in enumerate(rows)
-                    if row.extras.get(name) is not None and (guess.is_slip or value_at(row.deal, path) is None)
+                    if row.extras.get(name) is not None and (guess.is_slip or row.cell(guess.key) is None)
                 ]
         return found
 

@@ -115,7 +115,9 @@ def _pandas_columns(frame: Any) -> list[tuple[str, pl.Series]]:
             cells = pl.Series(column.to_numpy())
         elif column.dtype.kind == "M" and hasattr(column.dt, "tz_localize") and "date32" not in str(column.dtype):
             cells = pl.Series(column.dt.tz_localize(None).to_numpy("datetime64[us]"))
-        elif column.dtype.kind in "fiu":
+        elif column.dtype.kind in "iu":  # A long id would not survive a float.
+            cells = pl.Series(column.to_numpy(object, na_value=None).tolist(), strict=False)
+        elif column.dtype.kind == "f":
             cells = pl.Series(column.to_numpy(float, na_value=np.nan))
         else:
             pairs = zip(column.tolist(), column.isna().tolist(), strict=True)

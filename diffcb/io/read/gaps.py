@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from diffcb.deal.keys import Path, dotted, table_specs
@@ -54,22 +54,25 @@ def is_absent(value: Any) -> bool:
     return value is None or _is_unavailable(value)
 
 
-def without_absent_clauses(row: Row) -> Row:
-    """In a clause's column, "not available" means that the bond has no such clause."""
+def without_absent_clauses(row: Row, is_set: Callable[[Path], bool]) -> Row:
+    """In a clause's column, "not available" means that the bond has no such clause, unless that term `is_set`."""
     if not row.has_gaps or type(row.deal) is not dict or type(row.deal.get("bond")) is not dict:
         return row
     bond, notes, doubts = dict(row.deal["bond"]), list(row.notes), list(row.doubts)
 
-    def kept(clause: Any, spec: Spec, name: str) -> Any:
+    def kept(clause: Any, spec: Spec, name: str, path: Path) -> Any:
         terms = clause if type(clause) is dict else {"": clause}
-        absent = {key: gap for key, gap in terms.items() if _is_unavailable(gap)}
+        has_terms = not all(map(is_absent, terms.values()))
+        absent = {
+            key: gap for key, gap in terms.items() if _is_unavailable(gap) and not (has_terms and is_set((*path, key)))
+        }
         if not absent or any(type(gap) is Gap and gap.has_failed for gap in terms.values()):
             return clause
         rest = {key: value for key, value in terms.items() if key not in absent and value is not None}
         needed = [key for key, field in specs(spec.item).items() if field.default is REQUIRED]
         is_undated = absent.keys() & _WHEN and not rest.keys() & _WHEN
         is_gone = not rest or is_undated or absent.keys() & needed
-        reading = f"there is no such {name}" if is_gone else f"the {name} has no {' or '.join(absent)}"
+        reading = f"the row gives no such {name}" if is_gone else f"the {name} has no {' or '.join(absent)}"
         cells = ", ".join(gap.column for gap in absent.values())
         # A clause that is half there may as well be a cell that is missing.
         (doubts if rest else notes).append(f"{cells}: not available, so {reading}")
@@ -77,10 +80,10 @@ def without_absent_clauses(row: Row) -> Row:
 
     for key, spec in table_specs("bond").items():
         if spec.item and type(bond.get(key)) is list:
-            clauses = (kept(clause, spec, key.removesuffix("s")) for clause in bond[key])
+            clauses = (kept(one, spec, key.removesuffix("s"), ("bond", key, at)) for at, one in enumerate(bond[key]))
             bond[key] = [clause for clause in clauses if clause is not None]
         elif spec.item and key in bond:
-            bond[key] = kept(bond[key], spec, "clause")
+            bond[key] = kept(bond[key], spec, "clause", ("bond", key))
     return row._replace(deal=row.deal | {"bond": bond}, notes=tuple(notes), doubts=tuple(doubts))
 
 
@@ -106,10 +109,10 @@ def _is_unavailable(value: Any) -> bool:
 
 
 def _is_of_another_model(keys: Any, path: Path) -> bool:
-    if len(path) != 2 or path[0] not in registry.GROUPS or path[1] == "model" or type(keys.get("model")) is not str:
+    if len(path) != 2 or path[0] not in registry.GROUPS or path[1] == "model":
         return False
     try:
-        return path[1] not in specs(registry.find(path[0], keys["model"]))
+        return path[1] not in specs(registry.find(path[0], str(keys.get("model") or registry.GROUPS[path[0]].default)))
     except InputError:
         return False
 

@@ -55,10 +55,11 @@ class Column(NamedTuple):
 
 
 def best_header(rows: Sequence[Sequence[str]], mapped: ColumnMap) -> tuple[int, int]:
-    """How many keys the likeliest header names, and which row it is. Titles may stand above it."""
+    """How many keys or mapped columns the likeliest header names, and which row it is. Titles may stand above it."""
     best = (0, 0)
     for place, cells in enumerate(rows):
-        count = sum(_meaning(cell, mapped).path is not None for cell in cells[:MOST_COLUMNS] if 0 < len(cell) < 200)
+        short = [cell for cell in cells[:MOST_COLUMNS] if 0 < len(cell) < 200]
+        count = sum(folded(cell) in mapped or own_meaning(cell).path is not None for cell in short)
         # The ticker SPOT does not make a header of a row of numbers.
         if count > best[0] and (count > 2 or not any(cell.lstrip("-$ ")[:1].isdigit() for cell in cells)):
             best = (count, place)
@@ -76,7 +77,7 @@ def columns_of(headers: Sequence[str], mapped: ColumnMap, name: str) -> list[Col
     columns, repeats = [], collections.Counter[str]()
     taken: dict[keys.Path, str] = {}
     for place, header in enumerate(headers):
-        meaning = _meaning(header, mapped)
+        meaning = mapped.get(folded(header)) or own_meaning(header)
         if meaning.path in claimed and folded(header) not in mapped:
             meaning = Meaning()
         path = meaning.path
@@ -118,15 +119,11 @@ def with_units(columns: list[Column], cells: Sequence[str]) -> list[Column] | No
     ]
 
 
-def _meaning(header: str, mapped: ColumnMap) -> Meaning:
-    return (mapped.get(folded(header)) if mapped else None) or _own_meaning(header)
-
-
 @functools.lru_cache(4096)
-def _own_meaning(header: str) -> Meaning:
+def own_meaning(header: str) -> Meaning:
     text = unicodedata.normalize("NFKC", header).strip(PADDING).lower()
     if with_unit := _UNIT_IN_HEADER.fullmatch(text):
-        return _in_unit(_own_meaning(with_unit[1]), UNITS[with_unit[2] or with_unit[3]])
+        return _in_unit(own_meaning(with_unit[1]), UNITS[with_unit[2] or with_unit[3]])
     if path := _short_names().get(folded(text)):
         return Meaning(path)
     words = re.sub(r"[\s_-]+", "_", re.sub(r"\s*\.\s*", ".", text))

@@ -12,8 +12,9 @@ from typing import Any
 
 from diffcb.deal import KEYS
 from diffcb.io.read import long_tables
-from diffcb.io.read.column_map import ColumnMap
+from diffcb.io.read.column_map import POSITIONS, ColumnMap
 from diffcb.io.read.frames import records_sheet
+from diffcb.io.read.header import own_meaning
 from diffcb.io.read.make_whole import located
 from diffcb.io.read.merging import merged
 from diffcb.io.read.opening import folder_of, is_file_or_frame, opened
@@ -52,6 +53,8 @@ class Join:
         if not is_file_or_frame(source):
             raise InputError("join", f"expected a path or a data frame, got {shown(source)}")
         reading = dataclasses.replace(reading, sheet=None)
+        # The columns to match on tell the header from a row whose ticker is SPOT.
+        mapped = {folded(name): own_meaning(name) for name in on} | mapped
         with opened(source, mapped, reading) as (held, self.name):
             sheet = held if isinstance(held, Sheet) else records_sheet(held, self.name, mapped)
             columns = long_tables.with_plain_headers(sheet.columns)
@@ -63,10 +66,12 @@ class Join:
             if not self.on and {path[0] for path in self.lists} != {"rates"}:  # One riskless curve may serve all.
                 wanted = " or ".join(dict.fromkeys([*on, "id"]))
                 raise InputError(self.name, f"has no column {wanted} to match on; name the shared column with --on")
-            self.has_positions, self.has_ids = ("position",) in paths, ("id",) in paths and "id" not in self.on
+            self.has_positions = any(path in POSITIONS for path in paths)
+            self.has_ids = ("id",) in paths and "id" not in self.on
+            self.passed = [column.name for column in columns if column.is_passed and column.kind != "time"]
             rows = table_rows(sheet._replace(columns=columns, label=f" in {self.name}"), reading)
             self._store(located(rows, folder_of(source)))
-        self.match = functools.lru_cache(1024)(self._match)
+        self.match = self._match if self.has_positions else functools.lru_cache(1024)(self._match)
 
     def _store(self, rows: Iterable[Row]) -> None:
         columns = {f"key{place}": name for place, name in enumerate(self.on)} | ({"id": "id"} if self.has_ids else {})
@@ -83,7 +88,13 @@ class Join:
 
     def added_to(self, row: Row) -> Row:
         cells = tuple(map(row.cell, self.on))
-        return merged(row, self.match(cells, row.cell("id") if self.has_ids else None))
+        found = self.match(cells, row.cell("id") if self.has_ids else None)
+        # A list drops a column in which its rows differ. If the deal has it too, only some of them may be the deal's.
+        for name in self.passed if self.lists and found.where else ():
+            if name not in found.extras and row.cell(name) is not None:
+                cause = f"the rows of {found.where} differ in {name}, which the deal has too; match on it with --on"
+                found = found.doubted(cause) if self.on else self._refusal(cause)
+        return merged(row, found)
 
     def _match(self, cells: tuple[str | None, ...], own_id: str | None) -> Row:
         """What the table adds to a deal with these cells: keys and columns, a note, or an error."""
@@ -112,11 +123,14 @@ class Join:
         # Positions may name both the ticker and the bond, and the id then tells apart the rows of one ticker.
         for terms in (given | {"id = ?": own_id}, given) if own_id else (given,):
             query = f"SELECT rowid, row FROM rows WHERE {' AND '.join(terms) or 1} LIMIT {limits.LIST_ITEMS + 1}"
-            if records := sorted(self.store.execute(query, tuple(terms.values()))):
+            words = [word.encode(errors="replace").decode() for word in terms.values()]  # JSON may hold a surrogate.
+            if records := sorted(self.store.execute(query, words)):
                 break
-        if self.has_positions:
-            self.store.executemany("INSERT OR IGNORE INTO matched VALUES (?)", [record[:1] for record in records])
-        return [Row(*pickle.loads(record[1])) for record in records]
+        rows = {number: Row(*pickle.loads(row)) for number, row in records}
+        for number in rows if self.has_positions else ():
+            if not self.store.execute("INSERT OR IGNORE INTO matched VALUES (?)", [number]).rowcount:
+                rows[number] = _matched_again(rows[number])
+        return list(rows.values())
 
     def name_unmatched(self, warn: Callable[[str], None]) -> None:
         """A position in a bond that the book lacks is in no total."""
@@ -127,3 +141,12 @@ class Join:
             more = f" and {count:,} more" if (count := sum(1 for _ in left)) else ""
             if first:
                 warn(f"{self.name}: no deal matches the positions in {names}{more}")
+
+
+def _matched_again(row: Row) -> Row:
+    """Shares are held once, however many bonds convert into them."""
+    if row.extras.get("stock_position"):
+        note = f"the shares in {row.where} are counted with an earlier deal"
+        row = row._replace(extras=row.extras | {"stock_position": 0.0}, notes=(*row.notes, note))
+    doubt = f"the position in {row.where} matches an earlier deal too, and totals count it for each"
+    return row.doubted(doubt) if row.extras.get("position") else row

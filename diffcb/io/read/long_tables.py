@@ -1,5 +1,6 @@
 """Joined tables with a row for each point of a curve, or for each item of a list such as `dividends`."""
 
+import datetime
 from typing import Any
 
 from diffcb.deal import keys
@@ -7,6 +8,7 @@ from diffcb.io.read.header import Column
 from diffcb.io.read.merging import merged
 from diffcb.io.read.nested import as_list
 from diffcb.io.read.rows import Row
+from diffcb.io.read.spelling import folded
 from diffcb.schema.errors import InputError
 
 _TIMES = "time times tenor term years maturity t"
@@ -21,6 +23,7 @@ _PAIRS = (
     {"dividends.date": _DATES, "dividends.cash": "cash amount dividend"},
     {"dividends.date": _DATES, "dividends.fraction": "fraction"},
 )
+_CLOSES = ("market", "closes")
 _MODELS = {
     ("rates", "zero_rates"): "curve",
     ("credit", "hazards"): "hazard_curve",
@@ -36,7 +39,19 @@ def with_plain_headers(columns: list[Column]) -> list[Column]:
         if all(found):
             named |= {c.place: c.read_as(keys.path_of(key)) for c, key in zip(found, pair, strict=True) if c}
     renamed = [named.get(column.place, column) for column in columns]
+    paths = {column.meaning.path for column in renamed}
+    renamed = [_beside(paths, column) for column in renamed]
     return renamed if list_keys(renamed) else columns
+
+
+def _beside(paths: set[keys.Path | None], column: Column) -> Column:
+    """What a column means in a table of dividends or of closes."""
+    if keys.path_of("dividends.date") in paths:
+        if column.word == "frequency":  # The dividends', and not the bond's.
+            return column.read_as(None)
+        if column.word == "dividend" and column.meaning.divisor != 1:
+            return column.read_as(keys.path_of("dividends.fraction"))
+    return column._replace(kind="time") if _CLOSES in paths and column.word == "date" else column
 
 
 def list_keys(columns: list[Column]) -> set[keys.Path]:
@@ -46,7 +61,7 @@ def list_keys(columns: list[Column]) -> set[keys.Path]:
     lists = set()
     for path in paths:
         is_numbers = any(spec.kind == "numbers" for _, spec in keys.specs_at(path))
-        if len(path) == 4 or path == ("market", "closes") or (path[0] in curves and is_numbers):
+        if len(path) == 4 or path == _CLOSES or (path[0] in curves and is_numbers):
             lists.add(path[:2])
         elif path[0] not in curves:
             return set()
@@ -62,6 +77,9 @@ def gathered(rows: list[Row], lists: set[keys.Path], where: str) -> Row:
     """One row that holds each list whole. The rows' other keys must agree."""
     if failed := next((row for row in rows if isinstance(row.deal, InputError)), None):
         return failed
+    days = [next((cell for name, cell in row.extras.items() if folded(name) == "date"), None) for row in rows]
+    if _CLOSES in lists and set(map(type, days)) in ({datetime.date}, {float}):
+        rows = [rows[place] for place in sorted(range(len(rows)), key=days.__getitem__)]  # type: ignore[arg-type]
     try:
         whole: Any = _lists([row.deal for row in rows], lists)
     except InputError as error:
@@ -81,7 +99,7 @@ def gathered(rows: list[Row], lists: set[keys.Path], where: str) -> Row:
 
 
 def _lists(deals: list[dict[str, Any]], lists: set[keys.Path]) -> dict[Any, Any]:
-    if len(set(map(repr, deals))) < len(deals) and ("market", "closes") not in lists:
+    if len(set(map(repr, deals))) < len(deals) and _CLOSES not in lists:
         raise InputError("", "the same row is given twice")
     curves = {str(table) for table, key in lists if key == "times"}
     whole: dict[Any, Any] = {}

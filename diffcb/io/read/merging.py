@@ -13,6 +13,7 @@ from diffcb.schema.errors import InputError
 from diffcb.schema.fields import Table
 
 _IN_TOTALS = ("position", "stock_position", "currency")
+_TIMES = ("date", "start", "end", "maturity")
 
 
 def merged(row: Row, other: Row) -> Row:
@@ -52,6 +53,7 @@ def _merged(own: Any, other: Any, path: Path, where: str) -> Any:
             return type(own).from_dict(keys)
         return keys
     if type(other) is list and type(other[0]) is dict and (items := as_list(own)) is not None:
+        items, other = _for_each(items, other), _for_each(other, items)
         pairs = enumerate(zip(items, other, strict=False))
         both = [_merged(mine, theirs, (*path, index), where) for index, (mine, theirs) in pairs]
         return both + items[len(both) :] + other[len(both) :]
@@ -60,12 +62,20 @@ def _merged(own: Any, other: Any, path: Path, where: str) -> Any:
     return own
 
 
+def _for_each(items: list[Any], schedule: list[Any]) -> list[Any]:
+    """A lone item with no time, such as a `call_trigger`, gives terms to every item of a schedule."""
+    is_terms = len(items) == 1 and not (as_table(items[0]) or {}).keys() & _TIMES
+    return items * max(len(schedule), 1) if is_terms else items
+
+
 def _agree(own: Any, other: Any) -> bool:
     if type(own) is str and own == other:
         return True
     if values.is_list(own) or values.is_list(other):
         mine, theirs = as_list(own) or [], as_list(other) or []
         return len(mine) == len(theirs) and all(map(_agree, mine, theirs))
+    if (first := as_table(own)) is not None and (second := as_table(other)) is not None:
+        return first.keys() == second.keys() and all(_agree(first[key], second[key]) for key in first)
     if str(own).lower() == str(other).lower():
         return True
     try:

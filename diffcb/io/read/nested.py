@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from diffcb.deal import KEYS, Deal
+from diffcb.deal import Deal
 from diffcb.deal.keys import Path
 from diffcb.schema import values
 from diffcb.schema.fields import Table
@@ -14,7 +14,7 @@ def as_table(given: Any) -> dict[str, Any] | None:
     if isinstance(given, dict | Mapping):
         return dict(given)
     if isinstance(given, Deal):
-        return {key: getattr(given, key) for key in KEYS}
+        return given._tables()
     if isinstance(given, Table):
         return given.to_dict()
     if isinstance(given, str) and given.lstrip().startswith("{"):

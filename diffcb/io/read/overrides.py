@@ -51,11 +51,16 @@ class Overrides:
         for given in defaults:
             self.changes += _changes(given or {}, is_forced=False)
         self.paths = {change.path for change in self.changes}
-        # A default model decides which other keys belong, so it cannot wait for the keys that are set.
-        self.changes.sort(key=lambda change: (len(change.path) > 1, change.path[-1] != "model"))
+        # A model or a trigger decides which other keys belong, so even a default one comes before them.
+        self.changes.sort(key=lambda c: (len(c.path) > 1, c.path[-1] != "model", c.path[-1] in _NEED_A_TRIGGER))
 
     def __bool__(self) -> bool:
         return bool(self.changes)
+
+    def sets(self, path: Path) -> bool:
+        """Whether `--set` replaces what a deal has there."""
+        of_first = (*path[:2], 0, *path[3:])
+        return any(c.is_forced and c.path == (of_first if c.in_every_clause else path) for c in self.changes)
 
     def laid_on(self, rows: list[Row]) -> list[Row]:
         """The rows with the changes. Tables that were shared stay shared, and what was given is left as it was."""
@@ -118,7 +123,7 @@ class Overrides:
         keys = _opened(holder, path[:depth])
         if depth + 1 < len(path):
             # A deal that lacks a table such as `make_whole` gains it only if every key that it needs is given.
-            if keys.get(part) is None and not _needs(path[: depth + 1]) <= self.paths:
+            if keys.get(part) is None and not _needs(path[: depth + 1], change.is_forced) <= self.paths:
                 return keys
             keys[part] = self._changed(keys.get(part), depth + 1, change)
             return keys
@@ -153,11 +158,15 @@ class Overrides:
 
 
 @functools.cache
-def _needs(path: Path) -> set[Path]:
-    """The required keys of a table within the bond or the market, or of an item of a list."""
+def _needs(path: Path, takes_any: bool = False) -> set[Path]:
+    """The required keys of a table within the bond or the market, or of an item of a list.
+
+    If it has none, its first key serves, unless it `takes_any`. So a default for `floating.floor` makes no floater.
+    """
     spec = next((spec for _, spec in specs_at(path)), None)
     fields = specs(spec.item) if spec and spec.item and (spec.kind == "table" or len(path) > 2) else {}
-    return {(*path, key) for key, field in fields.items() if field.default is REQUIRED}
+    required = [key for key, field in fields.items() if field.default is REQUIRED]
+    return {(*path, key) for key in (required if required or takes_any else list(fields)[:1])}
 
 
 def _opened(holder: Any, path: Path) -> dict[str, Any]:
@@ -176,6 +185,9 @@ def _fields(table: str, model: Any) -> Mapping[str, Any]:
 
 def _changes(given: Mapping[str, Any], *, is_forced: bool) -> list[_Change]:
     changes = []
+    for table in () if is_forced else CONTRACT_TABLES:  # Every deal has the table, so its keys are the defaults.
+        if isinstance(inner := given.get(table), Mapping):
+            given = {f"{table}.{key}": v for key, v in inner.items()} | {k: v for k, v in given.items() if k != table}
     for key, value in given.items():
         if path_of(key) == MAKE_WHOLE_FILE:
             key, value = "make_whole", {"file": value}
@@ -190,13 +202,13 @@ def _changes(given: Mapping[str, Any], *, is_forced: bool) -> list[_Change]:
                 f"{'--set' if is_forced else '--default'} {key}", getattr(error, "cause", str(error))
             ) from None
         changes.append(_Change(path, value, is_forced, len(path) == 4 and ".0." not in key and path[2] == 0))
-    return sorted(changes, key=lambda change: (len(change.path), change.path[-1] in _NEED_A_TRIGGER))
+    return sorted(changes, key=lambda change: len(change.path))
 
 
 def _removes(path: Path, value: Any) -> bool:
-    """A command line has no None, so `none` takes away a clause or a list of them."""
+    """A command line has no None, so `none` takes away a clause, a list of them, or the calendar."""
     is_none = isinstance(value, str) and value.strip().lower() == "none"
-    return is_none and len(path) == 2 and any(spec.item for _, spec in specs_at(path))
+    return is_none and len(path) == 2 and (path[1] == "calendar" or any(spec.item for _, spec in specs_at(path)))
 
 
 def _path(key: str) -> Path:

@@ -54,6 +54,11 @@ def decimal_mark(sheet: Sheet) -> str:
         is_either = text.str.contains(_EITHER) & ~is_json
         counts = (text.str.contains(shows).sum().alias(mark) for mark, shows in _SHOWS.items())
         points, commas = cells.filter(~is_either & ~is_json).select(counts).row(0)
+        # Between commas, a point is likelier a decimal mark than a stray 62,5 would make it.
+        pointed = cells.filter(is_either & text.str.contains(r"\.\d*[1-9]") & pl.lit(sheet.separator == ","))
+        if points < commas <= points + len(pointed):
+            doubt = pointed.row(0, named=True)
+            break
         if points or commas:
             return "comma" if commas > points else "point"
         # Without semicolons, 1.234 is taken at its word, and so is 1,000.
@@ -61,7 +66,7 @@ def decimal_mark(sheet: Sheet) -> str:
         doubts = cells.filter(is_either & ~is_usual)
         doubt = doubt or next(doubts.iter_rows(named=True), None)
     if doubt:
-        cause = f"{shown(doubt['text'])} may have a decimal mark or a thousands separator, and no other number tells"
+        cause = f"{shown(doubt['text'])} may have a decimal mark or a thousands separator, and the rest do not tell"
         raise InputError(f"{sheet.name}, row {doubt[NUMBER]}", f"{cause}; give --decimal point or --decimal comma")
     return "point"
 

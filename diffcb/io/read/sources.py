@@ -44,7 +44,7 @@ def read(source: Any, reading: ReadOptions) -> Iterator[Row]:
             raise InputError("--on", f"no joined table has a column {shown(name)}")
         overrides = Overrides(reading.set, reading.default, map_defaults, *(join.models for join in joins))
         given = Overrides(reading.set, reading.default).paths
-        assumptions = [Assumption(entry, given) for entry in map_rows]
+        assumptions = [Assumption(entry, given, overrides) for entry in map_rows]
         doubts = Doubts(overrides.paths, {*mapped, *map(folded, on)})
         for rows in _files(items, mapped, reading):
             doubts.new_file()
@@ -62,7 +62,7 @@ def read(source: Any, reading: ReadOptions) -> Iterator[Row]:
 
 
 def _settled(rows: list[Row], overrides: Overrides, is_strict: bool) -> list[Row]:
-    rows = [gaps.without_absent_clauses(row) if row.has_gaps else row for row in rows]
+    rows = [gaps.without_absent_clauses(row, overrides.sets) if row.has_gaps else row for row in rows]
     rows = overrides.laid_on(rows) if overrides else rows
     rows = [loaded(gaps.refused_if_unfilled(row) if row.has_gaps else row) for row in rows]
     return [row._replace(is_strict=True) for row in rows] if is_strict else rows

@@ -1,10 +1,13 @@
 """One sheet of a workbook."""
 
+import functools
 import io
 import re
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import polars as pl
 
@@ -21,6 +24,9 @@ _ERROR_TYPE = re.compile(rb"""(<(?:\w+:)?c\s[^>]*?\bt=["'])e(?=["'])""")
 _UNCALCULATED = re.compile(
     rb"""<c( r="\w+")?(?![^>]*t="str")[^>/]*>(<f[^>]*/>|<f[^>]*>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>"""
 )
+_STYLED_NUMBER = re.compile(rb"""(<(?:\w+:)?c\s[^>]*?\bs=["'](\d+)["'][^>/]*>(?:(?!c>).)*?<(?:\w+:)?v>)[^<]+""", re.S)
+_MARK = -1e300
+_PERCENT_FORMATS = ("9", "10")  # those that are built in
 _HIDES_ERRORS = "a failed formula reads as an empty cell in this kind of workbook: save it as xlsx or CSV"
 
 
@@ -28,8 +34,8 @@ def workbook_sheet(path: Path, name: str, mapped: ColumnMap, reading: ReadOption
     import fastexcel
 
     try:
-        content, shows_errors = _with_errors_as_text(path, name)
-        book = fastexcel.read_excel(content)
+        parts = _parts(path, name)
+        book = fastexcel.read_excel(_zipped(parts, _errors_as_text) if parts else path.read_bytes())
         title = _chosen(book, name, mapped, reading)
         sheet = book.load_sheet(title, header_row=None, skip_rows=0, dtypes="string")
         # A cell's text is rounded, and does not say whether the cell is a number. Only numbers have a truth value.
@@ -50,30 +56,68 @@ def workbook_sheet(path: Path, name: str, mapped: ColumnMap, reading: ReadOption
     place = best_header(top, mapped)[1]
     columns = columns_of(top[place], mapped, name)
     in_units = with_units(columns, top[place + 1]) if place + 1 < len(top) else None
-    skipped = place + (2 if in_units else 1)
+    skipped, columns = place + (2 if in_units else 1), in_units or columns
+    if any(column.meaning.divisor != 1 for column in columns) and (styles := _percent_styles(parts)):
+        # A cell that shows 4% holds 0.04, so its column's unit must not divide it again.
+        marked = fastexcel.read_excel(_zipped(parts, functools.partial(_percents_as_marks, styles)))
+        marks = _cells(marked.load_sheet(title, header_row=None, skip_rows=0, dtypes="float"))
+        numbers = pl.DataFrame(
+            (number * column.meaning.divisor).zip_with(mark.eq_missing(_MARK), number)
+            for column, number, mark in zip(columns, numbers, marks, strict=True)
+        )
     texts, numbers, truths = trimmed(texts[skipped:]), numbers[skipped:], truths[skipped:]
     cells = pl.DataFrame(_merged(*parts) for parts in zip(columns, texts, numbers, truths, strict=True))
     cells = cells.with_columns(pl.lit(None, pl.String).alias(FAULT)).with_row_index(NUMBER, skipped + 1)
-    doubts = () if shows_errors else (_HIDES_ERRORS,)
-    return Sheet(name, in_units or columns, lambda: cells.iter_slices(PIECE_ROWS), doubts=doubts)
+    doubts = () if "xl/workbook.xml" in parts else (_HIDES_ERRORS,)
+    return Sheet(name, columns, lambda: cells.iter_slices(PIECE_ROWS), doubts=doubts)
 
 
-def _with_errors_as_text(path: Path, name: str) -> tuple[bytes, bool]:
-    """fastexcel reads an error, or a formula with no stored result, as an empty cell. In xlsx both are retyped here."""
+def _parts(path: Path, name: str) -> dict[str, bytes]:
+    """The files in its archive, if it is one."""
     if not zipfile.is_zipfile(path):
-        return path.read_bytes(), False
+        return {}
     with zipfile.ZipFile(path) as archive:
         if sum(part.file_size for part in archive.infolist()) > UNPACKED_BYTES:
             raise InputError(name, "unpacks to more than the limit of 1 GB; use CSV or Parquet, which stream")
-        parts = {part: archive.read(part) for part in archive.namelist()}
+        return {part: archive.read(part) for part in archive.namelist()}
+
+
+def _zipped(parts: dict[str, bytes], change: Callable[[bytes], bytes]) -> bytes:
+    """The workbook, with a change to each sheet of an xlsx."""
     buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w") as retyped:
+    with zipfile.ZipFile(buffer, "w") as archive:
         for part, text in parts.items():
             is_sheet = part.startswith("xl/worksheets/") and part.endswith(".xml")
-            if is_sheet and re.search(rb"""t=["']e["']|<f[ >]""", text):
-                text = _UNCALCULATED.sub(rb'<c\1 t="str"><v>#UNCALCULATED!</v></c>', _ERROR_TYPE.sub(rb"\1str", text))
-            retyped.writestr(part, text)
-    return buffer.getvalue(), "xl/workbook.xml" in parts
+            archive.writestr(part, change(text) if is_sheet else text)
+    return buffer.getvalue()
+
+
+def _errors_as_text(sheet: bytes) -> bytes:
+    """fastexcel reads an error, or a formula with no stored result, as an empty cell."""
+    if not re.search(rb"""t=["']e["']|<f[ >]""", sheet):
+        return sheet
+    return _UNCALCULATED.sub(rb'<c\1 t="str"><v>#UNCALCULATED!</v></c>', _ERROR_TYPE.sub(rb"\1str", sheet))
+
+
+def _percent_styles(parts: dict[str, bytes]) -> set[int]:
+    """The styles that show a number times 100. A % in quotes or after a backslash is only a label."""
+    try:
+        root = ElementTree.fromstring(parts.get("xl/styles.xml", b""))
+    except ElementTree.ParseError:
+        return set()
+    codes = {each.get("numFmtId"): each.get("formatCode", "") for each in root.iterfind("{*}numFmts/*")}
+    formats = {*_PERCENT_FORMATS, *(key for key, code in codes.items() if "%" in re.sub(r'"[^"]*"|[\\_*].', "", code))}
+    return {place for place, style in enumerate(root.iterfind("{*}cellXfs/*")) if style.get("numFmtId") in formats}
+
+
+def _percents_as_marks(styles: set[int], sheet: bytes) -> bytes:
+    """fastexcel gives no formats, so `_MARK` takes the place of each number in one of these styles."""
+
+    def marked(cell: re.Match[bytes]) -> bytes:
+        is_number = not re.search(rb"""\bt=["'][^n]""", cell[1].partition(b">")[0])
+        return cell[1] + b"%g" % _MARK if is_number and int(cell[2]) in styles else cell[0]
+
+    return _STYLED_NUMBER.sub(marked, _errors_as_text(sheet))
 
 
 def _chosen(book: Any, name: str, mapped: ColumnMap, reading: ReadOptions) -> str:

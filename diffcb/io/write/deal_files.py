@@ -21,7 +21,9 @@ def save_deals(deals: Deal | Iterable[Deal], path: str | os.PathLike) -> None:
     """Write deals as JSON or JSON Lines, or one deal as TOML, by the suffix, whole or not at all."""
     with saving(Path(path)) as add:
         for deal in [deals] if isinstance(deals, Deal) else deals:
-            add(deal.to_dict())
+            keys = deal.to_dict()
+            keys["bond"].setdefault("coupon", 0.0)  # Among other bonds, a blank one would be doubted.
+            add(keys)
 
 
 def check_can_save(path: Path) -> None:
