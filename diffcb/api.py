@@ -11,8 +11,8 @@ from diffcb.jobs.explain import explain_table, rows_of_day
 from diffcb.jobs.positions import Currencies
 from diffcb.jobs.pricing import Pricing
 from diffcb.jobs.risk import risk_table
-from diffcb.jobs.scenarios import Scenarios, with_totals
-from diffcb.jobs.stream import joined, split_options, stream, table_of
+from diffcb.jobs.scenarios import Scenarios, scenarios_table
+from diffcb.jobs.stream import joined, split_options, table_of
 from diffcb.schema.errors import InputError
 
 
@@ -30,7 +30,7 @@ def price_book(
     `source` is a path, a data frame, or a list of paths, deals or dicts. `options` are the command's, as keywords:
     `set={"rates.rate": 0.03}`, `default={...}`, and so on.
     """
-    keys = (wrt,) if isinstance(wrt, str) else tuple(wrt)
+    keys = tuple(key.strip() for key in wrt.split(",")) if isinstance(wrt, str) else tuple(wrt)
     return table_of(source, Pricing(greeks, keys, desk, tolerance), **options)
 
 
@@ -84,9 +84,7 @@ def scenarios(
 
     `shifts` is like `{"spot": ["-10%", "10%"], "rates.rate": [0, "25bp"]}`. The rest is as in `risk_book`.
     """
-    job = Scenarios.of(shifts)
-    pieces = stream(source, job, **{"chunk_rows": job.chunk_rows, **options})
-    return joined(with_totals(pieces, Currencies.of(currency, fx)), source)
+    return joined(scenarios_table(source, Scenarios.of(shifts), Currencies.of(currency, fx), **options), source)
 
 
 def value(

@@ -55,7 +55,7 @@ def _convertible(deal: Deal, settings: Settings) -> Iterator[Quote]:
 
 def _stock(deal: Deal, settings: Settings) -> Iterator[Quote]:
     if not deal.credit.state_is_stock and deal.market.spot is not None:
-        parity = 100 * deal.bond.shares_per_bond / deal.bond.face
+        parity = 100 / (deal.conversion_price if deal.bond.converts else deal.market.spot)
         yield Quote("stock", "market.spot", deal, settings.stock_weight, STOCK, deal.market.spot, parity)
 
 
@@ -89,8 +89,11 @@ def _options(deal: Deal, settings: Settings) -> Iterator[Quote]:
         times = tuple(years(dividend.date, deal.today) for dividend in deal.market.dividends)
         claim = claims.EuropeanCall(company, option.volatility, life, strike=option.strike, dividend_times=times)
         # The lattice puts a node where parity meets the redemption.
-        parity = 100 * option.strike * _ratio(deal) / deal.bond.face
-        instrument, survives = _deal_in(deal, claim, redemption=parity), _outlives_default(company)
+        ratio = _ratio(deal) if deal.credit.dilutes() else deal.bond.face / option.strike
+        instrument = _deal_in(
+            deal, claim, conversion_ratio=ratio, redemption=100 * option.strike * ratio / deal.bond.face
+        )
+        survives = _outlives_default(company)
         note = _NO_SKEW if not isinstance(deal.equity, Lognormal | VolatilityCurve) and survives else ""
         yield Quote(name, f"market.{name}.volatility", instrument, option.weight, note=note)
 
@@ -118,7 +121,7 @@ def _listed(deal: Deal, kind: str) -> Iterator[tuple[str, Any, float]]:
 
 def _deal_in(deal: Deal, claim: claims.Claim, **terms: Any) -> Deal:
     """The deal with a claim in the convertible's place. Its face and ratio stay, for credit models to read."""
-    terms |= {"maturity": claim.maturity, "face": deal.bond.face, "conversion_ratio": _ratio(deal)}
+    terms = {"maturity": claim.maturity, "face": deal.bond.face, "conversion_ratio": _ratio(deal)} | terms
     engine = Lattice() if isinstance(deal.rates, ShortRateModel) else _CLAIM_LATTICE
     tables = {"valuation_date": deal.today, "bond": terms, "credit": claim, "exercise": None, "engine": engine}
     # Swaps and options are in their own currency, and no bid ends them.

@@ -21,6 +21,8 @@ from diffcb.calibration.unknowns import unknowns_of
 from diffcb.deal import Deal, keys
 from diffcb.schema.errors import InputError
 
+_REFITS = 2
+
 
 @dataclasses.dataclass(frozen=True)
 class CalibrationResult:
@@ -45,7 +47,28 @@ Fit = CalibrationResult
 def fit_deals(
     deals: Sequence[Deal], settings: Settings
 ) -> tuple[list[CalibrationResult | InputError], dict[int, Evaluation]]:
-    """Each deal's result or error, and the evaluation at which it was fitted."""
+    """Each deal's result or error, and the evaluation at which it was fitted.
+
+    A deal's numbers decide once which of its clauses matter. If the fitted ones decide otherwise, it is fitted again.
+    """
+    results, fits = _fit_once(deals, settings)
+    for _ in range(_REFITS):
+        fitted = {row: one.deal for row, one in enumerate(results) if isinstance(one, CalibrationResult)}
+        rows = [row for row, deal in fitted.items() if deal._form != deals[row]._form]
+        if not rows:
+            break
+        rows, deals = (
+            list(range(len(deals))) if settings.joint else rows,
+            [fitted.get(*each) for each in enumerate(deals)],
+        )
+        again, refits = _fit_once([deals[row] for row in rows], settings)
+        for place, row in enumerate(rows):
+            results[row] = again[place]
+            fits[row] = refits.get(place)
+    return results, {row: fit for row, fit in fits.items() if fit is not None}
+
+
+def _fit_once(deals: Sequence[Deal], settings: Settings) -> tuple[list[CalibrationResult | InputError], dict[int, Any]]:
     found: dict[int, CalibrationResult | InputError] = {}
     groups: dict[tuple[str, ...], dict[int, list[Quote]]] = defaultdict(dict)
     for row, deal in enumerate(deals):

@@ -20,13 +20,9 @@ def scenarios(
     fx: Rates = None,
 ) -> None:
     """Revalue deals and books over a grid of shifts, with profit and loss."""
-    from diffcb.jobs.scenarios import Scenarios, with_totals
-    from diffcb.jobs.stream import stream
+    from diffcb.jobs.scenarios import Scenarios, scenarios_table
 
     shifts = pairs("--shift", shift)
     if len(shifts) < len(shift):
         raise InputError("--shift", "names a key twice; join its shifts with commas")
-    job = Scenarios.of(shifts)
-    deliver(
-        with_totals(stream(files, job, chunk_rows=job.chunk_rows, **common.options()), currencies(currency, fx)), common
-    )
+    deliver(scenarios_table(files, Scenarios.of(shifts), currencies(currency, fx), **common.options()), common)

@@ -99,9 +99,12 @@ class Bond(CouponTerms):
             return self.conversion_ratio
         return self.face / (self.stated_price * self.fixed_rate)  # type: ignore[operator]
 
+    def past_ratios(self, today: datetime.date | None) -> list[float]:
+        """Those of the `conversion_changes` that have come into force."""
+        return [change.conversion_ratio for change in self.conversion_changes if years(change.date, today) <= 0]
+
     def ratio_on(self, today: datetime.date | None) -> float:
-        changed = [change.conversion_ratio for change in self.conversion_changes if years(change.date, today) <= 0]
-        return [self.shares_per_bond, *changed][-1]
+        return [self.shares_per_bond, *self.past_ratios(today)][-1]
 
     def price_at_par(self, fx: CrossCurrency | None, today: datetime.date | None) -> float:
         """The share price at which parity is 100 today."""

@@ -99,7 +99,6 @@ class FirmValue(Capital, CreditModel):
         margin = jnp.where(today.maturity > 1, 0, jnp.maximum(-boundary.at_maturity, 0))
         drift, deviation = self.firm_drift(today, self.volatility) * years, self.volatility * jnp.sqrt(years)
         return {
-            "implied_spot": stock,
             "implied_volatility": stock_volatility,
             "firm_value": self.value,
             "firm_volatility": self.volatility,

@@ -27,6 +27,7 @@ _CAUSE_OF = {
     "bond.coupon": "rates",
     "credit": "credit",
 }
+_ENDED = "the old terms do not last to the new day, so no coupon is counted, and time is under other causes"
 _TOLERANCE = 1e-3  # points, for each stretch of the line
 _LARGEST_MISS = 0.01  # points, over the whole of it
 _STEPS = 8
@@ -76,7 +77,7 @@ def _age(walks: Sequence[Attribution]) -> None:
             later.append((one, deal))
         except InputError:  # The old terms would have matured.
             deal = one.deal
-            one.step("time", deal, None)
+            one.notes.append(_ENDED)
         one.changed_terms = changes.changed_keys(deal.bond, one.new.bond)
     olds, deals = [one.deal for one, _ in later], [deal for _, deal in later]
     coupons = changes.coupons_paid(olds, deals, [changes.elapsed(one.deal, one.new) for one, _ in later])

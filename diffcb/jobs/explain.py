@@ -26,7 +26,7 @@ POINTS = ("old_price", "new_price", "coupons", "change", *PARTS)
 MONEY = ("position_pnl", *(f"{part}_pnl" for part in PARTS))
 ADDED, REMOVED, CHANGED = "added", "removed", "terms changed"
 
-_PRIVATE = {"dirty_price": "_price", "parity": "_parity", "standard_error": "_noise"}
+_PRIVATE = {"dirty_price": "_price", "implied_spot": "_spot", "standard_error": "_noise"}
 _NOTES = {ADDED: "added: it is only in the new book", REMOVED: "removed: it is only in the old book"}
 
 _SPLIT = (
@@ -108,11 +108,11 @@ def _explained(pairs: Sequence[Pair], job: Job, hardware: Hardware) -> pl.DataFr
             else:
                 if shares := changes.likely_split(one.deal, one.new):
                     one.notes.append(_SPLIT.format(shares))
-                walks[place] = one, _share_gain(one, old["_parity"], new["_parity"])
+                walks[place] = one, _share_gains(one, old["_spot"], new["_spot"])
     with hardware.chosen():
         walk([one for one, _ in walks.values()])
-    for place, (one, share_gain) in walks.items():
-        _fill(lines[place], one, share_gain, is_held=bool(holdings))
+    for place, (one, share_gains) in walks.items():
+        _fill(lines[place], one, share_gains, is_held=bool(holdings))
 
     numbers = [*POINTS, *holdings, *(MONEY if holdings else ())]
     if CURRENCY in before:
@@ -149,13 +149,15 @@ def _line(pair: Pair, old: dict[str, Any], new: dict[str, Any], holdings: Sequen
     return line
 
 
-def _share_gain(one: Attribution, old_parity: float | None, new_parity: float | None) -> float:
-    """What one share made, with its listed dividends."""
-    old, new = positions.share_price(one.deal, old_parity), positions.share_price(one.new, new_parity)
-    return new - old + old * sum(changes.dividends_paid(one.deal, changes.elapsed(one.deal, one.new)))
+def _share_gains(one: Attribution, old_spot: float | None, new_spot: float | None) -> dict[str, float]:
+    """What one share made, with its listed dividends, by cause."""
+    old, new = positions.share_price(one.deal, old_spot), positions.share_price(one.new, new_spot)
+    old_fx, new_fx = positions.exchange_rate(one.deal), positions.exchange_rate(one.new)
+    by_fx = (new_fx - old_fx) * (old / old_fx + new / new_fx) / 2  # along the same line as the bond
+    return {"stock": new - old - by_fx + old * changes.dividends_on_shares(one.deal, one.new), "other": by_fx}
 
 
-def _fill(line: dict[str, Any], one: Attribution, share_gain: float, *, is_held: bool) -> None:
+def _fill(line: dict[str, Any], one: Attribution, share_gains: dict[str, float], *, is_held: bool) -> None:
     change = one.new_price + one.coupons - line["old_price"]
     line |= one.parts | {"coupons": one.coupons, "change": change, "unexplained": change - sum(one.parts.values())}
     line["notes"] += one.notes
@@ -163,9 +165,9 @@ def _fill(line: dict[str, Any], one: Attribution, share_gain: float, *, is_held:
         line["event"] = CHANGED
         line["notes"].insert(0, f"terms changed: {', '.join(one.changed_terms)}, whose effect is in other")
     if is_held:
-        point, hedge = (line.get(BONDS) or 0) * one.face / 100, (line.get(SHARES) or 0) * share_gain
-        line |= {f"{part}_pnl": point * line[part] for part in PARTS} | {"position_pnl": point * change + hedge}
-        line["stock_pnl"] += hedge
+        point, shares = (line.get(BONDS) or 0) * one.face / 100, line.get(SHARES) or 0
+        line |= {f"{part}_pnl": point * line[part] + shares * share_gains.get(part, 0) for part in PARTS}
+        line["position_pnl"] = point * change + shares * sum(share_gains.values())
 
 
 def _with_total(

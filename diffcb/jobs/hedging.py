@@ -67,7 +67,7 @@ class Hedging:
         results.fail(rows, {_NO_LOSS: np.abs(straight.hedged_jump) < _LEAST_JUMP})
 
         (parities, bonds), ratios = replication(convertible, straight), convertible.ratio
-        lives = [deal.bond.life(deal.today) for deal in straights]
+        lives = [years(d.bond.called.date, d.today) if d.bond.called else d.bond.life(d.today) for d in straights]
         found = (parities * ratios, bonds, lives, straight.dirty_price, convertible.dirty_price, convertible.delta)
         risks = (convertible.delta * ratios, convertible.jump, convertible.hedged_jump)
         for name, column in zip(COLUMNS, (*found, *risks), strict=True):

@@ -64,12 +64,13 @@ def noted(table: pl.DataFrame, *notes: pl.Expr) -> pl.DataFrame:
     return table.with_columns(notes=joined.replace("", None))
 
 
-def share_price(deal: Deal, parity: float | None) -> float:
-    """In the bond's currency. Under a model of the firm it is the one that the model's `parity` implies."""
-    if not deal.credit.state_is_stock:
-        return float((parity or 0) / 100 * deal.bond.face / deal.bond.ratio_on(deal.today))
-    fx = deal.market.fx
-    return float((deal.market.spot or 0) * (1 if fx is None else fx.rate))
+def share_price(deal: Deal, implied_spot: float | None) -> float:
+    """In the bond's currency. Under a model of the firm it is the one that the model implies."""
+    return float((deal.market.spot if deal.credit.state_is_stock else implied_spot) or 0) * exchange_rate(deal)
+
+
+def exchange_rate(deal: Deal) -> float:
+    return 1.0 if deal.market.fx is None else float(deal.market.fx.rate)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,8 +134,11 @@ class Totals:
                 count, names = self.gaps.setdefault(tuple(key), {}).get(words, (0, []))
                 self.gaps[tuple(key)][words] = (count + 1, [*names, name][:_MOST_NAMES])
 
-    def lines(self) -> pl.DataFrame:
-        """A line for each value of the keys and each currency, with the id `total` and notes on what it lacks."""
+    def lines(self, unmatched: Sequence[str] = ()) -> pl.DataFrame:
+        """A line for each value of the keys and each currency, with the id `total` and notes on what it lacks.
+
+        `unmatched` are the reader's warnings of positions that no deal took.
+        """
         assert self.sums is not None
         lines = self.sums.to_dicts()
         keys = [tuple(line[key] for key in self.keys) for line in lines]
@@ -147,17 +151,12 @@ class Totals:
             id=pl.lit(TOTAL),
             status=pl.lit("ok"),
             error=pl.lit(None, pl.String),
-            notes=pl.Series([self._notes(key) for key in (*keys, *empty)], dtype=pl.String),
+            notes=pl.Series([self._notes(key, unmatched) for key in (*keys, *empty)], dtype=pl.String),
         )
 
     def grand_total(self, unmatched: Sequence[str]) -> pl.DataFrame:
-        """One line; or if currencies lack a rate, a line for each and then one with no numbers that says why.
-
-        `unmatched` are the reader's warnings of positions that no deal took.
-        """
-        lines = noted(
-            self.lines(), *(pl.lit(f"the sum is incomplete: {warning}") for warning in dict.fromkeys(unmatched))
-        )
+        """One line; or if currencies lack a rate, a line for each and then one with no numbers that says why."""
+        lines = self.lines(unmatched)
         if len(lines) == 1:
             return lines
         names = lines[CURRENCY].fill_null("no currency")
@@ -166,9 +165,10 @@ class Totals:
         last = noted(lines.head(1).select(WHERE, "id", "status", "error", "notes"), pl.lit(note))
         return pl.concat([lines.with_columns(id=f"{TOTAL} " + names), last], how="diagonal")
 
-    def _notes(self, key: tuple) -> str | None:
+    def _notes(self, key: tuple, unmatched: Sequence[str]) -> str | None:
         notes = []
         for words, (count, names) in self.gaps.get(key, {}).items():
             more = f" and {count - len(names):,} more" if count > len(names) else ""
             notes.append(words.replace("{}", ", ".join(map(str, names)) + more))
+        notes += [f"the sum is incomplete: {warning}" for warning in dict.fromkeys(unmatched)]
         return "; ".join(notes) or None

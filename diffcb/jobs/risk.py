@@ -55,7 +55,7 @@ class Risk:
         moves_by_credit = (pl.col("parity") == 0) & (pl.col("hedge_shares").abs() > 1e-6)
         table = positions.noted(table, pl.when(moves_by_credit).then(pl.lit(_NO_GAMMA)))
         point = pl.Series([deal.bond.face / 100 for deal in deals], dtype=pl.Float64)
-        share = pl.Series(list(map(positions.share_price, deals, table["parity"])), dtype=pl.Float64)
+        share = pl.Series(list(map(positions.share_price, deals, table["implied_spot"])), dtype=pl.Float64)
         return table.select(
             ROW,
             "error",

@@ -17,7 +17,8 @@ from diffcb.jobs.positions import BONDS, CURRENCY, SHARES, TOTAL, Currencies, To
 from diffcb.jobs.pricing import Pricing
 from diffcb.jobs.results import ROW, Results
 from diffcb.jobs.run import CHUNK_ROWS
-from diffcb.jobs.shifts import Shift, is_moot, value_at
+from diffcb.jobs.shifts import Shift, is_moot, why_unread
+from diffcb.jobs.stream import stream
 from diffcb.risk.price import faults
 from diffcb.runtime.devices import run_blocks
 from diffcb.schema import limits
@@ -27,6 +28,7 @@ SPOT = "market.spot"
 _POINT, _SHARE_GAIN = "_point", "_share_gain"  # in money: a point of one bond, and what one share makes
 _NO_TOTAL = "a bond that is held has no price in this scenario"
 _NO_RATE = "currencies are not added together without a rate: give rates, as in --currency USD --fx EUR=1.08"
+_UNREAD = "the price does not move with"
 _FEWEST_RUNGS = 4
 
 
@@ -61,8 +63,7 @@ class Scenarios:
         for line, (deal, shifts) in enumerate(itertools.product(deals, grid)):
             try:
                 moves = (pair for pair in zip(names, shifts, strict=True) if pair[0] not in unmoved[line // len(grid)])
-                changes = {key: shift.applied(key, value_at(deal, key)) for key, shift in moves}
-                shifted[line] = keys.replace(deal, changes)
+                shifted[line] = keys.replace(deal, dict(shift.change(deal, key) for key, shift in moves))
             except InputError as error:
                 results.errors[line] = str(error)
 
@@ -83,12 +84,13 @@ class Scenarios:
                 results.notes[line].append(notes)
         results.columns["pnl"] = results.columns["dirty_price"] - base["dirty_price"].to_numpy()[rows]
         results.columns[_POINT] = np.array([deal.bond.face / 100 for deal in deals], dtype=float)[rows]
-        shares = list(map(positions.share_price, deals, base["parity"]))
-        parities = dict(zip(rest, own["parity"], strict=True))
+        shares = list(map(positions.share_price, deals, base["implied_spot"]))
+        implied = dict(zip(rest, own["implied_spot"], strict=True))
         remarks = [list(filter(None, map(Shift.note, shifts, names))) for shifts in grid]
+        unread = [[f"{_UNREAD} {key}: {why}" for key in names if (why := why_unread(deal, key))] for deal in deals]
         for line, deal in shifted.items():
-            results.columns[_SHARE_GAIN][line] = positions.share_price(deal, parities.get(line)) - shares[rows[line]]
-            results.notes[line] += remarks[line % len(grid)]
+            results.columns[_SHARE_GAIN][line] = positions.share_price(deal, implied.get(line)) - shares[rows[line]]
+            results.notes[line] += remarks[line % len(grid)] + unread[rows[line]]
             results.notes[line] += [f"the deal has no {key} to shift" for key in unmoved[rows[line]]]
         labels = [
             pl.Series(f"shift_{key}", [shifts[place].label for shifts in grid] * len(deals), pl.String)
@@ -128,7 +130,16 @@ def _ladder(block: Block, _: None, spots: Float[Array, "bonds rungs"]) -> tuple[
     return prices, block.accrued(), is_good & (abs(prices) < math.inf)
 
 
-def with_totals(pieces: Iterable[pl.DataFrame], currencies: Currencies) -> Iterator[pl.DataFrame]:
+def scenarios_table(source: Any, job: Scenarios, currencies: Currencies, **options: Any) -> Iterator[pl.DataFrame]:
+    """The options are those of `stream`."""
+    unmatched: list[str] = []
+    pieces = stream(source, job, **{"chunk_rows": job.chunk_rows, "unmatched": unmatched, **options})
+    return _with_totals(pieces, currencies, unmatched)
+
+
+def _with_totals(
+    pieces: Iterable[pl.DataFrame], currencies: Currencies, unmatched: Sequence[str]
+) -> Iterator[pl.DataFrame]:
     """Given positions, add each line's `position_pnl` in money, then each scenario's total in each currency.
 
     A scenario in which a held bond has no price has no total.
@@ -147,12 +158,14 @@ def with_totals(pieces: Iterable[pl.DataFrame], currencies: Currencies) -> Itera
         totals = totals or Totals(
             currencies, ["scenario", *(name for name in piece.columns if name.startswith("shift_"))]
         )
-        totals.add(piece.drop_nulls("scenario"), ["position_pnl"])
+        is_unread = positions.is_held(piece) & pl.col("notes").str.contains(_UNREAD)
+        gap = pl.when(is_unread).then(pl.lit("a shift does not reach {}"))
+        totals.add(piece.drop_nulls("scenario"), ["position_pnl"], (), gap)
         lost |= set(piece.filter(positions.is_held(piece) & pl.col("error").is_not_null())["scenario"])
         yield piece.drop(_SHARE_GAIN)
     if totals is not None:
         is_lost = pl.col("scenario").is_in(lost - {None}) | (None in lost)  # A row that was not read has no scenario.
-        lines = totals.lines().sort("scenario", maintain_order=True)
+        lines = totals.lines(unmatched).sort("scenario", maintain_order=True)
         lines = positions.failed(lines, pl.when(is_lost).then(pl.lit(_NO_TOTAL)))
         if lines["scenario"].is_duplicated().any():
             lines = lines.with_columns(id=f"{TOTAL} " + pl.col(CURRENCY).fill_null("no currency"))

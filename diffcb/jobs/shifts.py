@@ -8,6 +8,7 @@ import numpy as np
 
 from diffcb.contract.coupons.day_count import DAYS_A_YEAR
 from diffcb.deal import Deal, keys
+from diffcb.equity.base import VOLATILITY_SHIFT
 from diffcb.schema import limits, values
 from diffcb.schema.errors import InputError
 
@@ -31,7 +32,15 @@ class Shift(NamedTuple):
             raise InputError(key, f"{_FORMS}: {error}") from None
         return cls(label, size, label.endswith("%"))
 
-    def applied(self, key: str, value: Any) -> Any:
+    def change(self, deal: Deal, key: str) -> tuple[str, Any]:
+        """The key to replace, and its new value. As in vega and rho, a whole curve stands for a single number."""
+        if key == "market.volatility" and deal.equity.vega_key == "equity.volatilities":
+            key = deal.equity.vega_key
+        if key == "rates.rate" and getattr(deal.rates, "zero_rates", None) is not None:
+            key = "rates.zero_rates"
+        return key, self._applied(key, _value_at(deal, key))
+
+    def _applied(self, key: str, value: Any) -> Any:
         if not isinstance(value, datetime.date):
             return np.asarray(value) * (1 + self.size) if self.is_relative else np.asarray(value) + self.size
         if not self.label[-1].isdigit() or abs(self.size) > limits.YEARS * DAYS_A_YEAR or not self.size.is_integer():
@@ -49,12 +58,26 @@ class Shift(NamedTuple):
 
 
 def is_moot(deal: Deal, key: str) -> bool:
-    """Whether the key is within a table that the deal does without, as most do `market.fx`."""
+    """Whether the key is within a table or a list that the deal does without, as most do `market.fx`."""
     path = keys.known_path(key)
-    return len(path) > 2 and getattr(getattr(deal, str(path[0])), str(path[1]), ()) is None and isinstance(path[2], str)
+    holder = getattr(getattr(deal, str(path[0])), str(path[1]), True) if len(path) > 2 else True
+    return isinstance(path[-1], str) and (holder is None or (isinstance(holder, tuple) and not holder))
 
 
-def value_at(deal: Deal, key: str) -> Any:
+def why_unread(deal: Deal, key: str) -> str:
+    """Why no price depends on a key that the deal may have, or nothing."""
+    if key in ("market.spot", "market.volatility") and not deal.credit.state_is_stock:
+        return "this credit model derives it from the firm"
+    if key == "market.volatility" and deal.equity.vega_key == VOLATILITY_SHIFT:
+        return "the equity model has its own"
+    if key in ("bond.conversion_ratio", "bond.conversion_price") and deal.bond.past_ratios(deal.today):
+        return "bond.conversion_changes has replaced it"
+    if key == "valuation_date" and isinstance(deal.bond.maturity, float | int) and not deal.bond.perpetual:
+        return "the maturity is in years from today"
+    return ""
+
+
+def _value_at(deal: Deal, key: str) -> Any:
     path = keys.known_path(key)
     if path[-1] in ("conversion_ratio", "conversion_price"):
         return keys.number_at(deal, key)[0]

@@ -26,7 +26,7 @@ def risk_section(table: pl.DataFrame, by: str | None) -> Section:
     parts = table.filter(pl.col("market_value").is_not_null(), level="group" if by else "position")
     totals = table.filter(level="total")
     shown = _largest(parts, "market_value")
-    caption = "In money, with the shares held against the bonds. Gamma is the change in cash delta for a move of 1%."
+    caption = "In money, net of the shares that are held. Gamma is the worth of the shares gained on a rise of 1%."
     lines = pl.concat([shown, totals.drop_nulls("market_value")])
     return Section(
         drawn(f"Risk by {by or 'position'}", caption + _cut_short(shown, parts), risk_chart, table),

@@ -41,6 +41,10 @@ def regions_chart(deal: Deal) -> Chart:
     figure.remark = call_gap(deal, times, np.where(region == REGIONS.index("call"), cell_floors, np.inf).min(axis=1))
     if any(call.make_whole for call in deal.bond.calls):
         figure.remark += _BANDS
+    if deal.parts.keys() & {"scheduled_ratio", "ratio_growth"}:
+        figure.remark += (
+            " The stock is shown at today's conversion ratio: as that changes, each level moves against it."
+        )
     if deal.market.fx is not None:
         figure.remark += " The levels are where parity reaches them at today's exchange rate."
     return figure

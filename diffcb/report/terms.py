@@ -19,10 +19,10 @@ _IN_PERCENT = ("volatility", "volatilities", "spread", "intensity", "probability
 
 def described(deal: Deal) -> dict[str, list[Line]]:
     models = [(label(table), _model(table, getattr(deal, table))) for table in registry.GROUPS]
-    return {"Bond": _bond(deal.bond), "Market and models": [*_market(deal.market), *models]}
+    return {"Bond": _bond(deal.bond, deal.today), "Market and models": [*_market(deal.market), *models]}
 
 
-def _bond(bond: Any) -> list[Line]:
+def _bond(bond: Any, today: Any) -> list[Line]:
     given = bond.to_dict()
     paid = _FREQUENCIES.get(bond.frequency, f"{bond.frequency} times a year")
     coupon = f"{_listed(given['coupon'], percent)}, paid {paid}, {bond.day_count}" if "coupon" in given else "None"
@@ -30,7 +30,7 @@ def _bond(bond: Any) -> list[Line]:
     lines = [("Face", number(bond.face)), *_lines(bond, ("issue_date", "maturity")), ("Coupon", coupon)]
     if "mandatory" not in given and not bond.perpetual:
         lines.append(("Redemption", number(bond.redemption) + last_coupon))
-    if shares := bond.shares_per_bond:
+    if shares := bond.ratio_on(today):
         lines.append(("Conversion price", number(bond.face / shares / given.get("fixed_fx", 1))))
         lines.append(("Conversion ratio", number(shares)))
     else:

@@ -4,12 +4,14 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from diffcb.contract.coupons.day_count import years
 from diffcb.contract.coupons.schedule import SAME_TIME, coupon_schedule
 from diffcb.deal import TABLES, Deal, keys
+from diffcb.deal.blocks import block_of
 from diffcb.schema.fields import Table, specs
 
 _ROUNDING = 1e-3  # years; how closely a maturity in years must follow the valuation dates
@@ -39,7 +41,17 @@ def aged(old: Deal, new: Deal) -> Deal:
     changes: dict[str, Any] = {"valuation_date": new.valuation_date or old.valuation_date}
     if _in_years(old) is not None and (span := elapsed(old, new)):
         changes |= {table: _later(getattr(old, table), span) for table in ("bond", "market")}
+    # No price depends on the quotes, and one of them may have matured.
+    changes |= {f"market.{key}": None for key in ("bonds", "cds", "options") if getattr(old.market, key)}
+    if old.bond.floating is not None:
+        ends = coupon_schedule([old.bond], [old.today]).end[0, :-1]
+        if passed := (ends <= elapsed(old, new) + SAME_TIME).sum():
+            changes["bond.coupon"] = _floating_rates(old)[passed]
     return keys.replace(old, changes)
+
+
+def _floating_rates(deal: Deal) -> Float[np.ndarray, " periods"]:
+    return np.asarray(jax.vmap(lambda one: one.coupon_rates)(block_of(deal).problem))[0]
 
 
 def _later(table: Table, span: float) -> dict[str, Any]:
@@ -68,6 +80,9 @@ def coupons_paid(olds: Sequence[Deal], laters: Sequence[Deal], spans: Sequence[f
     flowed = (np.clip(before.end, 0, span) - np.clip(before.start, 0, span)) * is_real
     fractions = np.where(before.is_continuous[:, None], flowed, fractions)
     rates = [np.atleast_1d(deal.bond.coupon)[steps] for deal, steps in zip(olds, before.step, strict=True)]
+    for deal, own, count in zip(olds, rates, over, strict=True):
+        if deal.bond.floating is not None and count > 1:
+            own[:count] = _floating_rates(deal)[:count]
     return 100 * (fractions * rates).sum(axis=1) + list(map(_dividends_passed, olds, spans))
 
 
@@ -76,10 +91,16 @@ def _dividends_passed(old: Deal, span: float) -> float:
     return dividends_covered(old, span) if protection is not None and protection.by == "cash" else 0.0
 
 
-def dividends_paid(old: Deal, span: float) -> list[float]:
-    """The listed dividends of the `span` years from the old day, each as a part of the share price."""
-    paid = [one for one in old.market.dividends if SAME_TIME < years(one.date, old.today) <= span + SAME_TIME]
+def dividends_paid(old: Deal, span: float, start: float = 0.0) -> list[float]:
+    """The listed dividends up to `span` years from the old day, each as a part of the share price."""
+    paid = [one for one in old.market.dividends if start + SAME_TIME < years(one.date, old.today) <= span + SAME_TIME]
     return [(one.fraction or 0) + (one.cash or 0) / (old.market.spot or math.inf) for one in paid]
+
+
+def dividends_on_shares(old: Deal, new: Deal) -> float:
+    """As a part of the share price. Shares go ex-dividend by the valuation date, whenever the bond settles."""
+    start, lag = (years(deal.valuation_date, deal.today, 0) for deal in (old, new))
+    return sum(dividends_paid(old, elapsed(old, new) + lag, start))
 
 
 def dividends_covered(old: Deal, span: float) -> float:

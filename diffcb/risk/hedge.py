@@ -21,12 +21,13 @@ from diffcb.risk.price import faults
 
 
 class Exposure(NamedTuple):
-    """Prices and jumps are in points, and `delta` is in the convertible's parity."""
+    """Prices and jumps are in points, and `delta` is in the bond's own parity."""
 
     dirty_price: Float[Array, " bonds"]
     accrued: Float[Array, " bonds"]
     delta: Float[Array, " bonds"]
     jump: Float[Array, " bonds"]
+    parity: Float[Array, " bonds"]
     parity_jump: Float[Array, " bonds"]
     ratio: Float[Array, " bonds"]  # the shares that a delta of one stands for
 
@@ -47,7 +48,7 @@ def exposure(block: Block, _: None) -> tuple[Exposure, dict[str, Bool[Array, " b
         block.problem, valuation, block.today.convertible
     )
     parity_jump = -jax.vmap(_stock_loss)(block.problem) * measures["parity"]
-    risks = measures["delta"], measures["jump_to_default"], parity_jump
+    risks = measures["delta"], measures["jump_to_default"], measures["parity"], parity_jump
     found = Exposure(
         valuation.price, block.accrued(), *risks, jax.vmap(lambda one: one.conversion_ratio)(block.problem)
     )
@@ -64,4 +65,5 @@ def replication(convertible: Exposure, straight: Exposure) -> tuple[np.ndarray, 
     """What to sell against one convertible: shares, as a multiple of its conversion ratio, and bonds of equal face."""
     with np.errstate(divide="ignore", invalid="ignore"):
         bonds = np.asarray(convertible.hedged_jump / straight.hedged_jump)
-        return np.asarray(convertible.delta - bonds * straight.delta), bonds
+        # The straight bond's parity knows no exchange rate and no change of the ratio.
+        return np.asarray(convertible.delta - bonds * straight.delta * straight.parity / convertible.parity), bonds

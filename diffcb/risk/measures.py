@@ -84,6 +84,8 @@ def stock_measures(
     stock_volatility = problem.state_today()[1] * today.state * stock_slope / stock
     columns = {name: jnp.asarray(value) for name, value in credit.outputs(today, stock, stock_volatility).items()}
     columns["parity"] = today.parity(stock)
+    if not credit.state_is_stock:
+        columns["implied_spot"] = stock
     if credit.can_default:
         barrier = credit.barrier_level(today)
         now = today if barrier is None else today._replace(state=jnp.asarray(barrier))

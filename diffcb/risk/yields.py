@@ -64,8 +64,10 @@ class _Flows(NamedTuple):
     frequency: PerBond  # 0 for a continuous coupon
     dirty: PerBond
 
-    def yield_to(self, end: PerBond, clean_amount: PerBond, perpetuity: PerBond | float = 0.0) -> PerBond:
-        """Of a bond that is repaid at `end`, with accrued interest. NaN where `end` is infinite.
+    def yield_to(
+        self, end: PerBond, clean_amount: PerBond, owed: PerBond | None = None, perpetuity: PerBond | float = 0.0
+    ) -> PerBond:
+        """Of a bond that is repaid at `end`, with accrued interest or else the coupons `owed`. NaN if it never is.
 
         `perpetuity` is the points a year that it goes on paying after `end`.
         """
@@ -76,6 +78,8 @@ class _Flows(NamedTuple):
         period = coupons.period_after(until)
         is_paid = coupons.end <= until + SAME_TIME
         accrued = np.where(pick(is_paid, period), 0, pick(self.rate, period) * coupons.accrual(until, period))
+        if owed is not None:
+            accrued = np.where(owed[:, None] > 0, np.maximum(accrued, owed[:, None]), accrued)
         times = [self._clock(coupons.end), self._clock(until)]
         amounts = [np.where(is_paid, self.rate * coupons.fraction, 0), clean_amount[:, None] + accrued]
         if coupons.is_continuous.any():
@@ -117,20 +121,21 @@ def _final_payment(problem: PricingProblem, last_coupon: PerBond) -> PerBond:
     return np.asarray(paid)
 
 
-def _clean_prices(problem: PricingProblem, kind: str, clauses: ClauseTimes, times: PerClause) -> PerClause:
-    """Of each "call" or "put", at its own time."""
+def _paid(problem: PricingProblem, kind: str, clauses: ClauseTimes, times: PerClause) -> tuple[PerClause, PerClause]:
+    """The clean price of each "call" or "put" at its own time, and the coupons that it then owes."""
     prices, part = pick(getattr(problem.bond, f"{kind}s").price, clauses.source), f"{kind}_terms"
-    if part not in problem.parts:
-        return prices
     zeros: Any = np.zeros_like(prices)
+    if part not in problem.parts:
+        return prices, zeros
     terms = Redemption(np.minimum(times, problem.maturity[:, None]), clauses.source, prices, zeros, None, zeros)  # type: ignore[arg-type]
-    return np.asarray(jax.vmap(lambda one, own: one.amended(part, own).price)(problem, terms))
+    terms = jax.vmap(lambda one, own: one.amended(part, own))(problem, terms)
+    return np.asarray(terms.price), np.asarray(terms.interest)
 
 
 def _next_put(problem: PricingProblem, puts: ClauseTimes) -> tuple[PerBond, PerBond]:
     """When the first put without a trigger opens after today, and the best price then."""
     start = np.where(puts.is_live & ~puts.is_triggered & (puts.start > SAME_TIME), puts.start, np.inf)
-    first, prices = start.min(axis=1, initial=np.inf), _clean_prices(problem, "put", puts, start)
+    first, prices = start.min(axis=1, initial=np.inf), _paid(problem, "put", puts, start)[0]
     return first, np.where(start == first[:, None], prices, 0).max(axis=1, initial=0)
 
 
@@ -140,7 +145,7 @@ def _yields_to_calls(flows: _Flows, problem: PricingProblem, calls: ClauseTimes)
     for edge in (calls.start, calls.end):
         repaid = np.where(edge + calls.notice > SAME_TIME, edge + calls.notice, _USUAL_NOTICE)
         repaid = np.where(calls.is_live & ~calls.is_triggered, repaid, np.inf)
-        found += map(flows.yield_to, repaid.T, _clean_prices(problem, "call", calls, repaid).T)
+        found += map(flows.yield_to, repaid.T, *(amounts.T for amounts in _paid(problem, "call", calls, repaid)))
     return found
 
 
@@ -150,4 +155,4 @@ def _break_even(deals: Sequence[Deal], coupon: PerBond, clean: PerBond, parity: 
         deal.market.dividend_yield + sum(dividends_paid(deal, min(deal.bond.life(deal.today), 1))) for deal in deals
     ]
     advantage = coupon - parity * np.array(paid) + [dividends_covered(deal, 1) for deal in deals]
-    return np.where(clean <= parity, 0, np.where(advantage > 0, (clean - parity) / advantage, np.nan))
+    return np.where(clean <= parity, 0, np.where((advantage > 0) & (parity > 0), (clean - parity) / advantage, np.nan))

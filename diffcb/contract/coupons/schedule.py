@@ -34,6 +34,7 @@ class CouponSchedule(NamedTuple):
     step: Int[np.ndarray, "bonds periods"]  # which of the bond's coupon rates applies
     count: Int[np.ndarray, " bonds"]  # type: ignore[assignment]
     withheld: Float[np.ndarray, " bonds"]  # the running period's fraction, if it is ex-coupon and so the seller's
+    running_end: Float[np.ndarray, "bonds 1"]  # as scheduled, even if the bond is called before it
     is_continuous: Bool[np.ndarray, " bonds"]
     has_long_period: Bool[np.ndarray, " bonds"]
     day_count: Int[np.ndarray, " bonds"]
@@ -55,7 +56,7 @@ class CouponSchedule(NamedTuple):
         fraction = self.year_fraction(start, np.maximum(times, start), year)
         if self.withheld.any():
             is_ex = (self.withheld[:, None] > 0) & (period == 0)
-            fraction = np.where(is_ex, -self.year_fraction(times, self.end[:, :1], year), fraction)
+            fraction = np.where(is_ex, -self.year_fraction(times, self.running_end, year), fraction)
         return np.where(self.is_continuous[:, None], 0, fraction)
 
     def year_fraction(self, start: Times, end: Times, year: Times) -> Times:
@@ -136,6 +137,7 @@ def coupon_schedule(
         step=np.clip(age, 0, terms.steps - 1).astype(np.int64),
         count=count,
         withheld=np.zeros(len(end)),
+        running_end=end[:, :1],
         is_continuous=is_continuous[:, 0],
         has_long_period=(end - start > regular_end - regular_start + SAME_TIME).any(axis=1),
         day_count=terms.day_count[:, 0].astype(np.int64),
