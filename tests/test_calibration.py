@@ -279,3 +279,22 @@ def test_a_save_that_fails_leaves_the_old_file(tmp_path):
 def test_bad_requests_name_their_cause(fit, options, message):
     with pytest.raises(InputError, match=message):
         calibrate(deal(CALLABLE, market={"convertible_price": 110}), fit, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("tests", "start"), [({}, 0), ({"per_year": 4}, 0.005)])
+def test_a_fit_that_makes_a_clause_matter_values_it(tests, start):
+    bond = {"coupon": 0, "contingent_conversion": {"trigger": 1.5, "until": 4.75, **tests}}
+    true = deal(bond=bond, market={"spot": 120, "borrow_cost": 0.06}, credit={"model": "none"})
+    begun = replace(true, {"borrow_cost": start, "convertible_price": float(diffcb.price(true))})
+    assert calibrate(begun, "market.borrow_cost").values["market.borrow_cost"] == pytest.approx(0.06, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_options_fit_whatever_the_size_of_the_stocks_currency():
+    def fitted(rate):
+        options = [{"maturity": 1, "strike": 100 / rate, "volatility": 0.35}]
+        one = deal(market={"spot": 95 / rate, "fx": {"rate": rate}, "options": options}, credit={"model": "none"})
+        return calibrate(one, "market.volatility").values["market.volatility"]
+
+    assert [fitted(1.0), fitted(6e-5)] == pytest.approx([0.35, 0.35], abs=1e-4)

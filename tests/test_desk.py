@@ -193,6 +193,7 @@ def test_explain_guesses_neither_the_order_of_days_nor_a_repeated_id():
         ({}, ("2025-03-15", "2025-03-16"), 0),
         ({}, ("2025-01-01", "2026-04-01"), 6),
         ({"frequency": "continuous"}, ("2025-01-01", "2025-03-15"), 0.8),
+        ({"floating": {"spread": 0}}, ("2025-03-14", "2025-09-16"), 2 + 100 * math.expm1(0.04 * 184 / 365)),
         ({"ex_coupon_days": 7}, ("2025-03-05", "2025-03-10"), 2),
         ({"ex_coupon_days": 7}, ("2025-03-10", "2025-03-20"), 0),
         ({"settlement_days": 2, "calendar": "US"}, ("2025-03-12", "2025-03-13"), 2),
@@ -201,6 +202,57 @@ def test_explain_guesses_neither_the_order_of_days_nor_a_repeated_id():
 def test_a_coupon_counts_once_when_it_leaves_the_price(bond, days, paid):
     old, new = (diffcb.Deal(**keys(bond=TERMS | {"conversion_ratio": None} | bond, valuation_date=day)) for day in days)
     assert changes.coupons_paid([old], [changes.aged(old, new)], [changes.elapsed(old, new)]) == pytest.approx([paid])
+
+
+def dated(*days, bond=None, **market):
+    bond = TERMS | {"conversion_ratio": None} | (bond or {})
+    return [diffcb.Deal(**keys(bond=bond, market=market, valuation_date=day)) for day in days]
+
+
+def test_a_floater_ages_to_its_forward_rate_and_a_quote_may_mature_meanwhile():
+    options = [{"maturity": "2025-03-15", "strike": 100, "volatility": 0.3}]
+    (old,), (new,) = dated("2025-03-14", bond={"floating": {"spread": 0.01}}, options=options), dated("2025-03-17")
+    assert changes.aged(old, new).bond.coupon == pytest.approx(2 * math.expm1(0.04 * 184 / 365) + 0.01)
+
+
+def test_shares_go_ex_dividend_by_the_valuation_date_whenever_the_bond_settles():
+    dividends = [{"date": "2025-04-10", "fraction": 0.03}]
+    days = dated(*(f"2025-04-{day:02}" for day in range(7, 12)), bond={"settlement_days": 2}, dividends=dividends)
+    assert list(map(changes.dividends_on_shares, days, days[1:])) == [0, 0, 0.03, 0]
+
+
+@pytest.mark.slow
+def test_the_shares_gain_from_an_exchange_rate_is_in_other():
+    held = {"position": 0, "stock_position": 100}
+    line = diffcb.explain(*(book(held | {"fx.rate": rate, "engine.model": "lattice"}) for rate in (1.0, 1.05))).row(
+        0, named=True
+    )
+    assert [line[f"{part}_pnl"] for part in ("stock", "other", "position")] == pytest.approx([0, 240, 240], abs=1e-9)
+
+
+@pytest.mark.slow
+def test_shares_are_valued_under_a_model_of_the_firm_if_the_bond_does_not_convert():
+    firm = {"model": "firm_value", "value": 1000, "volatility": 0.25, "shares": 5, "debt": 300, "convertibles": 1}
+    straight = keys(id="a", bond={"conversion_ratio": 0}, credit=firm)
+    risk = diffcb.risk_book([straight], join=pl.DataFrame({"id": ["a"], "position": [0], "stock_position": [10]}))
+    assert risk["market_value"][-1] == pytest.approx(10 * diffcb.price_book([straight])["implied_spot"][0])
+
+
+def test_a_shift_of_one_rate_or_volatility_moves_a_whole_curve():
+    rates = {"model": "curve", "times": [1, 5], "zero_rates": [0.03, 0.04]}
+    equity = {"model": "volatility_curve", "times": [1, 5], "volatilities": [0.3, 0.2]}
+    curved, shift = diffcb.Deal(**keys(rates=rates, equity=equity)), Shift.read("key", "100bp")
+    assert dict(shift.change(curved, key) for key in ("rates.rate", "market.volatility")) == {
+        "rates.zero_rates": pytest.approx([0.04, 0.05]),
+        "equity.volatilities": pytest.approx([0.31, 0.21]),
+    }
+
+
+def test_a_scenarios_total_names_what_it_lacks_and_what_a_shift_does_not_reach():
+    held = pl.DataFrame({"id": ["b0", "lost"], "position": [1, 1]})
+    table = diffcb.scenarios(book({"maturity": 3}), {"valuation_date": 10}, join=held)
+    assert "the maturity is in years from today" in table["notes"][0]
+    assert all(words in table["notes"][1] for words in ("does not reach b0", "positions in 'lost'"))
 
 
 def test_a_bond_in_years_ages_by_what_its_maturity_lost():

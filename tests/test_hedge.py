@@ -64,3 +64,14 @@ def test_the_choice_of_bond_and_what_cannot_be_hedged():
     assert diffcb.hedge(diffcb.Deal(**several), bond=2)["hedge_bond_maturity"] == 3
     with pytest.raises(diffcb.InputError, match="has no item 3"):
         diffcb.hedge(diffcb.Deal(**several), bond=3)
+
+
+@pytest.mark.slow
+def test_the_hedge_is_the_same_in_any_currency_and_after_a_change_of_ratio():
+    in_yen = at(0, 9500, market={"fx": {"rate": 0.01}}, credit={"reference": 10_000})
+    unlisted = keys(at(0, 95), market={"bonds": []})
+    changed = keys(
+        unlisted, bond={"conversion_ratio": 0.5, "conversion_changes": [{"date": -1, "conversion_ratio": 1}]}
+    )
+    shares = diffcb.hedge_book([at(0, 95), in_yen, unlisted, changed])["hedge_shares"]
+    assert [shares[1], shares[3]] == pytest.approx([shares[0], shares[2]], abs=1e-4)

@@ -126,3 +126,34 @@ def test_the_command_takes_the_options_and_keeps_its_inputs():
     assert strict.exit_code == 1
     assert all(row["error"].startswith("rates.rate of 0.5") and row["ticker"] for row in json.loads(strict.stdout))
     assert "is also an input" in str(CliRunner().invoke(app, [*arguments, "-o", "market.csv"]).exception)
+
+
+def test_shares_that_match_two_bonds_are_held_once():
+    first, second, _ = with_third("ticker,stock_position,position\nX,-1000,\nY,0,\n")
+    assert [row.extras["stock_position"] for row in (first, second)] == [-1000, 0]
+    assert "counted with an earlier deal" in second.notes
+    assert "matches an earlier deal" in with_third("ticker,position\nX,10\nY,5\n", strict=True)[1].error
+
+
+def test_the_curves_of_two_currencies_are_not_merged():
+    Path("market.csv").write_text("ticker,ccy,spot,volatility\nX,EUR,90,0.4\nY,USD,40,0.3\n")
+    curves = "ccy,tenor,zero_rate\nUSD,1Y,0.04\nUSD,5Y,0.045\nEUR,2Y,0.02\nEUR,10Y,0.025\n"
+    assert "differ in ccy" in with_third(curves, default=None)[0].error
+    assert with_third(curves, default=None, on="ticker,ccy")[0].keys["rates"]["zero_rates"] == [0.02, 0.025]
+
+
+def test_a_lone_term_reaches_every_call_of_a_schedule():
+    Path("market.csv").write_text("ticker,spot,volatility,call_trigger\nX,90,0.4,1.3\n")
+    calls = with_third("id,call_start,call_end,call_price\na,1,2,102\na,2,5,100\n")[0].keys["bond"]["calls"]
+    assert [(call["price"], call["trigger"]) for call in calls] == [(102, 1.3), (100, 1.3)]
+
+
+def test_a_long_tables_other_columns_say_what_it_holds():
+    keys = with_third("ticker,date,Dividend (%),frequency\nX,1,2,Quarterly\n")[0].keys
+    assert (keys["market"]["dividends"], keys["bond"].get("frequency")) == ([{"date": 1, "fraction": 0.02}], None)
+    newest_first = "ticker,date,closes\nX,15/01/2025,90\nX,14/01/2025,89\nX,31/12/2024,80\n"
+    assert with_third(newest_first)[0].keys["market"]["closes"] == [80, 89, 90]
+
+
+def test_a_ticker_that_is_a_key_makes_no_header():
+    assert with_third("ticker,sector\nSPOT,Media\nX,Energy\n")[0].extras["sector"] == "Energy"

@@ -136,7 +136,8 @@ def test_theta_counts_a_coupon_that_is_paid_tomorrow():
 def test_wrt_gives_the_plain_derivative_in_any_number():
     one = deal(bond=RIGHTS, credit={"model": "barrier", "level": 35, "recovery": 0.3})
     steps = {"credit.level": 0.1, "call_trigger": 0.002, "put_price": 0.1, "bond.coupon": 1e-4, "conversion_price": 0.2}
-    row = diffcb.value(one, greeks=False, wrt=[*steps, "maturity", "face"])
+    row = diffcb.value(one, greeks=False, wrt=[*steps, "maturity", "face", "volatilty"])
+    assert "the nearest is 'volatility'" in row["notes"]
     for key in ("maturity", "face"):
         assert row[f"d_{key}"] is None
         assert f"{key} is not a number that a price can be differentiated in" in row["notes"]

@@ -96,3 +96,48 @@ def test_none_removes_a_clause_or_a_list_of_them():
     assert (bond.calls, bond.dividend_protection, bond.make_whole) == ((), None, None)
     with pytest.raises(InputError, match=r"dividend_protection.*got 'ratio'; its keys are by, threshold"):
         changed(set={"dividend_protection": "ratio"})
+
+
+def test_a_reset_is_made_by_its_date():
+    assert changed(set={"reset_probability": 0.2}).bond.resets == ()
+    assert changed(set={"reset_date": 1, "reset_floor": 0.7}).bond.to_dict()["resets"] == [{"date": 1, "floor": 0.7}]
+
+
+def test_a_default_for_a_lesser_term_brings_no_clause():
+    bond = changed(default={"floating.floor": 0, "dividend_protection.threshold": 0.1}).bond
+    assert (bond.floating, bond.dividend_protection) == (None, None)
+    assert changed(default={"dividend_protection.by": "cash"}).bond.dividend_protection.by == "cash"
+
+
+def test_set_days_wait_for_a_default_trigger():
+    assert changed(set={"call_days": 20}, default={"call_trigger": 1.5}).bond.calls[0].days == 20
+
+
+def test_defaults_reach_a_built_deal_and_may_come_as_a_table():
+    built = diffcb.Deal(**{**KEYS, "credit": None})
+    deal = changed(built, default={"credit.model": "constant", "credit.hazard": 0.05, "market": {"borrow_cost": 0.01}})
+    assert (deal.credit.hazard, deal.market.borrow_cost, deal.market.spot) == (0.05, 0.01, 100)
+
+
+@pytest.mark.parametrize("key", ["start", "price", "trigger"])
+def test_a_set_term_fills_a_gap_and_keeps_the_clause(key):
+    call = {"start": 2, "price": 101, "trigger": 1.3}
+    source = {**KEYS, "bond": KEYS["bond"] | {"calls": [call | {key: "#N/A"}]}}
+    assert changed(source, set={f"call_{key}": call[key]}, strict=True).bond.to_dict()["calls"] == [call]
+
+
+@pytest.mark.parametrize("option", ["set", "default"])
+def test_a_quote_in_money_is_per_the_face_that_an_option_gives(option):
+    source = {**KEYS, "market": KEYS["market"] | {"convertible_price": 52.0}}
+    rows = {"columns": {}, "rows": [{"in_money": True}]}
+    assert changed(source, columns=rows, **{option: {"face": "50"}}).market.convertible_price == 104
+
+
+def test_replace_takes_its_changes_in_any_order():
+    deal = changed()
+    with pytest.raises(InputError, match="recovry"):
+        diffcb.replace(deal, {"credit.recovry": 0.4, "credit.model": "constant"})
+    assert diffcb.replace(deal, {"conversion_price": 50, "conversion_ratio": None}).bond.shares_per_bond == 2
+    barrier = diffcb.model("credit", "barrier", level=20)
+    assert diffcb.replace(deal, {"credit": barrier, "credit.level": 30}).credit.level == 30
+    assert diffcb.replace(deal, {"credit.model": None}).to_dict()["credit"] == {"model": "none"}

@@ -375,3 +375,43 @@ def test_a_map_wins_over_a_header_and_is_checked(saved):
 def test_any_grouped_number_is_read_exactly(number, marks):
     text = f"{number:,}".translate(str.maketrans(",.", marks))
     assert spelling.number(text, "point" if marks[1] == "." else "comma") == float(number)
+
+
+@pytest.mark.parametrize(("shown_as", "held"), [(10, 0.04), ("0.000%", 0.04), ('0.0"%"', 4), (r"0\%", 4), ("0.00", 4)])
+def test_a_cell_shown_as_a_percentage_is_not_divided_by_its_columns_unit(tmp_path, shown_as, held):
+    with xlsxwriter.Workbook(tmp_path / "book.xlsx") as book:
+        sheet, style = book.add_worksheet(), book.add_format({"num_format": shown_as})
+        sheet.write_row(0, 0, [*SMALL.split(","), "Coupon (%)"])
+        for line in range(1, 5):
+            sheet.write_row(line, 0, [f"b{line}", 5, 100, 90, 0.3, 0.03])
+        sheet.write(1, 6, held, style)
+        sheet.write_formula(2, 6, "=G2", style, held)
+        sheet.write(3, 6, "4", style)
+        sheet.write(4, 6, 4)
+    assert [deal["bond"]["coupon"] for deal in outcomes(tmp_path / "book.xlsx")] == pytest.approx([0.04] * 4)
+
+
+@pytest.mark.parametrize("header", ["Coupon (% p.a.)", "Coupon [bps]", "Coupon in %"])
+def test_a_key_with_an_unknown_unit_is_doubted(saved, header):
+    (row,) = reading.outcomes(saved(f"{SMALL},{header}\na,5,100,90,0.3,0.03,4\n"))
+    assert f"the column {header} is not read: did you mean coupon?" in row.notes
+
+
+def test_one_stray_comma_does_not_rescale_other_rows(saved):
+    with pytest.raises(InputError, match=r"'98\.125' may have a decimal mark"):
+        outcomes(saved(f'{SMALL}\na,5,100,98.125,30%,4%\nb,5,100,"62,5",30%,4%\n'))
+
+
+def test_cells_that_say_nothing_cost_no_row(saved):
+    (deal,) = outcomes(saved(f"{SMALL},calendar,rates.volatility\na,5,100,90,0.3,0.03,none,n/a\n"))
+    assert deal == outcomes(saved(f"{SMALL}\na,5,100,90,0.3,0.03\n"))[0]
+
+
+def test_a_long_id_in_a_nullable_column_keeps_its_digits(saved):
+    frame = pd.read_csv(saved(f"{SMALL}\n12345678901234567,5,100,90,0.3,0.03\n"), dtype={"id": "Int64"})
+    assert outcomes(frame)[0]["id"] == "12345678901234567"
+
+
+def test_a_saved_zero_coupon_is_not_doubted(tmp_path):
+    diffcb.save_deals([diffcb.Deal(**keys(bond={"coupon": coupon})) for coupon in (0.03, 0)], tmp_path / "deals.json")
+    assert [deal.bond.coupon for deal in diffcb.load_book(tmp_path / "deals.json", strict=True)] == [0.03, 0]

@@ -4,26 +4,27 @@ import numpy as np
 import pytest
 import QuantLib as ql
 from day_counts import DAY_COUNTS
+from deals import keys
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import diffcb
-from diffcb.deal.blocks import sort_deals
+from diffcb.deal.blocks import block_of, sort_deals
 from diffcb.risk.yields import yields
 
 pytestmark = pytest.mark.quick
 TODAY = ql.Date(15, 1, 2025)
 
 
-def measured(bond, price, accrued=0.0, market=None):
-    """At a model price of `price`, dirty, and a parity of 80."""
+def measured(bond, price, accrued=0.0, market=None, parity=80.0):
+    """At a model price of `price`, dirty."""
     deal = diffcb.Deal(
         valuation_date="2025-01-15",
         bond={"conversion_ratio": 1, **bond},
         market={"spot": 80, "volatility": 0.3, **(market or {})},
         rates={"rate": 0.03},
     )
-    columns = {"dirty_price": np.array([price]), "accrued": np.array([accrued]), "parity": np.array([80.0])}
+    columns = {"dirty_price": np.array([price]), "accrued": np.array([accrued]), "parity": np.array([parity])}
     return {name: column[0] for name, column in yields(sort_deals([deal]).batches[0], [deal], columns).items()}
 
 
@@ -132,3 +133,21 @@ def test_a_called_bond_yields_to_its_call_and_a_mandatory_has_no_yield():
     found = measured({"maturity": 3, "coupon": 0.06, "mandatory": {"lower_price": 80, "upper_price": 100}}, 100.0)
     assert math.isnan(found["yield_to_maturity"])
     assert found["current_yield"] == pytest.approx(0.06)
+
+
+def test_a_call_that_owes_coupons_yields_them_too():
+    call = {"date": 2, "price": 100, "coupons_until": 3}
+    worst = measured({"maturity": 9, "coupon": 0.04, "calls": [call]}, 110.0)["yield_to_worst"]
+    assert 4 / (1 + worst) + 108 / (1 + worst) ** 2 == pytest.approx(110)
+
+
+def test_a_called_bond_that_is_ex_coupon_accrues_back_from_its_coupon_date():
+    bond = {"maturity": "2026-01-18", "coupon": 0.0365, "day_count": "ACT/365", "ex_coupon_days": 7}
+    deal = diffcb.Deal(**keys(valuation_date="2025-01-15", bond=bond | {"called": {"date": "2025-01-17"}}))
+    assert block_of(deal).accrued() == pytest.approx([-0.03])
+
+
+def test_a_bond_that_does_not_convert_has_no_break_even():
+    assert math.isnan(
+        measured({"maturity": 5, "coupon": 0.04, "conversion_ratio": 0}, 100.0, parity=0)["break_even_years"]
+    )

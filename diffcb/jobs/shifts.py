@@ -38,9 +38,9 @@ class Shift(NamedTuple):
             key = deal.equity.vega_key
         if key == "rates.rate" and getattr(deal.rates, "zero_rates", None) is not None:
             key = "rates.zero_rates"
-        return key, self._applied(key, _value_at(deal, key))
+        return key, self.applied(key, _value_at(deal, key))
 
-    def _applied(self, key: str, value: Any) -> Any:
+    def applied(self, key: str, value: Any) -> Any:
         if not isinstance(value, datetime.date):
             return np.asarray(value) * (1 + self.size) if self.is_relative else np.asarray(value) + self.size
         if not self.label[-1].isdigit() or abs(self.size) > limits.YEARS * DAYS_A_YEAR or not self.size.is_integer():

@@ -73,7 +73,7 @@ def columns_of(headers: Sequence[str], mapped: ColumnMap, name: str) -> list[Col
         raise InputError(name, f"has {len(headers):,} columns, beyond the limit of {MOST_COLUMNS:,}")
     headers = [header.strip(PADDING) for header in headers]
     present = set(map(folded, headers))
-    claimed = {meaning.path for header, meaning in mapped.items() if header in present}
+    claimed = {meaning.path for header, meaning in mapped.items() if header in present} - {None}
     columns, repeats = [], collections.Counter[str]()
     taken: dict[keys.Path, str] = {}
     for place, header in enumerate(headers):
