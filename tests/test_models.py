@@ -11,6 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import quad
+from scipy.stats import norm
 
 import diffcb
 from diffcb.credit.barrier import barrier_bond
@@ -112,6 +113,25 @@ def test_the_two_factor_lattice_and_a_fine_tree_agree():
         found.append(price("tree", "hull_white", "constant", changes | {"engine.steps": 800}, **CALLABLE))
         assert price("lattice", "hull_white", "constant", changes, **CALLABLE) == pytest.approx(found[-1], abs=0.02)
     assert found[1] > found[0] + 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("years", "speed", "correlation"), [(10, 0.5, -0.5), (20, 0.2, -0.5), (20, 0.1, -0.9), (5, 2, -0.9), (10, 1, 1)]
+)
+def test_two_factors_are_stable_where_the_rates_nodes_lie_close(years, speed, correlation):
+    def variance(t):
+        bond = -0.01 * math.expm1(-speed * t) / speed
+        return 0.3**2 + bond**2 + 2 * correlation * 0.3 * bond
+
+    spread = math.sqrt(quad(variance, 0, years)[0])
+    d = 0.04 * years / spread + spread / 2
+    expected = 100 * (norm.cdf(d) + math.exp(-0.04 * years) * norm.cdf(spread - d))
+    rates = {"model": "hull_white", "rate": 0.04, "mean_reversion": speed, "volatility": 0.01}
+    changes = {"spot": 100, "rates": rates | {"correlation": correlation}}
+    assert price("lattice", changes=changes, maturity=years, conversion_start=years) == pytest.approx(
+        expected, abs=0.01
+    )
 
 
 @jax.jit
