@@ -15,7 +15,7 @@ import diffcb
 from diffcb import report
 from diffcb.cli import app
 from diffcb.jobs import causes
-from diffcb.jobs.shifts import Shift
+from diffcb.jobs.shifts import Shift, shifted_by
 from diffcb.risk import changes
 
 CAUSES = ["time", "stock", "volatility", "rates", "credit", "other"]
@@ -215,6 +215,17 @@ def test_a_floater_ages_to_its_forward_rate_and_a_quote_may_mature_meanwhile():
     assert changes.aged(old, new).bond.coupon == pytest.approx(2 * math.expm1(0.04 * 184 / 365) + 0.01)
 
 
+def test_a_floater_ages_to_no_less_than_nothing():
+    old, new = dated("2025-03-14", "2025-03-17", bond={"floating": {"spread": -0.05}})
+    assert changes.aged(old, new).bond.coupon == 0
+
+
+def test_dividends_of_one_date_meet_a_threshold_together():
+    protection = {"dividend_protection": {"by": "cash", "threshold": 1.5}}
+    (deal,) = dated("2025-04-07", bond=protection, dividends=[{"date": "2025-04-10", "cash": 1}] * 2)
+    assert changes.dividends_covered(deal, 0.1) == pytest.approx(100 * 0.5 / deal.conversion_price)
+
+
 def test_shares_go_ex_dividend_by_the_valuation_date_whenever_the_bond_settles():
     dividends = [{"date": "2025-04-10", "fraction": 0.03}]
     days = dated(*(f"2025-04-{day:02}" for day in range(7, 12)), bond={"settlement_days": 2}, dividends=dividends)
@@ -223,10 +234,8 @@ def test_shares_go_ex_dividend_by_the_valuation_date_whenever_the_bond_settles()
 
 @pytest.mark.slow
 def test_the_shares_gain_from_an_exchange_rate_is_in_other():
-    held = {"position": 0, "stock_position": 100}
-    line = diffcb.explain(*(book(held | {"fx.rate": rate, "engine.model": "lattice"}) for rate in (1.0, 1.05))).row(
-        0, named=True
-    )
+    held = {"position": 0, "stock_position": 100, "fixed_fx": 1.0, "engine.model": "lattice"}
+    line = diffcb.explain(*(book(held | {"fx.rate": rate}) for rate in (1.0, 1.05))).row(0, named=True)
     assert [line[f"{part}_pnl"] for part in ("stock", "other", "position")] == pytest.approx([0, 240, 240], abs=1e-9)
 
 
@@ -242,10 +251,8 @@ def test_a_shift_of_one_rate_or_volatility_moves_a_whole_curve():
     rates = {"model": "curve", "times": [1, 5], "zero_rates": [0.03, 0.04]}
     equity = {"model": "volatility_curve", "times": [1, 5], "volatilities": [0.3, 0.2]}
     curved, shift = diffcb.Deal(**keys(rates=rates, equity=equity)), Shift.read("key", "100bp")
-    assert dict(shift.change(curved, key) for key in ("rates.rate", "market.volatility")) == {
-        "rates.zero_rates": pytest.approx([0.04, 0.05]),
-        "equity.volatilities": pytest.approx([0.31, 0.21]),
-    }
+    moved = shifted_by(curved, [(key, shift) for key in ("rates.rate", "market.volatility", "rates.zero_rates")])
+    assert [*moved.rates.zero_rates, *moved.equity.volatilities] == pytest.approx([0.05, 0.06, 0.31, 0.21])
 
 
 def test_a_scenarios_total_names_what_it_lacks_and_what_a_shift_does_not_reach():

@@ -92,3 +92,10 @@ def test_a_table_is_found_beside_its_deal_or_book_and_saved_whole(tmp_path):
     assert diffcb.load(tmp_path / "saved.toml").to_dict() == deal.to_dict()
     with pytest.raises(InputError, match="no such file"):
         diffcb.load(tmp_path / "deal.toml")
+
+
+@pytest.mark.parametrize("dates", [("15/06/2025", "15/06/2026", "15/06/2027"), (1, 2, 3)])
+def test_a_short_last_row_is_refused_however_its_date_is_written(tmp_path, dates):
+    (tmp_path / "table.csv").write_text("Date,80,100,120,140\n{},2,1,1,0\n{},2,1,1,0\n{},2\n".format(*dates))
+    with pytest.raises(ValueError, match="has 1 numbers for 4 prices"):
+        with_table({"file": str(tmp_path / "table.csv")})

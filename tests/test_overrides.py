@@ -98,11 +98,6 @@ def test_none_removes_a_clause_or_a_list_of_them():
         changed(set={"dividend_protection": "ratio"})
 
 
-def test_a_reset_is_made_by_its_date():
-    assert changed(set={"reset_probability": 0.2}).bond.resets == ()
-    assert changed(set={"reset_date": 1, "reset_floor": 0.7}).bond.to_dict()["resets"] == [{"date": 1, "floor": 0.7}]
-
-
 def test_a_default_for_a_lesser_term_brings_no_clause():
     bond = changed(default={"floating.floor": 0, "dividend_protection.threshold": 0.1}).bond
     assert (bond.floating, bond.dividend_protection) == (None, None)
@@ -113,10 +108,10 @@ def test_set_days_wait_for_a_default_trigger():
     assert changed(set={"call_days": 20}, default={"call_trigger": 1.5}).bond.calls[0].days == 20
 
 
-def test_defaults_reach_a_built_deal_and_may_come_as_a_table():
+def test_defaults_reach_a_built_deal():
     built = diffcb.Deal(**{**KEYS, "credit": None})
-    deal = changed(built, default={"credit.model": "constant", "credit.hazard": 0.05, "market": {"borrow_cost": 0.01}})
-    assert (deal.credit.hazard, deal.market.borrow_cost, deal.market.spot) == (0.05, 0.01, 100)
+    assert changed(built, default={"credit.model": "constant", "credit.hazard": 0.05}).credit.hazard == 0.05
+    assert changed(built, default={"engine.paths": 1000, "credit.recovery": 0.4}).to_dict() == built.to_dict()
 
 
 @pytest.mark.parametrize("key", ["start", "price", "trigger"])

@@ -400,6 +400,8 @@ def test_a_key_with_an_unknown_unit_is_doubted(saved, header):
 def test_one_stray_comma_does_not_rescale_other_rows(saved):
     with pytest.raises(InputError, match=r"'98\.125' may have a decimal mark"):
         outcomes(saved(f'{SMALL}\na,5,100,98.125,30%,4%\nb,5,100,"62,5",30%,4%\n'))
+    both = outcomes(saved(f'{SMALL}\na,5,1.000,1.250,30%,4%\nb,5,1.000,"1.200,5",30%,4%\n'))
+    assert [deal["market"]["spot"] for deal in both] == [1250, 1200.5]
 
 
 def test_cells_that_say_nothing_cost_no_row(saved):

@@ -17,7 +17,7 @@ from diffcb.jobs.positions import BONDS, CURRENCY, SHARES, TOTAL, Currencies, To
 from diffcb.jobs.pricing import Pricing
 from diffcb.jobs.results import ROW, Results
 from diffcb.jobs.run import CHUNK_ROWS
-from diffcb.jobs.shifts import Shift, is_moot, why_unread
+from diffcb.jobs.shifts import Shift, is_moot, shifted_by, why_unread
 from diffcb.jobs.stream import stream
 from diffcb.risk.price import faults
 from diffcb.runtime.devices import run_blocks
@@ -63,7 +63,7 @@ class Scenarios:
         for line, (deal, shifts) in enumerate(itertools.product(deals, grid)):
             try:
                 moves = (pair for pair in zip(names, shifts, strict=True) if pair[0] not in unmoved[line // len(grid)])
-                shifted[line] = keys.replace(deal, dict(shift.change(deal, key) for key, shift in moves))
+                shifted[line] = shifted_by(deal, moves)
             except InputError as error:
                 results.errors[line] = str(error)
 

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,14 +33,6 @@ class Shift(NamedTuple):
             raise InputError(key, f"{_FORMS}: {error}") from None
         return cls(label, size, label.endswith("%"))
 
-    def change(self, deal: Deal, key: str) -> tuple[str, Any]:
-        """The key to replace, and its new value. As in vega and rho, a whole curve stands for a single number."""
-        if key == "market.volatility" and deal.equity.vega_key == "equity.volatilities":
-            key = deal.equity.vega_key
-        if key == "rates.rate" and getattr(deal.rates, "zero_rates", None) is not None:
-            key = "rates.zero_rates"
-        return key, self.applied(key, _value_at(deal, key))
-
     def applied(self, key: str, value: Any) -> Any:
         if not isinstance(value, datetime.date):
             return np.asarray(value) * (1 + self.size) if self.is_relative else np.asarray(value) + self.size
@@ -55,6 +48,18 @@ class Shift(NamedTuple):
             return f"a shift in % is relative: it is that share of {key}"
         relative = f"{self.label} is relative: it multiplies {key} by {1 + self.size:.10g}"
         return f"{relative} (to add points, write {self.size:.10g} or {self.size * 10_000:.10g}bp)"
+
+
+def shifted_by(deal: Deal, shifts: Iterable[tuple[str, Shift]]) -> Deal:
+    """As in vega and rho, a whole curve stands for a single number. Shifts that land on one curve apply in turn."""
+    changes: dict[str, Any] = {}
+    for key, shift in shifts:
+        if key == "market.volatility" and deal.equity.vega_key == "equity.volatilities":
+            key = deal.equity.vega_key
+        if key == "rates.rate" and getattr(deal.rates, "zero_rates", None) is not None:
+            key = "rates.zero_rates"
+        changes[key] = shift.applied(key, changes[key] if key in changes else _value_at(deal, key))
+    return keys.replace(deal, changes)
 
 
 def is_moot(deal: Deal, key: str) -> bool:

@@ -1,6 +1,7 @@
 """What differs between one deal on two days."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -46,7 +47,7 @@ def aged(old: Deal, new: Deal) -> Deal:
     if old.bond.floating is not None:
         ends = coupon_schedule([old.bond], [old.today]).end[0, :-1]
         if passed := (ends <= elapsed(old, new) + SAME_TIME).sum():
-            changes["bond.coupon"] = _floating_rates(old)[passed]
+            changes["bond.coupon"] = max(_floating_rates(old)[passed], 0)  # No deal can state one below 0.
     return keys.replace(old, changes)
 
 
@@ -92,9 +93,11 @@ def _dividends_passed(old: Deal, span: float) -> float:
 
 
 def dividends_paid(old: Deal, span: float, start: float = 0.0) -> list[float]:
-    """The listed dividends up to `span` years from the old day, each as a part of the share price."""
-    paid = [one for one in old.market.dividends if start + SAME_TIME < years(one.date, old.today) <= span + SAME_TIME]
-    return [(one.fraction or 0) + (one.cash or 0) / (old.market.spot or math.inf) for one in paid]
+    """What is paid on each listed date up to `span` years from the old day, as a part of the share price."""
+    paid: dict[float, float] = defaultdict(float)
+    for one in old.market.dividends:
+        paid[years(one.date, old.today)] += (one.fraction or 0) + (one.cash or 0) / (old.market.spot or math.inf)
+    return [part for time, part in paid.items() if start + SAME_TIME < time <= span + SAME_TIME]
 
 
 def dividends_on_shares(old: Deal, new: Deal) -> float:

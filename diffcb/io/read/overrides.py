@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any, NamedTuple, cast
 
-from diffcb.deal import CONTRACT_TABLES, TABLES
+from diffcb.deal import CONTRACT_TABLES, TABLES, Deal
 from diffcb.deal.keys import Path, dotted, known_path, path_of, specs_at
 from diffcb.io.read import vocabulary
 from diffcb.io.read.column_map import MAKE_WHOLE_FILE
@@ -76,6 +76,8 @@ class Overrides:
             try:
                 for name in changes:
                     given = keys.get(name)
+                    if isinstance(deal, Deal) and (name, "model") not in self.paths:
+                        given = getattr(deal, name)  # Even its default model is one that it names.
                     if (name, id(given)) not in tables:
                         tables[name, id(given)] = self._table(given, name, changes[name])
                     keys[name] = tables[name, id(given)]
@@ -145,7 +147,7 @@ class Overrides:
         except ValueError as error:
             raise InputError(dotted(path[:depth]), str(error)) from None
         # Setting all that an item needs, such as a call's price, makes the item if there is none.
-        if index == len(items) and change.is_forced and set() < _needs(path[: depth + 1]) <= self.forced:
+        if index == len(items) and change.is_forced and set() < _needs(path[: depth + 1], True) <= self.forced:
             items.append({})
         if index >= len(items):
             return holder
@@ -185,9 +187,6 @@ def _fields(table: str, model: Any) -> Mapping[str, Any]:
 
 def _changes(given: Mapping[str, Any], *, is_forced: bool) -> list[_Change]:
     changes = []
-    for table in () if is_forced else CONTRACT_TABLES:  # Every deal has the table, so its keys are the defaults.
-        if isinstance(inner := given.get(table), Mapping):
-            given = {f"{table}.{key}": v for key, v in inner.items()} | {k: v for k, v in given.items() if k != table}
     for key, value in given.items():
         if path_of(key) == MAKE_WHOLE_FILE:
             key, value = "make_whole", {"file": value}

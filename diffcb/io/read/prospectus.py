@@ -63,7 +63,7 @@ def _read(path: Path, changed: int, size: int) -> PrintedTable:
     if len(lines) < 2:
         raise InputError("", "expected a row of stock prices, then a row for each date with its shares")
     top, *body = rows[lines[0] : lines[-1] + 1]
-    body += [row for row in rows[lines[-1] + 1 :] if spelling.date(row[0].text)]
+    body += [row for row in rows[lines[-1] + 1 :] if _starts_with_time(row)]
     if spelling.date(top[0].text):
         raise top[0].error("starts a row of shares, but no row of stock prices stands above it")
     heads = top if top[0].column > 1 or top[0].text[0] == "$" else top[1:]
@@ -94,6 +94,13 @@ def _filled(rows: Iterable[list[str]]) -> list[list[_Cell]]:
 def _is_title(row: list[_Cell]) -> bool:
     """Such as "Additional shares per $1,000", which its comma has split."""
     return len(row) == 2 and re.fullmatch(r".*[A-Za-z].*\d", row[0].text) is not None and row[1].text == "000"
+
+
+def _starts_with_time(row: list[_Cell]) -> bool:
+    """A lone number below the table is a page's."""
+    text = row[0].text
+    has_years = len(row) > 1 and _years(row[0]) is not None and _NUMBER.fullmatch(row[1].text)
+    return bool(spelling.date(text) or spelling.date_readings(text) or has_years)
 
 
 def _bare(cell: _Cell) -> str:

@@ -21,9 +21,7 @@ def save_deals(deals: Deal | Iterable[Deal], path: str | os.PathLike) -> None:
     """Write deals as JSON or JSON Lines, or one deal as TOML, by the suffix, whole or not at all."""
     with saving(Path(path)) as add:
         for deal in [deals] if isinstance(deals, Deal) else deals:
-            keys = deal.to_dict()
-            keys["bond"].setdefault("coupon", 0.0)  # Among other bonds, a blank one would be doubted.
-            add(keys)
+            add(deal.to_dict())
 
 
 def check_can_save(path: Path) -> None:
@@ -40,6 +38,7 @@ def saving(path: Path) -> Iterator[Callable[[dict[str, Any]], None]]:
     with tempfile.SpooledTemporaryFile(_SPOOL_MEMORY) as spool:
 
         def add(keys: dict[str, Any]) -> None:
+            keys["bond"].setdefault("coupon", 0.0)  # Among other bonds, a blank one would be doubted.
             with write_errors(path):
                 _append(spool, keys, suffix, path)
 
