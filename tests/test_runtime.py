@@ -10,10 +10,12 @@ import sys
 import threading
 import types
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.io
 from deals import EXAMPLES, deal
 from typer.testing import CliRunner
 
@@ -147,6 +149,17 @@ def test_a_plugin_that_reads_a_file_or_a_variable_is_traced_in_each_run(tmp_path
     diffcb.clear_cache()
     assert cache.entries() == []
     assert hazard(Reading()) == 0.08
+
+
+@pytest.mark.parametrize("held", [np.loadtxt, scipy.io.loadmat, eqx.tree_deserialise_leaves, os.environ, jnp.exp])
+def test_a_reader_is_known_under_any_name(held):
+    class AsMember(diffcb.HazardModel):
+        sources = ({"curve": held},)
+
+    def in_closure():
+        return held
+
+    assert [Fingerprint(root).is_complete for root in (AsMember, in_closure)] == [held is jnp.exp] * 2
 
 
 def test_a_plugin_that_counts_its_calls_or_holds_a_lock_is_traced_once(traces):

@@ -20,7 +20,7 @@ import jax
 import numpy as np
 
 from diffcb.runtime.bytecode import dotted_names, summary
-from diffcb.runtime.libraries import READS_OUTSIDE, home_of, is_library, is_ours, is_pure, library_name
+from diffcb.runtime.libraries import READS_OUTSIDE, home_of, is_library, is_ours, is_pure, library_name, reads_outside
 
 _PLAIN = frozenset({type(None), bool, int, float, complex, str, bytes, range, type(...)})
 _MOST_OBJECTS = 50_000
@@ -37,10 +37,12 @@ class Fingerprint:
         self._opaque: list[Any] = []
         self._watched: list[tuple[Callable[[], Iterable], list]] = []
 
-        words, waiting = [], collections.deque(roots)
+        words, waiting = [], collections.deque((root, False) for root in roots)
         seen: dict[int, tuple[int, Any]] = {}  # Each object is held, so that its id stays its own.
         while waiting:
-            thing = waiting.popleft()
+            thing, is_plugins = waiting.popleft()
+            if is_plugins and reads_outside(thing):
+                self.is_complete = False
             if type(thing) in _PLAIN:
                 words.append(repr(thing))
             elif id(thing) in seen:
@@ -50,7 +52,9 @@ class Fingerprint:
                     seen[id(thing)] = len(seen), thing
                 label, parts = self._opened(thing) if len(seen) < _MOST_OBJECTS else self._closed(thing)
                 words.append(f"{label}/{len(parts)}")
-                waiting.extend(parts)
+                if isinstance(thing, type | types.FunctionType | types.ModuleType) and not is_library(home_of(thing)):
+                    is_plugins = not is_ours(home_of(thing))
+                waiting.extend((part, is_plugins) for part in parts)
         self.digest = hashlib.sha256("\n".join(words).encode(errors="backslashreplace")).hexdigest()
 
     def is_current(self) -> bool:

@@ -12,8 +12,9 @@ _PURE = {
     *("jax", "jaxlib", "jaxtyping", "equinox", "lineax", "optimistix", "optax", "ml_dtypes", "numpy", "scipy"),
     *("abc", "bisect", "builtins", "cmath", "collections", "contextlib", "copy", "dataclasses", "decimal", "enum"),
     *("fractions", "functools", "itertools", "logging", "math", "numbers", "operator", "re", "statistics", "types"),
-    *("typing", "warnings"),
+    *("reprlib", "typing", "warnings"),
 }
+_IMPURE_PARTS = ("numpy.random", "scipy.io", "scipy.datasets", "equinox._serialisation")
 _LIBRARIES = {*_PURE, *sys.stdlib_module_names, "holidays", "pandas", "polars", "typing_extensions"}
 _STATEFUL = ("diffcb.runtime.compiled", "diffcb.schema.registry")
 """Our own modules that only remember things, and so are not looked into."""
@@ -25,7 +26,7 @@ _SELF_DESCRIBING = (
 
 READS_OUTSIDE = frozenset(
     {"__import__", "eval", "exec", "globals", "input", "open"}
-    | {"fromfile", "genfromtxt", "load", "loadtxt", "memmap", "read", "read_bytes", "read_text"}
+    | {"fromfile", "genfromtxt", "load", "load_npz", "loadtxt", "memmap", "read", "read_bytes", "read_text"}
 )
 """Names by which code reaches what no walk over its objects would find."""
 
@@ -51,8 +52,16 @@ def is_library(module: str) -> bool:
 
 def is_pure(module: str) -> bool:
     """Whether its functions are blind to files, the clock and chance, as far as its name tells."""
-    is_blind = module.partition(".")[0].lstrip("_") in _PURE and not module.startswith("numpy.random")
+    is_blind = module.partition(".")[0].lstrip("_") in _PURE and not module.startswith(_IMPURE_PARTS)
     return is_blind or not is_library(module)
+
+
+def reads_outside(thing: Any) -> bool:
+    """Whether it is a library's way to files, the environment, the clock or chance, under whatever name it is held."""
+    if not isinstance(thing, types.FunctionType | types.BuiltinFunctionType | types.ModuleType):
+        return thing is os.environ
+    home = home_of(thing)
+    return not is_pure(home) or (is_library(home) and thing.__name__ in READS_OUTSIDE)
 
 
 def library_name(thing: Any) -> str | None:
