@@ -298,3 +298,19 @@ def test_options_fit_whatever_the_size_of_the_stocks_currency():
         return calibrate(one, "market.volatility").values["market.volatility"]
 
     assert [fitted(1.0), fitted(6e-5)] == pytest.approx([0.35, 0.35], abs=1e-4)
+
+
+@pytest.mark.slow
+def test_a_quote_that_only_a_clause_explains_is_fitted_from_where_the_clause_is_idle():
+    bond = {"coupon": 0, "contingent_conversion": {"trigger": 1.5}}
+    true = deal(bond=bond, market={"spot": 120, "dividend_yield": 0.1}, credit={"model": "none"})
+    begun = replace(true, {"dividend_yield": 0, "convertible_price": float(diffcb.price(true))})
+    assert begun.market.convertible_price < 120
+    assert calibrate(begun, "dividend_yield").values["dividend_yield"] == pytest.approx(0.1, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_a_simulations_wildest_trials_do_not_excuse_a_miss():
+    plain = deal(market={"spot": 120, "convertible_price": 110}, engine={"model": "lsm", "paths": 4096})
+    with pytest.raises(InputError, match="no volatility from"):
+        calibrate(plain, "volatility")

@@ -90,9 +90,7 @@ def _untraced(leaf: Any) -> Any:
 
 def _traced_values(fit: Evaluation, deals: Sequence[Deal]) -> dict[str, Any]:
     plain = fit.objective
-    values = dict(zip(plain.pricer.keys, fit.values.tolist(), strict=True))
-    forms = [plain.pricer.deals[place]._form for place in plain.places]
-    deals = [d if d._form == form else keys.replace(d, values) for d, form in zip(deals, forms, strict=True)]
+    deals = [deal._in_form(plain.pricer.deals[place]._form) for deal, place in zip(deals, plain.places, strict=True)]
     pricer = Pricer(deals, [quotes_of(deal, plain.settings) for deal in deals], plain.pricer.keys)
     traced = Objective(pricer, range(len(deals)), plain.space, plain.settings)
     return dict(zip(pricer.keys, differentiable_values(fit, traced), strict=True))

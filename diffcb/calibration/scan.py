@@ -21,6 +21,7 @@ _SCAN_GAP, _FEWEST_SCANNED, _MOST_SCANNED = 0.75, 14, 25
 _EDGE_HALVINGS, _EDGE_HALVINGS_WITH_A_ROOT = 18, 3
 _MOST_BRACKETS = 4
 _EXACT = 1e-6
+_MOST_NOISE = 1.0  # points
 _SLOPE_STEP = 5e-3
 _WORDS = {DIRTY: "dirty price", CLEAN: "clean price", STOCK: "share price"}
 
@@ -36,7 +37,7 @@ class _Curves:
         self.space = SearchSpace(*np.concatenate([objective.space for objective in objectives], axis=1))
         self.tried: list[dict[float, float]] = [{} for _ in objectives]
         self.faults: dict[int, str] = {}
-        self.noise = np.zeros(len(objectives))
+        self.noise: list[dict[float, float]] = [{} for _ in objectives]  # likewise, a simulation's standard error
 
     def __call__(self, coordinates: Float[np.ndarray, " lines"], rows: Int[np.ndarray, " lines"]) -> np.ndarray:
         asked = list(zip(rows.astype(int).tolist(), coordinates.tolist(), strict=True))
@@ -44,9 +45,8 @@ class _Curves:
             rows, coordinates = (np.array(part) for part in zip(*new, strict=True))
             trial = SearchSpace(*(part[rows] for part in self.space)).value(coordinates)
             prices = self.pricer(self.instruments[rows], trial[:, None])
-            np.fmax.at(self.noise, rows, prices.noise)
-            for (row, at), values, fault in zip(new, prices.values.tolist(), prices.faults, strict=True):
-                quote = self.quotes[row]
+            for (row, at), values, noise, fault in zip(new, prices.values, prices.noise, prices.faults, strict=True):
+                quote, self.noise[row][at] = self.quotes[row], noise
                 self.tried[row][at] = float((values[quote.column] - quote.target) * quote.points)
                 if fault:
                     self.faults.setdefault(row, fault)
@@ -157,8 +157,9 @@ def _choice(curves: _Curves, row: int, objective: Objective) -> tuple[float, lis
     """The root nearest the start, with what there is to say about the others."""
     coordinates, misses = np.array(sorted(curves.tried[row].items())).T
     values, key, start = objective.space.value(coordinates), curves.pricer.keys[0], objective.space.start[0]
-    # A simulated price may have steps, which matter little beside its standard error.
-    is_near = np.abs(misses) <= max(0.99 * REACHED, 0.1 * curves.noise[row])
+    # A simulated price may have steps, which matter little beside its standard error. Extreme trials have huge ones.
+    noise = np.nan_to_num([curves.noise[row][at] for at in coordinates])
+    is_near = np.abs(misses) <= np.maximum(0.99 * REACHED, 0.1 * np.minimum(noise, _MOST_NOISE))
     if not is_near.any():
         if np.isnan(misses).all():
             return Failure(error_of(curves.faults[row]))

@@ -1,10 +1,12 @@
 """From deals to their fits: gives each objective its solver, and reports."""
 
+import contextlib
 import dataclasses
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from diffcb.calibration.arbitrage import check_swaps, option_below_default
@@ -53,19 +55,29 @@ def fit_deals(
     """
     results, fits = _fit_once(deals, settings)
     for _ in range(_REFITS):
-        fitted = {row: one.deal for row, one in enumerate(results) if isinstance(one, CalibrationResult)}
-        rows = [row for row, deal in fitted.items() if deal._form != deals[row]._form]
+        forms = [_form_after(deal, result, settings) for deal, result in zip(deals, results, strict=True)]
+        rows = [row for row, deal in enumerate(deals) if deal._form != forms[row]]
         if not rows:
             break
-        rows, deals = (
-            list(range(len(deals))) if settings.joint else rows,
-            [fitted.get(*each) for each in enumerate(deals)],
-        )
+        rows = list(range(len(deals))) if settings.joint else rows
+        deals = [deal._in_form(form) for deal, form in zip(deals, forms, strict=True)]
         again, refits = _fit_once([deals[row] for row in rows], settings)
         for place, row in enumerate(rows):
             results[row] = again[place]
             fits[row] = refits.get(place)
     return results, {row: fit for row, fit in fits.items() if fit is not None}
+
+
+def _form_after(deal: Deal, result: CalibrationResult | InputError, settings: Settings) -> tuple:
+    """That of the fitted deal. If the fit failed, the one that suits any values, as it does when they are traced."""
+    if isinstance(result, CalibrationResult):
+        return result.deal._form
+    forms = [deal._form]
+    if deal._clauses:
+        with contextlib.suppress(InputError):
+            starts = {key: float(keys.number_at(deal, key)[0]) for key in unknowns_of(deal, settings.fit)}
+            jax.eval_shape(lambda values: forms.append(keys.replace(deal, values)._form), starts)
+    return forms[-1]
 
 
 def _fit_once(deals: Sequence[Deal], settings: Settings) -> tuple[list[CalibrationResult | InputError], dict[int, Any]]:

@@ -111,6 +111,9 @@ class Deal(eqx.Module):
         """What its market's numbers have decided of how its clauses are valued."""
         return self._clauses, self._slight_memories
 
+    def _in_form(self, form: tuple) -> "Deal":
+        return built(Deal, vars(self) | dict(zip(("_clauses", "_slight_memories"), form, strict=True)))
+
     def _tables(self) -> dict[str, Any]:
         """Its keys and tables as they are, with None for each model that it was not given."""
         keys = {key: getattr(self, key) for key in KEYS}

@@ -15,7 +15,6 @@ from diffcb.engines.lattice.plan import Shape
 from diffcb.risk.measures import Measures, measure
 from diffcb.runtime.devices import Task, run_blocks
 from diffcb.schema.errors import InputError
-from diffcb.schema.fields import built
 
 _MOST_SPLITS, _MOST_CELLS = 32, 10**8
 _LOOSE = 0.004  # Each size of grid is compiled, so a tighter tolerance skips the grid that is only twice as fine.
@@ -30,7 +29,7 @@ def check_tolerance(tolerance: Any) -> None:
 
 def with_every_memory(deal: Deal) -> Deal:
     """No finer grid would make up for one that is approximated."""
-    return built(Deal, vars(deal) | {"_slight_memories": frozenset()})
+    return deal._in_form((deal._clauses, frozenset()))
 
 
 def measured_within(tasks: list[Task], tolerance: float) -> Iterator[tuple[Int[np.ndarray, " bonds"], Any]]:
