@@ -71,6 +71,14 @@ def test_too_few_paths_are_noted(volatility, is_noisy):
     assert [applies[0] for note, applies in notes.items() if "raise engine.paths" in note] == [is_noisy]
 
 
+@pytest.mark.slow
+def test_a_stock_that_outruns_the_paths_is_noted_and_then_refused():
+    wild = [deal(market={"volatility": volatility}, engine={"model": "lsm"}) for volatility in (2.2, 3)]
+    table = diffcb.price_book(wild, greeks=False)
+    assert "raise engine.paths" in table["notes"][0]
+    assert "too extreme" in table["error"][1]
+
+
 def test_greeks_and_endings_match_a_closed_form():
     def exact(spot=95.0, volatility=0.3, rate=0.04, hazard=0.02, years=3.0):
         risky = rate + hazard

@@ -16,6 +16,7 @@ from scipy.stats import norm
 import diffcb
 from diffcb.credit.barrier import barrier_bond
 from diffcb.deal.blocks import block_of, sort_deals
+from diffcb.deal.keys import number_at
 from diffcb.risk.tree_nodes import tree_defaults, tree_nodes
 from diffcb.schema import registry
 
@@ -265,3 +266,21 @@ def test_the_table_of_what_runs_where_is_true():
         (t, n) for t in tables for n in registry.names(t) if registry.find(t, n).__module__.startswith("diffcb.")
     }
     assert listed == built_in
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rates", "credit", "changes", "key", "step"),
+    [
+        ("flat", "constant", {}, "credit.stock_loss", -1e-6),
+        ("flat", "constant", {}, "credit.recovery", 1e-6),
+        ("flat", "constant", {"credit.recovery": 0.4}, "credit.stock_loss", -1e-6),
+        ("flat", "linear", {"credit.theta": 0, "credit.a": 0}, "credit.theta", 1e-6),
+        ("curve", "constant", {}, "rates.times.1", -1e-6),  # on a coupon's date
+    ],
+)
+def test_a_derivative_at_a_kink_is_that_of_a_side_that_exists(rates, credit, changes, key, step):
+    one = deal("lattice", rates, credit, changes, coupon=0.04, frequency=2)
+    moved = diffcb.replace(one, {key: number_at(one, key)[0] + step})
+    table = diffcb.price_book([one, moved], greeks=False, wrt=[key])
+    assert table[f"d_{key}"][0] == pytest.approx(table["dirty_price"].diff()[1] / step, rel=1e-3)

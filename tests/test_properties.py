@@ -118,7 +118,7 @@ def test_extreme_inputs_give_a_finite_price_or_a_clear_error(cases):
 
     for row in diffcb.price_book([extreme(*case) for case in cases]).to_dicts():
         if row["error"]:
-            assert row["error"] == "the inputs are too extreme for a finite price"
+            assert row["error"] == "the inputs are too extreme for this engine to give a price"
         else:
             assert np.isfinite([row[name] for name in ("dirty_price", "delta", "gamma", "vega", "rho", "theta")]).all()
             assert row["dirty_price"] >= row["parity"] * (1 - 1e-9)

@@ -181,7 +181,9 @@ class HazardModel(CreditModel):
     def default_value(self, now: MarketState, value: Array, conversion: Array) -> Array:
         recovered = self.recovery_in(now) * (now.principal if self.recovery_of == "face" else value)
         converted = (1 - self.stock_loss) * conversion
-        return jnp.where(converted > recovered, converted, recovered)
+        # Where both are nothing, either can only rise, so each keeps its slope.
+        either = jnp.where(recovered == 0, recovered + converted, recovered)
+        return jnp.where(converted > recovered, converted, either)
 
     def faults(self, today: MarketState) -> dict[str, Bool[Array, ""]]:
         return {"credit: the hazard is negative": jnp.asarray(self.hazard_in(today)) < 0}

@@ -67,4 +67,5 @@ class Linear(HazardModel):
     a: float = field(at_least=0)
 
     def hazard(self, t: Array, stock: Array) -> Array:
-        return jnp.maximum(self.theta - self.a * stock, 0)
+        hazard = self.theta - self.a * stock
+        return jnp.where(hazard >= 0, hazard, 0)  # `maximum` would halve the slope in theta at 0.

@@ -42,6 +42,11 @@ class Valuation(NamedTuple):
     notes: dict[str, Bool[Array, " bonds"]]  # each with the bonds that it applies to
 
 
+def unless_lost(price: Float[Array, "..."], error: Float[Array, "..."]) -> Float[Array, "..."]:
+    """NaN, which callers refuse, if the method's own estimate of its error leaves nothing of the price."""
+    return price * jnp.where(error > jnp.maximum(jnp.abs(price) / 5, 10), jnp.nan, 1)
+
+
 class Engine(Table):
     """Its fields are settings: each combination compiles anew. `example` is any one of the deals at hand, all of which
     have the same classes of model and the same static fields."""

@@ -116,8 +116,10 @@ class ZeroCurve(Table):
 
 def integral_of_steps(t: ArrayLike, times: Array, levels: Array, beyond: Array) -> Array:
     """∫ from 0 to `t` of a function that is `levels[i]` up to `times[i]`, and `beyond` after the last."""
-    t, starts = jnp.asarray(t), jnp.append(0, times[:-1])
-    return (levels * (jnp.clip(t[..., None], starts, times) - starts)).sum(-1) + beyond * jnp.maximum(t - times[-1], 0)
+    t, ends = jnp.asarray(t)[..., None], jnp.append(0, times)
+    # A step's end and the next one's start differ by rounding, but must lie on one side of a pillar for its derivative.
+    reached = jnp.where(t < ends * (1 - 8 * jnp.finfo(jnp.result_type(float)).eps), t, ends)
+    return (levels * jnp.diff(reached)).sum(-1) + beyond * (t - reached)[..., -1]
 
 
 def check_pillars(times: tuple[float, ...] | None, levels: tuple[float, ...] | None, key: str) -> None:

@@ -11,7 +11,7 @@ from diffcb.runtime.compiled import jit
 from diffcb.schema.errors import InputError
 from diffcb.schema.values import is_traced
 
-NOT_FINITE = "the inputs are too extreme for a finite price"
+NOT_FINITE = "the inputs are too extreme for this engine to give a price"
 
 
 def price(deal: Deal) -> Float[Array, ""]:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from diffcb.contract.clauses.base import PARTS, RATIO, TESTS
 from diffcb.contract.dates import ContractDates
-from diffcb.engines.base import Engine, Valuation, Wanted
+from diffcb.engines.base import Engine, Valuation, Wanted, unless_lost
 from diffcb.engines.lattice import claims, floor, readout
 from diffcb.engines.lattice.grid import StockGrid
 from diffcb.engines.lattice.nested import NestedGrids, extrapolated
@@ -154,7 +154,7 @@ class Lattice(Engine):
         if shape.reset_floors:
             floors = jax.vmap(Floors.of, (0, 0, -1))(problem, plan, mesh.schedule.times)
             notes[_MANY_FLOORS] = floors.rank.max(axis=1) >= shape.reset_floors
-        return Valuation(price, slope, curvature, tomorrow, outputs, notes)
+        return Valuation(unless_lost(price, outputs["grid_error"]), slope, curvature, tomorrow, outputs, notes)
 
     def ladder(
         self, problem: PricingProblem, plan: Plan, shape: Shape, spots: Float[Array, "bonds rungs"]

@@ -1,6 +1,7 @@
 """One bond's valuation: the fit, the forward pass, today's decision, and the derivatives in the stock and in time."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from diffcb.contract.dates import ONE_DAY
-from diffcb.engines.base import ENDINGS, Valuation, Wanted
+from diffcb.engines.base import ENDINGS, Valuation, Wanted, unless_lost
 from diffcb.engines.lsm import memory as clauses
 from diffcb.engines.lsm.backward import blur_today, fit_policy, start_of
 from diffcb.engines.lsm.choice import decision_of, offers_at
@@ -52,11 +53,14 @@ def valuation_of(simulation: Simulation, wanted: Wanted, paths: int) -> Valuatio
     outputs = {"standard_error": decision.held * noise, "backward_price": _backward_price(frozen, fits)}
     # The noise counts even if the bond ends today, since it may be why.
     doubt = jnp.maximum(4 * noise, jnp.abs(outputs["backward_price"] - decision.value))
-    notes = {_NOISY: doubt > jnp.maximum(decision.value / 100, 1)}
+    # The stock's mean comes from paths so many deviations up. If none goes there, neither estimate can know.
+    is_unreached = frozen.problem.today().volatility ** 2 * frozen.problem.maturity > 2 * math.log(paths)
+    notes = {_NOISY: is_unreached | (doubt > jnp.maximum(decision.value / 100, 1))}
     if endings is not None:
         outputs |= _endings(decision, endings)
     greeks = _greeks(frozen, fits, replicates, *lax.stop_gradient((hold, slope))) if wanted.greeks else [None] * 3
-    return Valuation(decision.value, *greeks, lax.stop_gradient(outputs), notes)  # type: ignore[call-arg, arg-type]
+    price = unless_lost(decision.value, doubt)
+    return Valuation(price, *greeks, lax.stop_gradient(outputs), notes)  # type: ignore[call-arg, arg-type]
 
 
 def _today(simulation: Simulation, hold: Array, offset: ArrayLike = 0.0, years: ArrayLike = 0.0) -> Decision:
