@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from deals import black, deal, keys
+from deals import EXAMPLES, black, deal, keys
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import brentq
@@ -314,3 +314,8 @@ def test_a_simulations_wildest_trials_do_not_excuse_a_miss():
     plain = deal(market={"spot": 120, "convertible_price": 110}, engine={"model": "lsm", "paths": 4096})
     with pytest.raises(InputError, match="no volatility from"):
         calibrate(plain, "volatility")
+
+
+def test_a_key_that_cannot_be_fitted_is_refused_beside_any_clause():
+    with pytest.raises(InputError, match="differentiated"):
+        calibrate(diffcb.load(EXAMPLES / "term-sheets/us-note.toml"), "bond.face")

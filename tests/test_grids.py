@@ -285,3 +285,15 @@ def test_dividends_may_take_the_stock_through_a_barrier_beside_a_put_window():
     book = [keys(bond={"puts": [put]}, market=market, credit=credit, engine={"nodes": 320}) for put in puts]
     found = valued(book, greeks=False)["dirty_price"].to_list()
     assert found == pytest.approx([103.4891, 100.344, 88.2408], abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_grid_too_coarse_for_any_price_is_still_refined():
+    market = {"spot": 1, "volatility": 2, "dividend_yield": 0.1}
+    credit = {"model": "constant", "hazard": 0.03, "recovery": 0.4}
+    bond = {"maturity": 5, "coupon": 0.03, "frequency": 2, "conversion_ratio": 1}
+    usual = diffcb.Deal(bond=bond, market=market, rates={"rate": 0.04}, credit=credit)
+    coarse = diffcb.replace(usual, {"engine": {"nodes": 16, "steps": 2}})
+    assert "too extreme" in diffcb.price_book([coarse], greeks=False)["error"][0]
+    refined = diffcb.price_book([coarse, usual], greeks=False, tolerance=0.05)["dirty_price"]
+    assert refined[0] == pytest.approx(refined[1], abs=0.05)

@@ -74,7 +74,10 @@ def test_too_few_paths_are_noted(volatility, is_noisy):
 @pytest.mark.slow
 def test_a_stock_that_outruns_the_paths_is_noted_and_then_refused():
     wild = [deal(market={"volatility": volatility}, engine={"model": "lsm"}) for volatility in (2.2, 3)]
-    table = diffcb.price_book(wild, greeks=False)
+    table = diffcb.price_book(
+        [*wild, diffcb.replace(wild[0], {"bond.calls": [{"start": 0.1, "price": 100}]})], greeks=False
+    )
+    assert "raise engine.paths" not in table["notes"][2]
     assert "raise engine.paths" in table["notes"][0]
     assert "too extreme" in table["error"][1]
 

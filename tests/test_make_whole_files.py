@@ -15,6 +15,7 @@ Effective Date,$80.00,$100.00,"$1,200.00"
 "June 15, 2026",2.5000,1.2500,0.0500
 "June 15, 2027",2.5000,0.0000,0.0000
 The exact stock price may not be set forth in the table above.,,,
+03/04/2024,Printed from the indenture,,
 """
 TABLE = {
     "dates": [datetime.date(year, 6, 15) for year in (2025, 2026, 2027)],

@@ -160,6 +160,7 @@ def test_a_reader_is_known_under_any_name(held):
         return held
 
     assert [Fingerprint(root).is_complete for root in (AsMember, in_closure)] == [held is jnp.exp] * 2
+    assert Fingerprint(functools.singledispatch(in_closure)).is_complete == (held is jnp.exp)
 
 
 def test_a_plugin_that_counts_its_calls_or_holds_a_lock_is_traced_once(traces):

@@ -74,7 +74,7 @@ def _form_after(deal: Deal, result: CalibrationResult | InputError, settings: Se
         return result.deal._form
     forms = [deal._form]
     if deal._clauses:
-        with contextlib.suppress(InputError):
+        with contextlib.suppress(InputError, jax.errors.JAXTypeError):
             starts = {key: float(keys.number_at(deal, key)[0]) for key in unknowns_of(deal, settings.fit)}
             jax.eval_shape(lambda values: forms.append(keys.replace(deal, values)._form), starts)
     return forms[-1]

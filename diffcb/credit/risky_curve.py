@@ -48,7 +48,7 @@ class RiskyCurve(ZeroCurve, _OptionalDrift):
 
     def faults(self, today: MarketState) -> dict[str, Bool[Array, ""]]:
         summed = self._over_life(today).summed_hazards
-        rounding = max(1e3 * jnp.finfo(summed.dtype).eps, 1e-7)
+        rounding = max(1e4 * jnp.finfo(summed.dtype).eps, 1e-7)
         is_reached = jnp.isfinite(summed).all() & (self.recovery < 1)
         return {
             "credit.recovery: it alone is worth more than the issuer's curve allows, so no hazard fits": ~is_reached,

@@ -68,7 +68,8 @@ def _error(measured: Measures, shape: Shape, earlier: list) -> np.ndarray:
     if earlier[0] is None:
         return _ROUGH * gap
     prices, splits = np.array(earlier).T
-    return np.maximum(np.abs(measured.columns["dirty_price"] - prices) / (shape.splits / splits - 1), gap / 3)
+    left = np.abs(measured.columns["dirty_price"] - prices) / (shape.splits / splits - 1)
+    return np.where(np.isnan(left), _ROUGH * gap, np.maximum(left, gap / 3))  # A grid may be too coarse for a price.
 
 
 def _finer(shape: Shape, tolerance: float) -> Shape | None:

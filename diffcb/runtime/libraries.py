@@ -12,7 +12,7 @@ _PURE = {
     *("jax", "jaxlib", "jaxtyping", "equinox", "lineax", "optimistix", "optax", "ml_dtypes", "numpy", "scipy"),
     *("abc", "bisect", "builtins", "cmath", "collections", "contextlib", "copy", "dataclasses", "decimal", "enum"),
     *("fractions", "functools", "itertools", "logging", "math", "numbers", "operator", "re", "statistics", "types"),
-    *("reprlib", "typing", "warnings"),
+    *("reprlib", "typing", "warnings", "weakref"),
 }
 _IMPURE_PARTS = ("numpy.random", "scipy.io", "scipy.datasets", "equinox._serialisation")
 _LIBRARIES = {*_PURE, *sys.stdlib_module_names, "holidays", "pandas", "polars", "typing_extensions"}

@@ -53,14 +53,19 @@ def valuation_of(simulation: Simulation, wanted: Wanted, paths: int) -> Valuatio
     outputs = {"standard_error": decision.held * noise, "backward_price": _backward_price(frozen, fits)}
     # The noise counts even if the bond ends today, since it may be why.
     doubt = jnp.maximum(4 * noise, jnp.abs(outputs["backward_price"] - decision.value))
-    # The stock's mean comes from paths so many deviations up. If none goes there, neither estimate can know.
-    is_unreached = frozen.problem.today().volatility ** 2 * frozen.problem.maturity > 2 * math.log(paths)
-    notes = {_NOISY: is_unreached | (doubt > jnp.maximum(decision.value / 100, 1))}
+    notes = {_NOISY: _outruns(frozen, paths) | (doubt > jnp.maximum(decision.value / 100, 1))}
     if endings is not None:
         outputs |= _endings(decision, endings)
     greeks = _greeks(frozen, fits, replicates, *lax.stop_gradient((hold, slope))) if wanted.greeks else [None] * 3
     price = unless_lost(decision.value, doubt)
     return Valuation(price, *greeks, lax.stop_gradient(outputs), notes)  # type: ignore[call-arg, arg-type]
+
+
+def _outruns(simulation: Simulation, paths: int) -> Array:
+    """Whether the stock's mean comes from higher than any path goes, and no call or dividend ends the bond first."""
+    problem = simulation.problem
+    is_held = (problem.carry * problem.maturity < 1) & (not simulation.shape.calls)
+    return is_held & (problem.today().volatility ** 2 * problem.maturity > 2 * math.log(paths))
 
 
 def _today(simulation: Simulation, hold: Array, offset: ArrayLike = 0.0, years: ArrayLike = 0.0) -> Decision:

@@ -97,10 +97,10 @@ def _is_title(row: list[_Cell]) -> bool:
 
 
 def _starts_with_time(row: list[_Cell]) -> bool:
-    """A lone number below the table is a page's."""
-    text = row[0].text
-    has_years = len(row) > 1 and _years(row[0]) is not None and _NUMBER.fullmatch(row[1].text)
-    return bool(spelling.date(text) or spelling.date_readings(text) or has_years)
+    """Without shares beside it, a number below the table is a page's, and a date in figures is a stamp."""
+    has_shares = len(row) > 1 and _NUMBER.fullmatch(row[1].text)
+    may_be_time = spelling.date_readings(row[0].text) or _years(row[0]) is not None
+    return bool(spelling.date(row[0].text) or (has_shares and may_be_time))
 
 
 def _bare(cell: _Cell) -> str:
