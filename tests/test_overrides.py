@@ -98,6 +98,10 @@ def test_none_removes_a_clause_or_a_list_of_them():
         changed(set={"dividend_protection": "ratio"})
 
 
+def test_a_set_term_makes_no_reset():
+    assert changed(set={"reset_probability": 0.2}).bond.resets == ()
+
+
 def test_a_default_for_a_lesser_term_brings_no_clause():
     bond = changed(default={"floating.floor": 0, "dividend_protection.threshold": 0.1}).bond
     assert (bond.floating, bond.dividend_protection) == (None, None)

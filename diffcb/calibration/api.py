@@ -90,7 +90,7 @@ def _untraced(leaf: Any) -> Any:
 
 def _traced_values(fit: Evaluation, deals: Sequence[Deal]) -> dict[str, Any]:
     plain = fit.objective
-    deals = [deal._in_form(plain.pricer.deals[place]._form) for deal, place in zip(deals, plain.places, strict=True)]
+    deals = [deal._in_form(*plain.pricer.deals[place]._form) for deal, place in zip(deals, plain.places, strict=True)]
     pricer = Pricer(deals, [quotes_of(deal, plain.settings) for deal in deals], plain.pricer.keys)
     traced = Objective(pricer, range(len(deals)), plain.space, plain.settings)
     return dict(zip(pricer.keys, differentiable_values(fit, traced), strict=True))

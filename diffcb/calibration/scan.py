@@ -37,7 +37,7 @@ class _Curves:
         self.space = SearchSpace(*np.concatenate([objective.space for objective in objectives], axis=1))
         self.tried: list[dict[float, float]] = [{} for _ in objectives]
         self.faults: dict[int, str] = {}
-        self.noise: list[dict[float, float]] = [{} for _ in objectives]  # likewise, a simulation's standard error
+        self.noise: list[dict[float, float]] = [{} for _ in objectives]  # a simulation's, by coordinate
 
     def __call__(self, coordinates: Float[np.ndarray, " lines"], rows: Int[np.ndarray, " lines"]) -> np.ndarray:
         asked = list(zip(rows.astype(int).tolist(), coordinates.tolist(), strict=True))
@@ -46,7 +46,8 @@ class _Curves:
             trial = SearchSpace(*(part[rows] for part in self.space)).value(coordinates)
             prices = self.pricer(self.instruments[rows], trial[:, None])
             for (row, at), values, noise, fault in zip(new, prices.values, prices.noise, prices.faults, strict=True):
-                quote, self.noise[row][at] = self.quotes[row], noise
+                quote = self.quotes[row]
+                self.noise[row][at] = noise
                 self.tried[row][at] = float((values[quote.column] - quote.target) * quote.points)
                 if fault:
                     self.faults.setdefault(row, fault)

@@ -60,7 +60,7 @@ def fit_deals(
         if not rows:
             break
         rows = list(range(len(deals))) if settings.joint else rows
-        deals = [deal._in_form(form) for deal, form in zip(deals, forms, strict=True)]
+        deals = [deal._in_form(*form) for deal, form in zip(deals, forms, strict=True)]
         again, refits = _fit_once([deals[row] for row in rows], settings)
         for place, row in enumerate(rows):
             results[row] = again[place]

@@ -111,8 +111,8 @@ class Deal(eqx.Module):
         """What its market's numbers have decided of how its clauses are valued."""
         return self._clauses, self._slight_memories
 
-    def _in_form(self, form: tuple) -> "Deal":
-        return built(Deal, vars(self) | dict(zip(("_clauses", "_slight_memories"), form, strict=True)))
+    def _in_form(self, clauses: tuple, slight_memories: frozenset[str]) -> "Deal":
+        return built(Deal, vars(self) | {"_clauses": clauses, "_slight_memories": slight_memories})
 
     def _tables(self) -> dict[str, Any]:
         """Its keys and tables as they are, with None for each model that it was not given."""

@@ -29,7 +29,7 @@ def check_tolerance(tolerance: Any) -> None:
 
 def with_every_memory(deal: Deal) -> Deal:
     """No finer grid would make up for one that is approximated."""
-    return deal._in_form((deal._clauses, frozenset()))
+    return deal._in_form(deal._clauses, frozenset())
 
 
 def measured_within(tasks: list[Task], tolerance: float) -> Iterator[tuple[Int[np.ndarray, " bonds"], Any]]:

@@ -64,8 +64,10 @@ def _merged(own: Any, other: Any, path: Path, where: str) -> Any:
 
 def _for_each(items: list[Any], schedule: list[Any]) -> list[Any]:
     """A lone item with no time, such as a `call_trigger`, gives terms to every item of a schedule."""
-    is_terms = len(items) == 1 and all(is_absent((as_table(items[0]) or {}).get(key)) for key in _TIMES)
-    return items * max(len(schedule), 1) if is_terms else items
+    if len(items) != 1:
+        return items
+    terms = as_table(items[0]) or {}
+    return items * max(len(schedule), 1) if all(is_absent(terms.get(key)) for key in _TIMES) else items
 
 
 def _agree(own: Any, other: Any) -> bool:

@@ -56,8 +56,8 @@ def decimal_mark(sheet: Sheet) -> str:
         points, commas = cells.filter(~is_either & ~is_json).select(counts).row(0)
         # Between commas, a point is likelier a decimal mark than a stray 62,5 would make it.
         pointed = cells.filter(is_either & text.str.contains(r"\.\d*[1-9]") & pl.lit(sheet.separator == ","))
-        has_both = cells.filter(~is_json & text.str.contains(r"\d\.\d{3},\d")).height
-        if points < commas <= points + len(pointed) and not has_both:
+        has_both = ~is_json & text.str.contains(r"\d\.\d{3},\d")
+        if points < commas <= points + len(pointed) and cells.filter(has_both).is_empty():
             doubt = pointed.row(0, named=True)
             break
         if points or commas:
