@@ -54,6 +54,11 @@ def hazard_of(block, _):
     return jax.vmap(lambda one: one.credit.intensity(one.today()))(block.problem)
 
 
+def hazard_and_width(block, setting):
+    hazards = hazard_of(block, setting)
+    return hazards, jnp.full(len(hazards), len(hazards))
+
+
 def hazard(credit):
     return compiled.call(hazard_of, CPU, block_of(deal(credit=credit)), None)[0]
 
@@ -205,16 +210,30 @@ def test_the_command_shows_and_clears_the_cache_and_a_damaged_entry_does_no_harm
 
 
 def test_a_few_bonds_compile_quickly_unless_better_code_is_at_hand(traces):
-    def blocks(bonds, is_one_off=False):
+    def width(bonds, is_one_off=False):
         with Hardware(is_one_off=is_one_off).chosen():
-            found = list(run_blocks(hazard_of, [(sort_deals([deal()] * bonds).batches[0], None, None)]))
-        assert np.concatenate([hazards for _, hazards in found]).tolist() == [0.02] * bonds
-        return len(found)
+            tasks = [(sort_deals([deal()] * bonds).batches[0], None, None)]
+            ((_, (hazards, widths)),) = run_blocks(hazard_and_width, tasks)
+        assert hazards.tolist() == [0.02] * bonds
+        return widths[0]
 
-    assert [blocks(20), blocks(200, is_one_off=True), len(traces)] == [3, 25, 1]
-    assert [blocks(200), len(traces)] == [2, 2]
+    assert [width(20), width(500, is_one_off=True), len(traces)] == [4, 4, 1]
+    assert [width(200), len(traces)] == [64, 2]
     as_if_restarted()
-    assert [blocks(20), len(traces)] == [1, 2]
+    assert [width(20), len(traces)] == [64, 2]
+
+
+def test_a_block_that_fails_costs_only_its_own_rows(monkeypatch):
+    def failing(self, packed, devices, is_quick, run=compiled.Program.__call__):
+        if (packed.tree()[0].problem.market.spot == 105).any():
+            raise RuntimeError("no answer")
+        return run(self, packed, devices, is_quick=is_quick)
+
+    monkeypatch.setattr(compiled.Program, "__call__", failing)
+    deals = [deal(market={"spot": 100 + n}, credit={"model": "constant", "hazard": n / 100}) for n in range(10)]
+    (lost, error), (rows, hazards) = run_blocks(hazard_of, [(sort_deals(deals).batches[0], None, None)])
+    assert (lost.tolist(), str(error)) == ([4, 5, 6, 7], "no answer")
+    assert dict(zip(rows.tolist(), hazards.tolist(), strict=True)) == {n: n / 100 for n in (0, 1, 2, 3, 8, 9)}
 
 
 def test_an_option_that_xla_does_not_know_is_left_out():

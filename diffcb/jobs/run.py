@@ -22,7 +22,7 @@ from diffcb.runtime.turns import in_turn
 ChunkRunner = Callable[[Any, Job, Hardware], pl.DataFrame]
 
 CHUNK_ROWS = 4096
-_GPU_CHUNKS = 16
+_CPU_CHUNKS, _GPU_CHUNKS = 2, 16  # One process takes so many at once, to spread what each costs whatever its size.
 _SMALL_BOOK = 512
 _GLANCE_SECONDS = 0.1  # Polars' signal handler makes a wait with no timeout deaf to Ctrl-C.
 _SINGLE = "valued in float32, which has about seven digits"
@@ -46,8 +46,9 @@ def run(
     `is_one_off` says that these deals are valued about once, and no others like them, so a small book compiles quickly.
     """
     hardware = Hardware(device, precision)
-    if scheduler is None and hardware.devices()[0].platform != "cpu" and chunk_rows:
-        chunk_rows *= _GPU_CHUNKS * len(hardware.devices())
+    if scheduler is None and chunk_rows:
+        devices = hardware.devices()
+        chunk_rows *= _CPU_CHUNKS if devices[0].platform == "cpu" else _GPU_CHUNKS * len(devices)
     remaining = iter(rows)
     if is_one_off:
         first = list(itertools.islice(remaining, _SMALL_BOOK + 1))

@@ -53,7 +53,7 @@ class Scenarios:
 
     @property
     def chunk_rows(self) -> int:
-        return max(4 * CHUNK_ROWS // self.count, 1)
+        return max(2 * CHUNK_ROWS // self.count, 1)
 
     def __call__(self, deals: Sequence[Deal]) -> pl.DataFrame:
         names = [key for key, _ in self.shifts]

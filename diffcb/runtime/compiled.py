@@ -61,9 +61,9 @@ class Program:
         self.code = Fingerprint(*self._roots)
         self.last_used = 0.0
 
-    def __call__(self, packed: Packed, devices: tuple[Any, ...], *, is_quick: bool = False) -> Any:
-        """Its results, as NumPy arrays. With `is_quick`, compiling matters more than running."""
-        return jax.tree.map(np.asarray, self.executable(packed, devices, is_quick=is_quick)(packed.buffers)).tree()
+    def __call__(self, packed: Packed, devices: tuple[Any, ...], *, is_quick: bool = False) -> Packed:
+        """Its results, in NumPy's arrays. With `is_quick`, compiling matters more than running."""
+        return jax.tree.map(np.asarray, self.executable(packed, devices, is_quick=is_quick)(packed.buffers))
 
     def executable(self, packed: Packed, devices: tuple[Any, ...], *, is_quick: bool = False) -> Any:
         key, executables = _Variant.of(packed, devices, is_quick), self._executables
@@ -119,7 +119,7 @@ def program_for(function: Callable, structure: Any, setting: Hashable) -> Progra
 def call(function: Callable, devices: tuple[Any, ...], block: Block, setting: Hashable, is_quick: bool = False) -> Any:
     """`function(block, setting)` as NumPy arrays, with an equal share of the bonds on each device."""
     packed = Packed.of((block,), np)
-    return program_for(function, packed.structure, setting)(packed, devices, is_quick=is_quick)
+    return program_for(function, packed.structure, setting)(packed, devices, is_quick=is_quick).tree()
 
 
 def jit(function: Callable, static_argnums: int | tuple[int, ...] = ()) -> Callable:

@@ -6,7 +6,7 @@ import contextvars
 import functools
 import itertools
 import os
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -25,8 +25,10 @@ from diffcb.schema.errors import InputError
 Task = tuple[Batch, Hashable, Any]
 """A batch, the static setting to run it with, and further arrays with a leading axis of its bonds, or None."""
 
-_BLOCKS_AHEAD = 16  # for each core
-_BLOCKS_A_PLAN = 8  # Planned one by one, half of their time would go on calling NumPy.
+Rows = Int[np.ndarray, " bonds"]
+
+_BLOCKS_AHEAD = 32  # for each core
+_BLOCKS_A_PLAN = 16  # Planned one by one, half of their time would go on calling NumPy.
 
 
 class Hardware(NamedTuple):
@@ -73,12 +75,26 @@ def _pool(platform: str) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores() if platform == "cpu" else sizes.BLOCKS_IN_FLIGHT, thread_name_prefix="diffcb")
 
 
-def run_blocks(function: Callable, tasks: Iterable[Task]) -> Iterator[tuple[Int[np.ndarray, " bonds"], Any]]:
-    """Yield the rows of each block with `function(block, setting)`, or `function(block, setting, arrays)`, for them.
+def run_blocks(function: Callable, tasks: Iterable[Task]) -> Iterator[tuple[Rows, Any]]:
+    """Yield the rows of each batch with `function(block, setting)`, or `function(block, setting, arrays)`, for them.
 
     `function` must be defined at the top of a module, and return arrays with a leading axis of bonds. If it raises,
-    the exception is yielded in place of its result, so that one broken plugin costs only its own rows.
+    that block's rows are yielded apart with the exception, so that one broken plugin costs only its own rows.
     """
+    done = collections.defaultdict(list)
+    with contextlib.closing(_outcomes(function, tasks)) as outcomes:
+        for task, rows, outcome in outcomes:
+            if isinstance(outcome, Exception):
+                yield rows, outcome
+            else:
+                done[task].append((rows, outcome))
+    for blocks in done.values():  # Unpacked together, since a block has dozens of arrays.
+        rows, packed = jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
+        yield rows, rows_of(packed, slice(len(rows))).tree()
+
+
+def _outcomes(function: Callable, tasks: Iterable[Task]) -> Generator[tuple[int, Rows, Packed | Exception]]:
+    """For each block in turn, a number for its task, its rows, and its padded results."""
     hardware = _hardware.get() or Hardware()
     devices, is_double = hardware.devices(), hardware.is_double
 
@@ -86,11 +102,11 @@ def run_blocks(function: Callable, tasks: Iterable[Task]) -> Iterator[tuple[Int[
         with jax.enable_x64(is_double), jax.default_device(devices[0]):
             return work()
 
-    def finished() -> tuple[np.ndarray, Any]:
-        rows, outcome = pending.popleft()
-        return rows, result_of(outcome)
+    def finished() -> tuple[int, Rows, Any]:
+        task, rows, outcome = pending.popleft()
+        return task, rows, result_of(outcome)
 
-    pending: collections.deque[tuple[np.ndarray, Future]] = collections.deque()
+    pending: collections.deque[tuple[int, Rows, Future]] = collections.deque()
     try:
         # Blocks are planned here, so that the pool's threads hardly need the interpreter's lock. Tasks take turns, so
         # that they compile side by side, and the largest is first since it takes longest to compile.
@@ -98,14 +114,14 @@ def run_blocks(function: Callable, tasks: Iterable[Task]) -> Iterator[tuple[Int[
         turns = itertools.zip_longest(
             *(_planned(function, task, devices, on_hardware, hardware.is_one_off) for task in tasks)
         )
-        for rows, work in filter(None, itertools.chain.from_iterable(turns)):
-            pending.append((rows, _pool(devices[0].platform).submit(_attempt, on_hardware, work)))
+        for task, (rows, work) in (each for turn in turns for each in enumerate(turn) if each[1]):
+            pending.append((task, rows, _pool(devices[0].platform).submit(_attempt, on_hardware, work)))
             if len(pending) > _BLOCKS_AHEAD * cores():
                 yield finished()
         while pending:
             yield finished()
     finally:
-        for _, outcome in pending:
+        for *_, outcome in pending:
             outcome.cancel()
 
 
@@ -121,7 +137,7 @@ def _attempt(work: Callable, *arguments: Any) -> Any:
 
 def _planned(
     function: Callable, task: Task, devices: tuple[Any, ...], on_hardware: Callable, is_one_off: bool
-) -> Iterator[tuple[np.ndarray, Callable[[], Any]]]:
+) -> Iterator[tuple[Rows, Callable[[], Any]]]:
     """Each block's rows, and the work that gives its result, or what planning it raised. The last bond pads it."""
     batch, setting, arrays = task
     bonds, size = len(batch.rows), batch.engine.block_size(batch.shape) * len(devices)
@@ -135,8 +151,7 @@ def _planned(
     def works(starts: range) -> list[Callable[[], Any]]:
         plan = packed(starts[0], len(starts) * size)
         run = functools.partial(program(plan.structure), devices=devices, is_quick=bool(small))
-        blocks = [rows_of(plan, slice(index * size, (index + 1) * size)) for index in range(len(starts))]
-        return [functools.partial(_unpadded, run, *each) for each in zip(blocks, bonds - np.array(starts), strict=True)]
+        return [functools.partial(run, rows_of(plan, slice(at, at + size))) for at in range(0, plan.bonds, size)]
 
     def fitted_to_memory() -> int:
         sample = packed(0, size)
@@ -159,10 +174,6 @@ def _planned(
         for index, start in enumerate(starts):
             work = (lambda error=found: error) if isinstance(found, Exception) else found[index]
             yield batch.rows[start : start + size], work
-
-
-def _unpadded(run: Callable[[Packed], Any], block: Packed, bonds: int) -> Any:
-    return rows_of(run(block), slice(bonds))
 
 
 def described(error: Exception) -> str:

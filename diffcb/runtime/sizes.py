@@ -3,7 +3,7 @@
 import contextlib
 from typing import Any
 
-_QUICK_SHARE, _MOST_QUICK_BLOCKS, _MOST_ONE_OFF_BLOCKS = 16, 3, 64
+_QUICK_SHARE, _MOST_QUICK_BLOCKS, _MOST_ONE_OFF_BLOCKS = 16, 6, 128
 BLOCKS_IN_FLIGHT = 2  # on an accelerator: one is copied while another runs
 _MOST_BONDS, _GROWTH = 2**16, 4  # Few sizes are possible, since each is compiled.
 _LEAST_MEMORY = 2**32  # assumed of a device that does not tell

@@ -30,7 +30,7 @@ from diffcb.schema import limits
 from diffcb.schema.errors import InputError
 from diffcb.schema.fields import field
 
-_BLOCK, _BLOCK_CELLS = 128, 128 * 100 * 2
+_BLOCK, _BLOCK_CELLS = 64, 25_600
 _LADDER_REACH = 0.15  # of the way from the spot to the grid's end
 _LARGE_GRID_ERROR = 0.03
 _SLIGHT = "for about a cent at worst, which --tolerance avoids"
