@@ -94,7 +94,7 @@ def fit_policy(simulation: Simulation, replicates: int) -> Regression:
         scale = None if point.factor is None else FactorMoments(point.factor.mean(), point.factor.std() + 1e-9)
         # Shares that have fallen to nothing would otherwise stretch the knots over nothing.
         level = jnp.maximum(point.level, jnp.minimum(simulation.spot, jnp.log(100)) - 8)
-        knots, blur = _knots(simulation, level, *(array[index] for array in centres))
+        knots, blur = _knots(simulation, level, point.level.std(), *(array[index] for array in centres))
         fit = Regression(regress(knots, blur, level, regressors_of(point, marks, scale), earned), scale)
         holding = ContinuationValue(fit, point)
         hold = holding.estimate(marks).value
@@ -190,14 +190,19 @@ def _last_conversion(simulation: Simulation) -> tuple[Array, Array]:
     return log_of(straight), jnp.where(nodes.t <= last, last, nodes.t[-1]) - nodes.t
 
 
-def _knots(simulation: Simulation, level: Paths, centres: Array, years: Array) -> tuple[Float[Array, " knots"], Array]:
-    """The knots, and the scale below which the value is smooth at each."""
+def _knots(
+    simulation: Simulation, level: Paths, spread: Array, centres: Array, years: Array
+) -> tuple[Float[Array, " knots"], Array]:
+    """The knots, and the scale below which the value is smooth at each.
+
+    `spread` is the paths' deviation before the lowest were raised. If most were, the rest would pass for outliers.
+    """
     volatility = simulation.volatility
     # A reset may put every path on one level, and knots that closed in on it would turn noise into slopes.
     least = _SCATTER * volatility * jnp.sqrt(jnp.minimum(simulation.schedule.times[-1], 1)) / 2 + 1e-6
     mean, deviation = level.mean(), jnp.maximum(level.std(), least)
-    below, above = (jnp.clip(reach, least, 5 * deviation) for reach in (mean - level.min(), level.max() - mean))
-    low, high = mean - below, mean + above
+    low = mean - jnp.clip(mean - level.min(), least, 5 * deviation)
+    high = mean + jnp.clip(level.max() - mean, least, 5 * jnp.maximum(deviation, spread))
     is_ahead = jnp.isfinite(years)
     scales = volatility * jnp.sqrt(jnp.where(is_ahead, years, 1))
     weights = jnp.append(is_ahead, 1.0)
