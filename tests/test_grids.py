@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import numpy as np
 import pytest
 from deals import black, deal, keys, prices, valued
@@ -295,5 +296,10 @@ def test_a_grid_too_coarse_for_any_price_is_still_refined():
     usual = diffcb.Deal(bond=bond, market=market, rates={"rate": 0.04}, credit=credit)
     coarse = diffcb.replace(usual, {"engine": {"nodes": 16, "steps": 2}})
     assert "too extreme" in diffcb.price_book([coarse], greeks=False)["error"][0]
+    block = block_of(coarse)
+    rungs = block.problem.market.spot[:, None] * np.array([0.99, 1.01])
+    assert np.isnan(
+        jax.jit(block.engine.ladder, static_argnums=2)(block.problem, block.plan, block.shape, rungs)[0]
+    ).all()
     refined = diffcb.price_book([coarse, usual], greeks=False, tolerance=0.05)["dirty_price"]
     assert refined[0] == pytest.approx(refined[1], abs=0.05)

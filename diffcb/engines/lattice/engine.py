@@ -25,6 +25,7 @@ from diffcb.engines.lattice.plan import (
 )
 from diffcb.engines.lattice.ratios import Floors, may_outgrow_layers
 from diffcb.engines.lattice.rollback import roll_back
+from diffcb.problem.decision import Decision
 from diffcb.problem.pricing import Models, PricingProblem
 from diffcb.schema import limits
 from diffcb.schema.errors import InputError
@@ -133,7 +134,7 @@ class Lattice(Engine):
         held, tomorrow, endings = extrapolated(coarse, fine)
 
         (price, slope, curvature), decision = readout.decided_at_spot(grids, layer, 0, spot, held)
-        outputs = {"grid_error": decision.held * jnp.abs(fine[0][0] - coarse[0][0]) / 3}
+        outputs = {"grid_error": _grid_error(decision, coarse[0], fine[0])}
         if endings is not None:
             endings = claims.endings_after(decision, endings[:, None, None, None])[:, 0, 0, 0]
             chances = jnp.maximum(endings[:-1], 0)
@@ -167,10 +168,11 @@ class Lattice(Engine):
             values = roll_back(grid, Wanted()).today.values
             return jax.vmap(lambda spot: readout.held_at_spot(grid, layer, values, spot, True)[:1], -1, -1)(spots)
 
-        def price(spot: Array, hold: Array) -> Array:
-            return readout.decided_at_spot(grids, layer, 0, spot, hold)[0][0]
+        def price(spot: Array, coarse: Array, fine: Array) -> Array:
+            (value,), decision = readout.decided_at_spot(grids, layer, 0, spot, extrapolated(coarse, fine))
+            return unless_lost(value, _grid_error(decision, coarse, fine))
 
-        prices = jax.vmap(price, -1, -1)(spots, extrapolated(*grids.solved(held, self.is_quick(problem, shape))))
+        prices = jax.vmap(price, -1, -1)(spots, *grids.solved(held, self.is_quick(problem, shape)))
         own = problem.market.spot[:, None]
         # The very lowest node may be that of failed shares.
         low, high = (_LADDER_REACH * jnp.log(grids.fine.states[end, 0, 0, :, None] / own) for end in (1, -1))
@@ -182,6 +184,11 @@ class Lattice(Engine):
             wanted = Wanted(is_quick=self.is_quick(problem, shape))
             return self.value(problem, *floor.without_rights(plan, shape), wanted).price
         return jax.vmap(floor.by_discounting)(problem, plan.fine(shape).time_grid)
+
+
+def _grid_error(decision: Decision, coarse: Array, fine: Array) -> Float[Array, " bonds"]:
+    """From each grid's value of holding on, which is its first row."""
+    return decision.held * jnp.abs(fine[0] - coarse[0]) / 3
 
 
 def _at_spots(grid: StockGrid, layer: Array, spot: Array, later_spot: Array, wanted: Wanted) -> tuple[Any, Any, Any]:
