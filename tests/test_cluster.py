@@ -91,6 +91,8 @@ def test_a_plugin_that_a_worker_lacks_is_a_clear_error(client, monkeypatch):
 
 def test_a_worker_with_other_code_is_refused_by_name(client):
     def set_limit(value):
+        # As a task does first. One may still be importing JAX, which two threads cannot do at once.
+        importlib.import_module("diffcb.runtime.cluster")
         import diffcb.credit.hazards
 
         diffcb.credit.hazards.MOST = value
