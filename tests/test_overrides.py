@@ -38,6 +38,12 @@ def test_a_key_displaces_its_rival_and_a_default_yields_to_it():
     assert changed(default={"conversion_price": 50}).bond.shares_per_bond == 1
 
 
+@pytest.mark.parametrize("key", ["conversion_ratio", "conversion_price"])
+def test_a_default_yields_to_a_mandatorys_own_prices(key):
+    source = {**KEYS, "bond": {"maturity": 3, "mandatory": {"lower_price": 20, "upper_price": 25}}}
+    assert changed(source, default={key: 7}).bond.shares_per_bond == 4
+
+
 def test_a_default_for_either_of_two_rivals_fills_what_is_not_available():
     source = {**KEYS, "bond": {"maturity": 5, "conversion_ratio": "#N/A"}}
     assert changed(source, default={"conversion_price": 50}).bond.shares_per_bond == 2

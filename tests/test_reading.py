@@ -391,6 +391,28 @@ def test_a_cell_shown_as_a_percentage_is_not_divided_by_its_columns_unit(tmp_pat
     assert [deal["bond"]["coupon"] for deal in outcomes(tmp_path / "book.xlsx")] == pytest.approx([0.04] * 4)
 
 
+@pytest.mark.parametrize("dates", ["01/02/2026|13/02/2027", "2/1/26 | 2/13/27", "1-Feb-26|2027-02-13"])
+def test_a_list_of_dates_is_read_in_the_tables_order(saved, dates):
+    header = f"{SMALL},valuation_date,make_whole.dates,make_whole.prices,make_whole.shares"
+    (deal,) = outcomes(saved(f'{header}\na,5,100,90,0.3,0.03,2026-01-05,{dates},80|120,"[[0.2,0.1],[0.1,0]]"\n'))
+    assert list(map(str, deal["bond"]["make_whole"]["dates"])) == ["2026-02-01", "2027-02-13"]
+
+
+def test_a_percentage_is_no_sum_of_money(tmp_path, saved):
+    header, start = f"{SMALL},dividend_date,dividend_cash", ["a", 5, 100, 90, 0.3, 0.03, 1]
+    with xlsxwriter.Workbook(tmp_path / "book.xlsx") as book:
+        sheet = book.add_worksheet()
+        for line, cells in enumerate([header.split(","), start, [*start, 0.02]]):
+            sheet.write_row(line, 0, cells)
+        sheet.write(1, 7, 0.02, book.add_format({"num_format": 10}))
+    text = "".join(f"\n{','.join(map(str, start))},{cash}" for cash in ("2%", "0.02"))
+    deals = [keys(market={"dividends": [{"date": 1, "cash": cash}]}) for cash in ("2%", "0.02")]
+    for source in (tmp_path / "book.xlsx", saved(header + text), deals):
+        refused, taken = outcomes(source)
+        assert "market.dividends.0.cash: expected no percentage, since it is money a share, got '2" in refused
+        assert taken["market"]["dividends"] == [{"date": 1, "cash": 0.02}]
+
+
 @pytest.mark.parametrize("header", ["Coupon (% p.a.)", "Coupon [bps]", "Coupon in %"])
 def test_a_key_with_an_unknown_unit_is_doubted(saved, header):
     (row,) = reading.outcomes(saved(f"{SMALL},{header}\na,5,100,90,0.3,0.03,4\n"))

@@ -9,7 +9,7 @@ from diffcb.contract.clauses.takeover import Takeover
 from diffcb.contract.coupons.day_count import years
 from diffcb.contract.quotes import Quotes
 from diffcb.schema.errors import InputError
-from diffcb.schema.fields import DECIMAL, Table, field
+from diffcb.schema.fields import DECIMAL, MONEY, Table, field
 from diffcb.schema.values import Time
 
 
@@ -18,7 +18,7 @@ class Dividend(Table):
 
     _: KW_ONLY
     date: Time = field(static=True)
-    cash: float | None = field(None, at_least=0)
+    cash: float | None = field(None, at_least=0, hint=MONEY)
     fraction: float | None = field(None, at_least=0, below=1, hint=DECIMAL)
 
     def check(self) -> None:

@@ -44,6 +44,8 @@ class Interval(NamedTuple):
 
 
 DECIMAL = "it is a decimal, so write 4% or 0.04, not 4"
+MONEY = "it is money a share"
+"""With this hint a field refuses a percentage, which would be of nothing."""
 
 
 def field(
@@ -198,6 +200,8 @@ def _spec(declared: dataclasses.Field, hint: Any) -> Spec:
             return held(value)
         if values.is_traced(value):
             return value
+        if bounds.hint == MONEY and isinstance(value, str) and value.rstrip().endswith("%"):
+            raise ValueError(f"expected no percentage, since {MONEY}, got {values.shown(value)}")
         value = bounds.check(values.number(value))
         # A static number may shape the program, so like deals must share it. No static list does.
         return value if type(value) is PerDeal and (in_list or not static) else held(value)

@@ -4,7 +4,7 @@ from typing import Any, Literal
 from jaxtyping import Array
 
 from diffcb.contract.clauses.base import RATIO, Clause, DividendDrop
-from diffcb.schema.fields import DECIMAL, field
+from diffcb.schema.fields import DECIMAL, MONEY, field
 from diffcb.schema.values import is_traced
 
 _SLIGHT_COVER, _SLIGHT_PRODUCT = 0.08, 0.004  # of dividends as shares of the conversion price
@@ -15,7 +15,7 @@ class DividendProtection(Clause):
 
     _: KW_ONLY
     by: Literal["ratio", "cash"] = field("ratio", static=True)
-    threshold: float | None = field(None, at_least=0)
+    threshold: float | None = field(None, at_least=0, hint=MONEY)
     threshold_yield: float = field(0, at_least=0, below=1, hint=DECIMAL)
 
     key = "bond.dividend_protection"

@@ -85,13 +85,16 @@ class Cells:
         text = cell if cell.isascii() else unicodedata.normalize("NFKC", cell)
         if column.kind == "number" and "|" in text:
             return self._numbers(text, column.meaning.divisor)
+        if column.kind == "time" and "|" in text:
+            parts = [(part, self._odd(part.strip(), column)) for part in text.split("|")]
+            return tuple(part if type(time) is gaps.Gap else time for part, time in parts)
         key = (column.meaning.path or ("",))[-1]
         if gaps.is_gap(text, key):
             return gaps.Gap(text, column.header + self.sheet.label)
         if key == "calendar" and text.lower() == "none":
             return None
         text = vocabulary.translated(key, text)
-        if column.kind in ("word", "text"):
+        if column.kind in ("word", "text") or (text[-1:] == "%" and column.is_money):
             return text
         text = text.removesuffix(column.meaning.suffix)
         if column.kind == "time":

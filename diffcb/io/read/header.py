@@ -11,7 +11,7 @@ from diffcb.deal import keys
 from diffcb.io.read.column_map import MAKE_WHOLE_FILE, POSITIONS, UNITS, ColumnMap, Meaning
 from diffcb.io.read.spelling import folded
 from diffcb.schema.errors import InputError
-from diffcb.schema.fields import Spec
+from diffcb.schema.fields import MONEY, Spec
 from diffcb.schema.values import shown
 
 TITLE_ROWS = 50
@@ -21,10 +21,10 @@ MOST_COLUMNS = 2_000
 PADDING = " \t\n\r\0\xa0\u200b\u202f\u3000\ufeff"
 ColumnKind = Literal["number", "time", "word", "text"]
 
-_KINDS: dict[str, ColumnKind] = dict.fromkeys(("number", "numbers", "integer"), "number") | {
-    "date": "time",
-    "time": "time",
-}  # type: ignore[assignment]
+_KINDS: dict[str, ColumnKind] = {
+    **dict.fromkeys(("number", "numbers", "integer"), "number"),
+    **dict.fromkeys(("date", "time", "times"), "time"),
+}
 _UNIT = re.compile(r"[(\[]?(%|bp|-+|[$€£¥]|usd|eur|gbp|jpy|cny|chf|hkd|years?|days?|date|x)[)\]]?", re.IGNORECASE)
 _UNIT_IN_HEADER = re.compile(r"(.*?)[\s_]*(?:[(\[]\s*(%|bp)\s*[)\]]|(%))")
 
@@ -49,6 +49,11 @@ class Column(NamedTuple):
         """The header, folded, and without its unit."""
         with_unit = _UNIT_IN_HEADER.fullmatch(self.header.lower())
         return folded(with_unit[1] if with_unit else self.header)
+
+    @property
+    def is_money(self) -> bool:
+        spec = self.meaning.path and self.kind == "number" and _spec(self.meaning.path)
+        return isinstance(spec, Spec) and spec.bounds.hint == MONEY
 
     def read_as(self, path: keys.Path | None) -> "Column":
         return self._replace(kind=_kind(path), meaning=self.meaning._replace(path=path))

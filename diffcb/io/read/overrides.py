@@ -32,6 +32,7 @@ _RIVALS = {
 }
 """Keys that say the same thing another way. Setting one removes its rivals, and a default yields to them."""
 
+_CONVERSION = ("conversion_ratio", "conversion_price")
 _NEED_A_TRIGGER = ("days", "window", "latch", "release")
 
 
@@ -133,6 +134,7 @@ class Overrides:
         if change.is_forced:
             keys = {key: value for key, value in keys.items() if key not in rivals or (*path[:-1], key) in self.forced}
         else:
+            rivals += ("mandatory",) * (part in _CONVERSION)  # Its upper price gives the ratio.
             keys = {key: value for key, value in keys.items() if key not in (part, *rivals) or not is_absent(value)}
             if keys.keys() & {part, *rivals}:
                 return keys

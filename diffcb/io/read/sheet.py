@@ -76,9 +76,9 @@ def date_order(sheet: Sheet) -> str:
     """The one order of day, month and year that reads every date of the table."""
     dates: dict[str, int] = {}
     for cells in sheet.texts("time"):
-        unsure = cells.filter(pl.col("text").str.contains(r"^\d\d?\D")).sort(NUMBER).unique("text", maintain_order=True)
-        for text, row in unsure.select("text", NUMBER).iter_rows():
-            if spelling.date_readings(text := unicodedata.normalize("NFKC", text)):
+        unsure = cells.filter(pl.col("text").str.contains(r"^\d\d?\D|\|")).sort(NUMBER)
+        for cell, row in unsure.unique("text", maintain_order=True).select("text", NUMBER).iter_rows():
+            for text in filter(spelling.date_readings, map(str.strip, unicodedata.normalize("NFKC", cell).split("|"))):
                 dates.setdefault(text, row)
 
     orders, witness = ["dmy", "mdy", "ymd"], ""

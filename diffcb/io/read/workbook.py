@@ -57,14 +57,16 @@ def workbook_sheet(path: Path, name: str, mapped: ColumnMap, reading: ReadOption
     columns = columns_of(top[place], mapped, name)
     in_units = with_units(columns, top[place + 1]) if place + 1 < len(top) else None
     skipped, columns = place + (2 if in_units else 1), in_units or columns
-    if any(column.meaning.divisor != 1 for column in columns) and (styles := _percent_styles(parts)):
-        # A cell that shows 4% holds 0.04, so its column's unit must not divide it again.
+    if any(column.meaning.divisor != 1 or column.is_money for column in columns) and (styles := _percent_styles(parts)):
+        # A cell that shows 4% holds 0.04, so its column's unit must not divide it again, and it is no sum of money.
         marked = fastexcel.read_excel(_zipped(parts, functools.partial(_percents_as_marks, styles)))
         marks = _cells(marked.load_sheet(title, header_row=None, skip_rows=0, dtypes="float"))
-        numbers = pl.DataFrame(
-            (number * column.meaning.divisor).zip_with(mark.eq_missing(_MARK), number)
-            for column, number, mark in zip(columns, numbers, marks, strict=True)
-        )
+        for place, (column, number, mark) in enumerate(zip(columns, numbers.get_columns(), marks, strict=True)):
+            is_shown, text = mark.eq_missing(_MARK), texts[:, place]
+            numbers.replace_column(place, (number * column.meaning.divisor).zip_with(is_shown, number))
+            if column.is_money:
+                shown_as = (100 * number).round(8).cast(pl.String) + "%"
+                texts.replace_column(place, shown_as.zip_with(is_shown, text).alias(text.name))
     texts, numbers, truths = trimmed(texts[skipped:]), numbers[skipped:], truths[skipped:]
     cells = pl.DataFrame(_merged(*parts) for parts in zip(columns, texts, numbers, truths, strict=True))
     cells = cells.with_columns(pl.lit(None, pl.String).alias(FAULT)).with_row_index(NUMBER, skipped + 1)
