@@ -84,13 +84,13 @@ def test_a_stock_that_outruns_the_paths_is_noted_and_then_refused():
 
 @pytest.mark.slow
 def test_the_fit_follows_the_few_paths_that_have_not_fallen_to_nothing():
-    """Knots that kept to the fallen ones made the first two 45 and 85 points too high, and the last is 54 too low."""
+    """Knots that stop short of them cost 45 and 85 points on the first two. One below the fallen costs the last 54."""
     markets = [{"volatility": 1.2}, {"volatility": 1.3}, {"volatility": 1.5, "dividend_yield": 0.06}]
     book = [deal(bond={"maturity": 20}, market=market) for market in markets]
-    simulated = diffcb.price_book(book, greeks=False, set={"engine.model": "lsm"})
-    expected = diffcb.price_book(book[:2], greeks=False)["dirty_price"]
-    assert simulated["dirty_price"][:2].to_list() == pytest.approx(expected.to_list(), abs=0.3)
-    assert "too extreme" in simulated["error"][2]
+    book.append(diffcb.replace(book[2], {"bond.calls": [{"price": 100, "trigger": 1.3}]}))
+    simulated = diffcb.price_book(book, greeks=False, set={"engine.model": "lsm"})["dirty_price"]
+    expected = diffcb.price_book(book, greeks=False)["dirty_price"]
+    assert simulated.to_list() == pytest.approx(expected.to_list(), abs=0.3)
 
 
 def test_greeks_and_endings_match_a_closed_form():

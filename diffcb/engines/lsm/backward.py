@@ -92,9 +92,8 @@ def fit_policy(simulation: Simulation, replicates: int) -> Regression:
         earned = jnp.where(node.is_last, _rounded_payoff(simulation, node, point), earned)
 
         scale = None if point.factor is None else FactorMoments(point.factor.mean(), point.factor.std() + 1e-9)
-        # Shares that have fallen to nothing would otherwise stretch the knots over nothing.
-        level = jnp.maximum(point.level, jnp.minimum(simulation.spot, jnp.log(100)) - 8)
-        knots, blur = _knots(simulation, level, point.level.std(), *(array[index] for array in centres))
+        knots, blur = _knots(simulation, point.level, *(array[index] for array in centres))
+        level = jnp.maximum(point.level, _worthless(simulation))
         fit = Regression(regress(knots, blur, level, regressors_of(point, marks, scale), earned), scale)
         holding = ContinuationValue(fit, point)
         hold = holding.estimate(marks).value
@@ -190,19 +189,22 @@ def _last_conversion(simulation: Simulation) -> tuple[Array, Array]:
     return log_of(straight), jnp.where(nodes.t <= last, last, nodes.t[-1]) - nodes.t
 
 
-def _knots(
-    simulation: Simulation, level: Paths, spread: Array, centres: Array, years: Array
-) -> tuple[Float[Array, " knots"], Array]:
-    """The knots, and the scale below which the value is smooth at each.
+def _worthless(simulation: Simulation) -> Array:
+    """The fit takes any lower level for this one, or fallen shares would stretch the knots over nothing."""
+    return jnp.minimum(simulation.spot, jnp.log(100)) - 8
 
-    `spread` is the paths' deviation before the lowest were raised. If most were, the rest would pass for outliers.
-    """
+
+def _knots(simulation: Simulation, own: Paths, centres: Array, years: Array) -> tuple[Float[Array, " knots"], Array]:
+    """The knots for the paths' `own` levels, and the scale below which the value is smooth at each."""
+    level = jnp.maximum(own, _worthless(simulation))
     volatility = simulation.volatility
     # A reset may put every path on one level, and knots that closed in on it would turn noise into slopes.
     least = _SCATTER * volatility * jnp.sqrt(jnp.minimum(simulation.schedule.times[-1], 1)) / 2 + 1e-6
     mean, deviation = level.mean(), jnp.maximum(level.std(), least)
-    low = mean - jnp.clip(mean - level.min(), least, 5 * deviation)
-    high = mean + jnp.clip(level.max() - mean, least, 5 * jnp.maximum(deviation, spread))
+    # Fallen shares read the lowest knot. If it lay below where they are fitted, its error would feed on itself.
+    low = jnp.maximum(mean - jnp.clip(mean - level.min(), least, 5 * deviation), _worthless(simulation))
+    # Where most have fallen, the rest would pass for outliers but for their own deviation.
+    high = mean + jnp.clip(level.max() - mean, least, 5 * jnp.maximum(deviation, own.std()))
     is_ahead = jnp.isfinite(years)
     scales = volatility * jnp.sqrt(jnp.where(is_ahead, years, 1))
     weights = jnp.append(is_ahead, 1.0)

@@ -31,7 +31,7 @@ _BUMP, _SHORT_BUMP, _LONG_BUMP = 0.15, 0.05, 0.2
 _BUMP_IN_BLURS = 0.6
 
 _MOST_VARIANCE = 40
-"""Of the log stock over the life. Beyond it the fit's paths all fall to nothing, and no estimate shows the error."""
+"""Beyond it the paths miss so much of the stock's mean that the error is tens of points, and no estimate shows it."""
 
 _NOISY = "the paths are too few for this bond, so the price may be off by a point or more; raise engine.paths"
 
@@ -56,26 +56,23 @@ def valuation_of(simulation: Simulation, wanted: Wanted, paths: int) -> Valuatio
     outputs = {"standard_error": decision.held * noise, "backward_price": _backward_price(frozen, fits)}
     # The noise counts even if the bond ends today, since it may be why.
     doubt = jnp.maximum(4 * noise, jnp.abs(outputs["backward_price"] - decision.value))
-    doubt = jnp.where(_variance(frozen) > _MOST_VARIANCE, jnp.inf, doubt)
-    notes = {_NOISY: _outruns(frozen, paths) | (doubt > jnp.maximum(decision.value / 100, 1))}
+    # The stock's mean may come from higher than any path goes.
+    variance = _variance_while_held(frozen)
+    notes = {_NOISY: (variance > 2 * math.log(paths)) | (doubt > jnp.maximum(decision.value / 100, 1))}
     if endings is not None:
         outputs |= _endings(decision, endings)
     greeks = _greeks(frozen, fits, replicates, *lax.stop_gradient((hold, slope))) if wanted.greeks else [None] * 3
-    price = unless_lost(decision.value, doubt)
+    price = unless_lost(decision.value, jnp.where(variance > _MOST_VARIANCE, jnp.inf, doubt))
     return Valuation(price, *greeks, lax.stop_gradient(outputs), notes)  # type: ignore[call-arg, arg-type]
 
 
-def _outruns(simulation: Simulation, paths: int) -> Array:
-    """Whether the stock's mean comes from higher than any path goes, and no call or dividend ends the bond early."""
+def _variance_while_held(simulation: Simulation) -> Array:
+    """Of the log stock over the life, or 0 if dividends or a call end the bond early wherever the stock is high."""
     problem, plan = simulation.problem, simulation.plan
-    ends_early = problem.carry * problem.maturity >= 1
+    is_held = problem.carry * problem.maturity < 1
     for call in plan.calls:
-        ends_early |= call.wait[plan.today] < problem.maturity / 2
-    return ~ends_early & (_variance(simulation) > 2 * math.log(paths))
-
-
-def _variance(simulation: Simulation) -> Array:
-    return simulation.problem.today().volatility ** 2 * simulation.problem.maturity
+        is_held &= call.wait[plan.today] >= problem.maturity / 2
+    return is_held * problem.today().volatility ** 2 * problem.maturity
 
 
 def _today(simulation: Simulation, hold: Array, offset: ArrayLike = 0.0, years: ArrayLike = 0.0) -> Decision:
