@@ -42,6 +42,8 @@ def test_a_key_displaces_its_rival_and_a_default_yields_to_it():
 def test_a_default_yields_to_a_mandatorys_own_prices(key):
     source = {**KEYS, "bond": {"maturity": 3, "mandatory": {"lower_price": 20, "upper_price": 25}}}
     assert changed(source, default={key: 7}).bond.shares_per_bond == 4
+    defaults = {key: 7, "mandatory.lower_price": 20, "mandatory.upper_price": 25}
+    assert changed(source | {"bond": {"maturity": 3}}, default=defaults).bond.shares_per_bond == 4
 
 
 def test_a_default_for_either_of_two_rivals_fills_what_is_not_available():

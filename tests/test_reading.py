@@ -413,6 +413,23 @@ def test_a_percentage_is_no_sum_of_money(tmp_path, saved):
         assert taken["market"]["dividends"] == [{"date": 1, "cash": 0.02}]
 
 
+def test_nor_is_one_that_a_header_or_a_joined_workbook_shows(tmp_path, saved):
+    start = f"{SMALL},dividend_date,dividend_cash"
+    for unit, cell in ((" (%)", "2"), (" (bp)", "200"), ("", "200bp")):
+        (refused,) = outcomes(saved(f"{start}{unit}\na,5,100,90,0.3,0.03,1,{cell}"))
+        assert "market.dividends.0.cash: expected" in refused
+    pence = {"dividend_cash": {"key": "dividends.cash", "unit": "percent"}}
+    (taken,) = outcomes(saved(f"{start}\na,5,100,90,0.3,0.03,1,2"), columns=pence)
+    assert taken["market"]["dividends"] == [{"date": 1, "cash": 0.02}]
+    with xlsxwriter.Workbook(tmp_path / "dividends.xlsx") as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, ["id", "date", "amount"])
+        sheet.write_row(1, 0, ["a", 1])
+        sheet.write(1, 2, 0.02, book.add_format({"num_format": 10}))
+    (refused,) = outcomes(saved(f"{SMALL}\na,5,100,90,0.3,0.03"), join=tmp_path / "dividends.xlsx")
+    assert "expected no percentage" in refused
+
+
 @pytest.mark.parametrize("header", ["Coupon (% p.a.)", "Coupon [bps]", "Coupon in %"])
 def test_a_key_with_an_unknown_unit_is_doubted(saved, header):
     (row,) = reading.outcomes(saved(f"{SMALL},{header}\na,5,100,90,0.3,0.03,4\n"))

@@ -38,6 +38,9 @@ class Cells:
             cells = _unless(_is_among(cells, column.meaning.missing), cells)
         if column.meaning.words:
             cells = _translated(cells, dict(column.meaning.words))
+        if column.meaning.is_in_header and column.is_money:  # Each cell takes the unit, for its row's error to show.
+            unit = "%" if column.meaning.divisor == 100 else "bp"
+            cells = cells.cast(pl.String).str.replace(r"(\d)$", f"${{1}}{unit}")
         plain = self._plain(cells, column)
         found = plain.to_list()
         if plain.null_count() == cells.null_count():
@@ -85,18 +88,20 @@ class Cells:
         text = cell if cell.isascii() else unicodedata.normalize("NFKC", cell)
         if column.kind == "number" and "|" in text:
             return self._numbers(text, column.meaning.divisor)
-        if column.kind == "time" and "|" in text:
+        key = (column.meaning.path or ("",))[-1]
+        if key == "dates" and column.kind == "time" and "|" in text:
             parts = [(part, self._odd(part.strip(), column)) for part in text.split("|")]
             return tuple(part if type(time) is gaps.Gap else time for part, time in parts)
-        key = (column.meaning.path or ("",))[-1]
         if gaps.is_gap(text, key):
             return gaps.Gap(text, column.header + self.sheet.label)
         if key == "calendar" and text.lower() == "none":
             return None
         text = vocabulary.translated(key, text)
-        if column.kind in ("word", "text") or (text[-1:] == "%" and column.is_money):
+        if column.kind in ("word", "text"):
             return text
         text = text.removesuffix(column.meaning.suffix)
+        if text.lower().endswith(("%", "bp", "bps")) and column.is_money:
+            return text
         if column.kind == "time":
             if readings := spelling.date_readings(text):
                 return readings.get(self.order, cell)

@@ -35,6 +35,7 @@ class Meaning(NamedTuple):
     missing: tuple[str, ...] = ()  # further spellings of an empty cell
     suffix: str = ""
     words: tuple[tuple[str, str], ...] = ()  # a cell in lower case, and what to read in its place
+    is_in_header: bool = False  # whether the table itself gives the divisor, as a % or bp
 
 
 ColumnMap = dict[str, Meaning]

@@ -143,7 +143,7 @@ def _in_unit(meaning: Meaning, divisor: float) -> Meaning:
     """Bond prices are in percent of face already, so a % in their header changes nothing."""
     path = meaning.path or ("",)
     is_price = path[-1] in ("price", "redemption", "convertible_price", "takeover_put")
-    return meaning if is_price else meaning._replace(divisor=divisor)
+    return meaning if is_price else meaning._replace(divisor=divisor, is_in_header=divisor != 1)
 
 
 @functools.cache

@@ -52,8 +52,9 @@ class Overrides:
         for given in defaults:
             self.changes += _changes(given or {}, is_forced=False)
         self.paths = {change.path for change in self.changes}
-        # A model or a trigger decides which other keys belong, so even a default one comes before them.
-        self.changes.sort(key=lambda c: (len(c.path) > 1, c.path[-1] != "model", c.path[-1] in _NEED_A_TRIGGER))
+        # A model, a trigger or a mandatory decides which other keys belong, so even a default one comes before them.
+        last = (*_NEED_A_TRIGGER, *_CONVERSION)
+        self.changes.sort(key=lambda c: (len(c.path) > 1, c.path[-1] != "model", c.path[-1] in last))
 
     def __bool__(self) -> bool:
         return bool(self.changes)

@@ -13,6 +13,7 @@ import polars as pl
 
 from diffcb.io.read.column_map import ColumnMap
 from diffcb.io.read.header import TITLE_ROWS, Column, best_header, columns_of, with_units
+from diffcb.io.read.long_tables import with_plain_headers
 from diffcb.io.read.options import ReadOptions
 from diffcb.io.read.sheet import FAULT, NUMBER, PIECE_ROWS, Sheet, trimmed
 from diffcb.schema.errors import InputError
@@ -57,14 +58,15 @@ def workbook_sheet(path: Path, name: str, mapped: ColumnMap, reading: ReadOption
     columns = columns_of(top[place], mapped, name)
     in_units = with_units(columns, top[place + 1]) if place + 1 < len(top) else None
     skipped, columns = place + (2 if in_units else 1), in_units or columns
-    if any(column.meaning.divisor != 1 or column.is_money for column in columns) and (styles := _percent_styles(parts)):
+    is_money = [column.is_money for column in with_plain_headers(columns)]
+    if (any(is_money) or any(column.meaning.divisor != 1 for column in columns)) and (styles := _percent_styles(parts)):
         # A cell that shows 4% holds 0.04, so its column's unit must not divide it again, and it is no sum of money.
         marked = fastexcel.read_excel(_zipped(parts, functools.partial(_percents_as_marks, styles)))
         marks = _cells(marked.load_sheet(title, header_row=None, skip_rows=0, dtypes="float"))
         for place, (column, number, mark) in enumerate(zip(columns, numbers.get_columns(), marks, strict=True)):
             is_shown, text = mark.eq_missing(_MARK), texts[:, place]
             numbers.replace_column(place, (number * column.meaning.divisor).zip_with(is_shown, number))
-            if column.is_money:
+            if is_money[place]:
                 shown_as = (100 * number).round(8).cast(pl.String) + "%"
                 texts.replace_column(place, shown_as.zip_with(is_shown, text).alias(text.name))
     texts, numbers, truths = trimmed(texts[skipped:]), numbers[skipped:], truths[skipped:]
