@@ -25,8 +25,6 @@ from diffcb.schema.errors import InputError
 Task = tuple[Batch, Hashable, Any]
 """A batch, the static setting to run it with, and further arrays with a leading axis of its bonds, or None."""
 
-Rows = Int[np.ndarray, " bonds"]
-
 _BLOCKS_AHEAD = 32  # for each core
 _BLOCKS_A_PLAN = 16  # Planned one by one, half of their time would go on calling NumPy.
 
@@ -75,7 +73,7 @@ def _pool(platform: str) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores() if platform == "cpu" else sizes.BLOCKS_IN_FLIGHT, thread_name_prefix="diffcb")
 
 
-def run_blocks(function: Callable, tasks: Iterable[Task]) -> Iterator[tuple[Rows, Any]]:
+def run_blocks(function: Callable, tasks: Iterable[Task]) -> Iterator[tuple[Int[np.ndarray, " bonds"], Any]]:
     """Yield the rows of each batch with `function(block, setting)`, or `function(block, setting, arrays)`, for them.
 
     `function` must be defined at the top of a module, and return arrays with a leading axis of bonds. If it raises,
@@ -93,7 +91,7 @@ def run_blocks(function: Callable, tasks: Iterable[Task]) -> Iterator[tuple[Rows
         yield rows, rows_of(packed, slice(len(rows))).tree()
 
 
-def _outcomes(function: Callable, tasks: Iterable[Task]) -> Generator[tuple[int, Rows, Packed | Exception]]:
+def _outcomes(function: Callable, tasks: Iterable[Task]) -> Generator[tuple[int, np.ndarray, Packed | Exception]]:
     """For each block in turn, a number for its task, its rows, and its padded results."""
     hardware = _hardware.get() or Hardware()
     devices, is_double = hardware.devices(), hardware.is_double
@@ -102,11 +100,11 @@ def _outcomes(function: Callable, tasks: Iterable[Task]) -> Generator[tuple[int,
         with jax.enable_x64(is_double), jax.default_device(devices[0]):
             return work()
 
-    def finished() -> tuple[int, Rows, Any]:
+    def finished() -> tuple[int, np.ndarray, Any]:
         task, rows, outcome = pending.popleft()
         return task, rows, result_of(outcome)
 
-    pending: collections.deque[tuple[int, Rows, Future]] = collections.deque()
+    pending: collections.deque[tuple[int, np.ndarray, Future]] = collections.deque()
     try:
         # Blocks are planned here, so that the pool's threads hardly need the interpreter's lock. Tasks take turns, so
         # that they compile side by side, and the largest is first since it takes longest to compile.
@@ -137,7 +135,7 @@ def _attempt(work: Callable, *arguments: Any) -> Any:
 
 def _planned(
     function: Callable, task: Task, devices: tuple[Any, ...], on_hardware: Callable, is_one_off: bool
-) -> Iterator[tuple[Rows, Callable[[], Any]]]:
+) -> Iterator[tuple[np.ndarray, Callable[[], Any]]]:
     """Each block's rows, and the work that gives its result, or what planning it raised. The last bond pads it."""
     batch, setting, arrays = task
     bonds, size = len(batch.rows), batch.engine.block_size(batch.shape) * len(devices)

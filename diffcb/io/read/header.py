@@ -52,8 +52,7 @@ class Column(NamedTuple):
 
     @property
     def is_money(self) -> bool:
-        spec = self.meaning.path and self.kind == "number" and _spec(self.meaning.path)
-        return isinstance(spec, Spec) and spec.bounds.hint == MONEY
+        return self.kind == "number" and _is_money(self.meaning.path)
 
     def read_as(self, path: keys.Path | None) -> "Column":
         return self._replace(kind=_kind(path), meaning=self.meaning._replace(path=path))
@@ -154,6 +153,11 @@ def _short_names() -> dict[str, keys.Path]:
 
 def is_switch(path: keys.Path) -> bool:
     return (spec := _spec(path)) is not None and spec.kind == "boolean"
+
+
+@functools.lru_cache(4096)  # Every cell with a % asks.
+def _is_money(path: keys.Path | None) -> bool:
+    return path is not None and (spec := _spec(path)) is not None and spec.bounds.hint == MONEY
 
 
 def _is_field(path: keys.Path | None) -> bool:
