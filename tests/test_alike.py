@@ -144,7 +144,7 @@ def test_any_cells(changes, key, varied, strict):
     [
         {"set": {"conversion_price": 90, "call_price": 101, "bond.coupon.0": 0.01}},
         {"default": {"id": "unnamed", "borrow_cost": 0.01, "issue_date": -0.5}},
-        {"set": {"credit.model": "power", "credit.theta": 0.01}, "chunk_rows": 12},
+        {"set": {"credit.model": "power", "credit.theta": 0.01}, "chunk_rows": 25},
     ],
 )
 def test_overrides(options):

@@ -55,7 +55,7 @@ def test_a_row_depends_on_no_other_row():
         deal(id="broken", credit=Broken()),
         deal(id="engine", engine=Unplanned()),
     ]
-    mixed = diffcb.price_book([*good[:70:-1], *bad, *good[70::-1]], chunk_rows=50)
+    mixed = diffcb.price_book([*good[:70:-1], *bad, *good[70::-1]], chunk_rows=100)
     assert mixed.filter(status="error")["id"].to_list() == ["typo", "broken", "engine"]
     assert mixed.filter(status="error")["dirty_price"].null_count() == 3
     assert mixed.filter(status="ok").reverse().equals(valued(good))

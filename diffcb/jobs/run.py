@@ -4,10 +4,11 @@ import collections
 import contextlib
 import functools
 import itertools
+import math
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from typing import Any
+from typing import Any, Literal
 
 import polars as pl
 
@@ -21,8 +22,7 @@ from diffcb.runtime.turns import in_turn
 
 ChunkRunner = Callable[[Any, Job, Hardware], pl.DataFrame]
 
-CHUNK_ROWS = 4096
-_CPU_CHUNKS, _GPU_CHUNKS = 2, 16  # One process takes so many at once, to spread what each costs whatever its size.
+_CHUNK_ROWS = {"cluster": 4096, "cpu": 8192, "accelerator": 65_536}  # A chunk costs something whatever its size.
 _SMALL_BOOK = 512
 _GLANCE_SECONDS = 0.1  # Polars' signal handler makes a wait with no timeout deaf to Ctrl-C.
 _SINGLE = "valued in float32, which has about seven digits"
@@ -32,7 +32,8 @@ def run(
     rows: Iterable[Any],
     job: Job,
     *,
-    chunk_rows: int | None = CHUNK_ROWS,
+    chunk_rows: int | Literal["auto"] | None = "auto",
+    row_cost: float = 1,
     device: str | None = None,
     precision: str | None = None,
     scheduler: Any = None,
@@ -41,19 +42,18 @@ def run(
 ) -> Iterator[pl.DataFrame]:
     """Yield the output table in pieces, in input order. With `chunk_rows` None, the job sees all the deals at once.
 
+    Left to itself, a chunk is smaller by `row_cost`, which is the work on one row, that of a price with Greeks being 1.
     `scheduler` is the address of a Dask scheduler, "local", or a Dask client. A job whose rows are not single deals
     brings a `step` of its own.
     `is_one_off` says that these deals are valued about once, and no others like them, so a small book compiles quickly.
     """
     hardware = Hardware(device, precision)
-    if scheduler is None and chunk_rows:
-        devices = hardware.devices()
-        chunk_rows *= _CPU_CHUNKS if devices[0].platform == "cpu" else _GPU_CHUNKS * len(devices)
+    size = math.ceil(_usual_chunk(hardware, scheduler) / row_cost) if chunk_rows == "auto" else chunk_rows
     remaining = iter(rows)
     if is_one_off:
         first = list(itertools.islice(remaining, _SMALL_BOOK + 1))
         hardware, remaining = hardware._replace(is_one_off=len(first) <= _SMALL_BOOK), itertools.chain(first, remaining)
-    chunks = iter(lambda: list(itertools.islice(remaining, chunk_rows)), [])
+    chunks = iter(lambda: list(itertools.islice(remaining, size)), [])
     pending: collections.deque[tuple[list[Row], Future]] = collections.deque()
     workers: _Threads | cluster.Cluster
     with contextlib.closing(_Threads()) if scheduler is None else cluster.connected(scheduler) as workers:
@@ -65,6 +65,13 @@ def run(
                 return
             if wait([pending[0][1]], _GLANCE_SECONDS).done:
                 yield _table(step, *pending.popleft(), job)
+
+
+def _usual_chunk(hardware: Hardware, scheduler: Any) -> int:
+    if scheduler is not None:
+        return _CHUNK_ROWS["cluster"]
+    devices = hardware.devices()
+    return _CHUNK_ROWS["cpu"] if devices[0].platform == "cpu" else _CHUNK_ROWS["accelerator"] * len(devices)
 
 
 def _valued(step: ChunkRunner, chunk: list[Row], job: Job, hardware: Hardware) -> pl.DataFrame:

@@ -16,7 +16,6 @@ from diffcb.jobs import positions
 from diffcb.jobs.positions import BONDS, CURRENCY, SHARES, TOTAL, Currencies, Totals, held
 from diffcb.jobs.pricing import Pricing
 from diffcb.jobs.results import ROW, Results
-from diffcb.jobs.run import CHUNK_ROWS
 from diffcb.jobs.shifts import Shift, is_moot, shifted_by, why_unread
 from diffcb.jobs.stream import stream
 from diffcb.risk.price import faults
@@ -50,10 +49,6 @@ class Scenarios:
     @property
     def count(self) -> int:
         return math.prod(len(sizes) for _, sizes in self.shifts)
-
-    @property
-    def chunk_rows(self) -> int:
-        return max(2 * CHUNK_ROWS // self.count, 1)
 
     def __call__(self, deals: Sequence[Deal]) -> pl.DataFrame:
         names = [key for key, _ in self.shifts]
@@ -133,7 +128,7 @@ def _ladder(block: Block, _: None, spots: Float[Array, "bonds rungs"]) -> tuple[
 def scenarios_table(source: Any, job: Scenarios, currencies: Currencies, **options: Any) -> Iterator[pl.DataFrame]:
     """The options are those of `stream`."""
     unmatched: list[str] = []
-    pieces = stream(source, job, **{"chunk_rows": job.chunk_rows, "unmatched": unmatched, **options})
+    pieces = stream(source, job, row_cost=job.count / 2, **{"unmatched": unmatched, **options})
     return _with_totals(pieces, currencies, unmatched)
 
 
