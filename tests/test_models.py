@@ -207,6 +207,14 @@ def test_the_lattice_reprices_the_risky_curve(recovery_of):
     assert floor == pytest.approx(100 * math.exp(credit.log_discount(5.0)), abs=2e-3)
 
 
+@pytest.mark.parametrize("recovers_at_step_end", [False, True])
+def test_a_risky_curve_with_no_spread_has_no_hazard_however_high_the_recovery(recovers_at_step_end):
+    credit = diffcb.model("credit", "risky_curve", times=[1, 5, 30], zero_rates=[0.1] * 3, recovery=0.9)
+    riskless, times = diffcb.model("rates", "flat", rate=0.1), jnp.linspace(0, 30, 61)
+    fitted = credit.fitted(riskless.log_discount, times, recovers_at_step_end=recovers_at_step_end)
+    assert np.abs(fitted.summed_hazards).max() < 1e-12
+
+
 @pytest.mark.slow
 def test_a_two_factor_trees_nodes_add_up_and_bad_curves_are_refused():
     ours = deal("tree", "hull_white", "risky_curve", {"engine.steps": 5, "rates.correlation": 0.3})

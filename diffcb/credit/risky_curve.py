@@ -69,16 +69,22 @@ class RiskyCurve(ZeroCurve, _OptionalDrift):
                 return jnp.exp((risky - riskless) / loss)
             return jnp.append(1, jnp.cumprod((jnp.exp(riskless_fall - risky_fall) - recovery) / loss))
 
-        # The price A of 1 paid only on survival follows A' = growth × A + gain from each time to the next.
+        # 1 paid only on survival is worth the risky price Z plus D, which follows D' = growth × D + gain from each time
+        # to the next. The growth magnifies rounding, so D is what is carried: with no spread it stays at zero.
+        spread = risky_fall - riskless_fall
+        is_rounding = jnp.abs(spread) < 8 * jnp.finfo(spread.dtype).eps * jnp.abs(risky[1:])
+        spread -= lax.stop_gradient(is_rounding * spread)
         if recovers_at_step_end:
-            growth, gain = (1 - recovery * jnp.exp(-riskless_fall)) / loss, jnp.diff(jnp.exp(risky)) / loss
+            growth = (1 - recovery * jnp.exp(-riskless_fall)) / loss
+            gain = jnp.exp(-riskless_fall) * jnp.expm1(-spread)
         else:
-            # With constant forward rates this solves loss × dA = dZ + recovery × r A dt, Z being the risky price.
+            # With constant forward rates r and spreads s this solves loss × dD = recovery × (r D − s Z) dt.
             rise = recovery * riskless_fall / loss
             growth = jnp.exp(rise)
-            gain = -growth * jnp.exp(risky[:-1]) * risky_fall / loss * decayed(rise + risky_fall, 1.0)
-        _, prices = lax.scan(lambda price, by: (by[0] * price + by[1],) * 2, jnp.ones(()), (growth, gain))
-        return jnp.append(1, prices) * jnp.exp(-riskless)
+            gain = -growth * spread * decayed(rise + risky_fall, 1.0)
+        gain *= recovery / loss * jnp.exp(risky[:-1])
+        _, excess = lax.scan(lambda last, by: (by[0] * last + by[1],) * 2, jnp.zeros(()), (growth, gain))
+        return (jnp.exp(risky) + jnp.append(0, excess)) * jnp.exp(-riskless)
 
 
 class _Fitted(_OptionalDrift):
