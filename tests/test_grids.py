@@ -295,7 +295,10 @@ def test_a_grid_too_coarse_for_any_price_is_still_refined():
     bond = {"maturity": 5, "coupon": 0.03, "frequency": 2, "conversion_ratio": 1}
     usual = diffcb.Deal(bond=bond, market=market, rates={"rate": 0.04}, credit=credit)
     coarse = diffcb.replace(usual, {"engine": {"nodes": 16, "steps": 2}})
-    assert "too extreme" in diffcb.price_book([coarse], greeks=False)["error"][0]
+    converted = diffcb.replace(
+        coarse, {"spot": 100, "dividend_yield": 0.02}
+    )  # The coarse grid's error would convert it.
+    assert diffcb.price_book([coarse, converted], greeks=False)["error"].str.contains("too extreme").to_list() == [1, 1]
     block = block_of(coarse)
     rungs = block.problem.market.spot[:, None] * np.array([0.99, 1.01])
     assert np.isnan(

@@ -187,8 +187,13 @@ class Lattice(Engine):
 
 
 def _grid_error(decision: Decision, coarse: Array, fine: Array) -> Float[Array, " bonds"]:
-    """From each grid's value of holding on, which is its first row."""
-    return decision.held * jnp.abs(fine[0] - coarse[0]) / 3
+    """From each grid's value of holding on, which is its first row.
+
+    A put or a conversion today is exact, unless one of the grids would hold on.
+    """
+    is_given_up = extrapolated(coarse[0], fine[0]) < decision.value
+    forgone = jnp.where(is_given_up, jnp.maximum(jnp.maximum(coarse[0], fine[0]) - decision.value, 0), 0)
+    return (decision.held * jnp.abs(fine[0] - coarse[0]) + (1 - decision.held) * forgone) / 3
 
 
 def _at_spots(grid: StockGrid, layer: Array, spot: Array, later_spot: Array, wanted: Wanted) -> tuple[Any, Any, Any]:
