@@ -74,11 +74,9 @@ def test_too_few_paths_are_noted(volatility, is_noisy):
 @pytest.mark.slow
 def test_a_stock_that_outruns_the_paths_is_noted_and_then_refused():
     wild = [deal(market={"volatility": volatility}, engine={"model": "lsm"}) for volatility in (2.2, 3)]
-    table = diffcb.price_book(
-        [*wild, diffcb.replace(wild[0], {"bond.calls": [{"start": 0.1, "price": 100}]})], greeks=False
-    )
-    assert "raise engine.paths" not in table["notes"][2]
-    assert "raise engine.paths" in table["notes"][0]
+    callable_ = [diffcb.replace(wild[0], {"bond.calls": [{"start": start, "price": 100}]}) for start in (0.1, 2)]
+    table = diffcb.price_book([*wild, *callable_], greeks=False)
+    assert table["notes"].str.contains("raise engine.paths").gather([0, 2, 3]).to_list() == [True, False, True]
     assert "too extreme" in table["error"][1]
 
 

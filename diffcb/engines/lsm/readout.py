@@ -58,7 +58,7 @@ def valuation_of(simulation: Simulation, wanted: Wanted, paths: int) -> Valuatio
     doubt = jnp.maximum(4 * noise, jnp.abs(outputs["backward_price"] - decision.value))
     # The stock's mean may come from higher than any path goes.
     variance = _variance_while_held(frozen)
-    notes = {_NOISY: (variance > 2 * math.log(paths)) | (doubt > jnp.maximum(decision.value / 100, 1))}
+    notes = {_NOISY: (variance > 1.5 * math.log(paths)) | (doubt > jnp.maximum(decision.value / 100, 1))}
     if endings is not None:
         outputs |= _endings(decision, endings)
     greeks = _greeks(frozen, fits, replicates, *lax.stop_gradient((hold, slope))) if wanted.greeks else [None] * 3
@@ -67,12 +67,10 @@ def valuation_of(simulation: Simulation, wanted: Wanted, paths: int) -> Valuatio
 
 
 def _variance_while_held(simulation: Simulation) -> Array:
-    """Of the log stock over the life, or 0 if dividends or a call end the bond early wherever the stock is high."""
+    """Of the log stock, over the life or twice the wait for a call. It is 0 if dividends soon force conversion."""
     problem, plan = simulation.problem, simulation.plan
-    is_held = problem.carry * problem.maturity < 1
-    for call in plan.calls:
-        is_held &= call.wait[plan.today] >= problem.maturity / 2
-    return is_held * problem.today().volatility ** 2 * problem.maturity
+    years = functools.reduce(jnp.minimum, [2 * call.wait[plan.today] for call in plan.calls], problem.maturity)
+    return (problem.carry * problem.maturity < 1) * problem.today().volatility ** 2 * years
 
 
 def _today(simulation: Simulation, hold: Array, offset: ArrayLike = 0.0, years: ArrayLike = 0.0) -> Decision:
