@@ -172,6 +172,20 @@ def test_price_has_a_second_derivative_under_vmap():
     assert gammas[0] == pytest.approx(diffcb.value(one)["gamma"], rel=1e-6)
 
 
+@pytest.mark.slow
+def test_the_hessian_is_that_of_bumped_prices():
+    one, at, sizes = deal(), np.array([95, 0.3, 0.04]), np.array([2, 0.02, 0.004])
+
+    def price(point):
+        return diffcb.price(diffcb.replace(one, dict(zip(("spot", "volatility", "rates.rate"), point, strict=True))))
+
+    def second(a, b):
+        return price(at + a + b) - price(at + a - b) - price(at - a + b) + price(at - a - b)
+
+    bumped = np.array([[second(a, b) for b in np.diag(sizes)] for a in np.diag(sizes)]) / 4
+    assert jax.jit(jax.hessian(price))(at) * np.outer(sizes, sizes) == pytest.approx(bumped, rel=0.01, abs=2e-4)
+
+
 @pytest.mark.parametrize(
     ("key", "points"), [("spot", np.linspace(50, 160, 221)), ("volatility", np.linspace(0.15, 0.7, 221))]
 )

@@ -71,9 +71,11 @@ def solver(operator: Operator, shape: tuple[int, ...], *, both_ends: bool = Fals
 
 
 def pivots_of(operator: Operator, from_top: bool) -> Rows:
-    """The reciprocals of the diagonal after elimination. Systems with the same operator share them."""
-    fixed = lax.stop_gradient(operator)
-    return sweep(_PIVOT, not from_top, fixed.diagonal, *_directed(fixed, from_top))
+    """The reciprocals of the diagonal after elimination. Systems with the same operator share them.
+
+    Our rules ignore their derivative. But JAX 0.10 forgets those rules when it differentiates a loop's gradient.
+    """
+    return sweep(_PIVOT, not from_top, operator.diagonal, *_directed(operator, from_top))
 
 
 def _directed(operator: Operator, from_top: bool) -> tuple[Rows, Rows]:
