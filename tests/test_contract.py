@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from deals import PLAIN, deal, keys
@@ -73,3 +74,21 @@ def test_replace_changes_keys_and_checks_them():
     assert (changed.bond.calls[0].price, changed.bond.shares_per_bond, changed.credit.hazard) == (103, 2, 0.1)
     with pytest.raises(diffcb.InputError, match=r"credit\.hazard: must be at least 0"):
         diffcb.replace(one, {"credit.hazard": -1})
+
+
+def counted_deal(**bond):
+    calls = [{"price": 100, "trigger": 1.3, "days": 3}]
+    return deal(bond={"calls": calls} | bond, market={"closes": [140, 120, 120, 120]})
+
+
+def test_a_close_meets_the_conversion_price_of_its_own_day():
+    changed = counted_deal(conversion_changes=[{"date": -1.5 / 252, "conversion_ratio": 1.2}])
+    assert changed._met_closes("calls", 0) == (True, False, True, True)
+
+
+def test_past_closes_survive_a_traced_change_of_the_market():
+    one = counted_deal()
+    moved = jax.jit(lambda one, spot: diffcb.replace(one, {"spot": spot}))(one, 90.0)
+    assert moved._met_closes("calls", 0) == (True, False, False, False)
+    assert diffcb.replace(one, {"call_trigger": 1.1})._met_closes("calls", 0) == (True,) * 4
+    assert diffcb.replace(one, {"closes": [120, 135]})._met_closes("calls", 0) == (False, True)

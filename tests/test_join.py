@@ -155,5 +155,17 @@ def test_a_long_tables_other_columns_say_what_it_holds():
     assert with_third(newest_first)[0].keys["market"]["closes"] == [80, 89, 90]
 
 
+def test_dated_closes_stop_at_the_valuation_date():
+    history = "ticker,date,closes\nX,2025-01-16,91\nX,2025-01-15,90\nX,2025-01-13,\nX,2025-01-14,89\n"
+
+    def on(day, text=history):
+        return with_third(text, set={"valuation_date": day}, strict=True)[:2]
+
+    assert [row.keys["market"]["closes"] for row in on("2025-01-15")] == [[89, 90]] * 2
+    assert on("2025-01-20")[0].keys["market"]["closes"] == [89, 90, 91]
+    assert all("none in the 10 days" in on(day)[0].error for day in ("2025-01-13", "2025-02-15"))
+    assert "two rows have the date 2025-01-15" in on("2025-01-15", history + "X,2025-01-15,90\n")[0].error
+
+
 def test_a_ticker_that_is_a_key_makes_no_header():
     assert with_third("ticker,sector\nSPOT,Media\nX,Energy\n")[0].extras["sector"] == "Energy"

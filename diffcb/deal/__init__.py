@@ -111,6 +111,10 @@ class Deal(eqx.Module):
         """What its market's numbers have decided of how its clauses are valued."""
         return self._clauses, self._slight_memories
 
+    def _with_history_kept(self, tables: Mapping[str, Any]) -> "Deal":
+        """A deal of these tables, whose past closes need no second look, which a traced trigger would not allow."""
+        return built(Deal, _read(tables, self._history))
+
     def _in_form(self, clauses: tuple, slight_memories: frozenset[str]) -> "Deal":
         return built(Deal, vars(self) | {"_clauses": clauses, "_slight_memories": slight_memories})
 
@@ -129,7 +133,7 @@ class Deal(eqx.Module):
         return dict(self._history).get((kind, index), ())
 
 
-def _read(given: Mapping[str, Any]) -> dict[str, Any]:
+def _read(given: Mapping[str, Any], history: tuple | None = None) -> dict[str, Any]:
     if type(given) is not dict and not isinstance(given, Mapping):
         raise InputError("", f"a deal is a table of keys, got {values.shown(given)}")
     for key in given:
@@ -163,7 +167,7 @@ def _read(given: Mapping[str, Any]) -> dict[str, Any]:
         keys["_clauses"] = tuple((kind, kind.binds(deal)) for kind in kinds)
         bound = [kind for kind, binds in keys["_clauses"] if binds]
         keys["_slight_memories"] = frozenset(name for kind in bound for name in kind.slight_memories(deal))
-    keys["_history"] = history_of(bond, market, today) if market.closes else ()
+    keys["_history"] = history or (history_of(bond, market, today) if market.closes else ())
     return keys
 
 

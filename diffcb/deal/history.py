@@ -19,8 +19,13 @@ def history_of(bond: Bond, market: Market, today: datetime.date | None) -> tuple
             level *= Accretion.roughly_today(bond, today) / 100
         if values.is_traced(level):
             raise InputError("market.closes", "cannot be counted against a traced trigger; build the deal outside jit")
-        start, closes = clause.times(today, bond.life(today))[2], market.closes
-        counted = [close for age, close in enumerate(closes[::-1]) if -age / clause.closes_per_year >= start - 1e-9]
+        start = clause.times(today, bond.life(today))[2]
+        ages = [age / clause.closes_per_year for age in range(len(market.closes))]
+        counted = [
+            close * _ratio_then(bond, today, age)
+            for age, close in zip(ages, market.closes[::-1], strict=True)
+            if -age >= start - 1e-9
+        ]
         release = getattr(clause, "release", None)
         if release is not None:  # Whatever was met before the last release's own window is forgotten.
             is_released = [clause.direction * (close / level - release / trigger) <= 0 for close in counted]
@@ -33,3 +38,8 @@ def history_of(bond: Bond, market: Market, today: datetime.date | None) -> tuple
         for index, clause in enumerate(getattr(bond, kind))
         if clause.trigger is not None
     )
+
+
+def _ratio_then(bond: Bond, today: datetime.date | None, age: float) -> float:
+    """Over today's. A close meets the conversion price that was in force on its own day."""
+    return bond.ratio_on(today, -age) / bond.ratio_on(today) if bond.conversion_changes else 1

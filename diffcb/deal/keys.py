@@ -10,6 +10,7 @@ from diffcb.deal import CONTRACT_TABLES, KEYS, TABLES, Deal
 from diffcb.schema import registry
 from diffcb.schema.errors import InputError, nearest
 from diffcb.schema.fields import Spec, Table, specs
+from diffcb.schema.values import is_traced
 
 Path = tuple[str | int, ...]
 NOT_A_NUMBER = "is not a number that a price can be differentiated in"
@@ -161,7 +162,14 @@ def replace(deal: Deal, changes: Mapping[str, Any]) -> Deal:
                 tables[table] = kind.from_dict(tables[table])
             except InputError as error:
                 raise error.under(table) from None
+    if deal._history and is_traced(deal.bond.face) and not any(map(_moves_history, changes)):
+        return deal._with_history_kept(tables)
     return Deal.from_dict(tables)
+
+
+def _moves_history(key: str) -> bool:
+    path = path_of(key) or (key,)
+    return path[0] in ("valuation_date", "bond") or path[:2] in (("market",), ("market", "closes"), ("market", "fx"))
 
 
 def _opened(table: Any) -> dict[str, Any]:

@@ -1,14 +1,17 @@
 """Joined tables with a row for each point of a curve, or for each item of a list such as `dividends`."""
 
+import bisect
+import contextlib
 import datetime
 from typing import Any
 
 from diffcb.deal import keys
 from diffcb.io.read.header import Column
 from diffcb.io.read.merging import merged
-from diffcb.io.read.nested import as_list
+from diffcb.io.read.nested import as_list, value_at
 from diffcb.io.read.rows import Row
 from diffcb.io.read.spelling import folded
+from diffcb.schema import values
 from diffcb.schema.errors import InputError
 
 _TIMES = "time times tenor term years maturity t"
@@ -24,6 +27,7 @@ _PAIRS = (
     {"dividends.date": _DATES, "dividends.fraction": "fraction"},
 )
 _CLOSES = ("market", "closes")
+_STALE_DAYS = 10  # longer than any exchange's holiday
 _MODELS = {
     ("rates", "zero_rates"): "curve",
     ("credit", "hazards"): "hazard_curve",
@@ -73,15 +77,44 @@ def models_of(lists: set[keys.Path]) -> dict[str, str]:
     return {f"{path[0]}.model": model for path, model in _MODELS.items() if path in lists}
 
 
+class _DatedCloses(list):
+    """Oldest first. They keep their dates until the deal's own is known."""
+
+    def __init__(self, rows: list[Row], days: list[Any]) -> None:
+        by_day = {}
+        for row, day in zip(rows, days, strict=True):
+            if day in by_day:
+                raise InputError("market.closes", f"two rows have the date {day}")
+            by_day[day] = [] if (cell := value_at(row.deal, _CLOSES)) is None else as_list(cell) or [cell]
+        self.days = [day for day in sorted(by_day) for _ in by_day[day]]
+        super().__init__(close for day in sorted(by_day) for close in by_day[day])
+
+
+def with_past_closes(row: Row) -> Row:
+    """A table of closes may run on beyond the valuation date."""
+    closes = value_at(row.deal, _CLOSES) if type(row.deal) is dict else None
+    if type(closes) is not _DatedCloses:
+        return row
+    past = list(closes)
+    with contextlib.suppress(ValueError):  # A date that is absent or wrong is for the deal's own checks.
+        if type(closes.days[0]) is datetime.date:
+            today = values.date(row.deal.get("valuation_date"))
+            past = closes[: bisect.bisect_right(closes.days, today)]
+            if not past or (today - closes.days[len(past) - 1]).days > _STALE_DAYS:
+                row = row.doubted(f"the joined closes have none in the {_STALE_DAYS} days up to {today}")
+    return row._replace(deal=row.deal | {"market": row.deal["market"] | {"closes": past}})
+
+
 def gathered(rows: list[Row], lists: set[keys.Path], where: str) -> Row:
     """One row that holds each list whole. The rows' other keys must agree."""
     if failed := next((row for row in rows if isinstance(row.deal, InputError)), None):
         return failed
     days = [next((cell for name, cell in row.extras.items() if folded(name) == "date"), None) for row in rows]
-    if _CLOSES in lists and set(map(type, days)) in ({datetime.date}, {float}):
-        rows = [rows[place] for place in sorted(range(len(rows)), key=days.__getitem__)]  # type: ignore[arg-type]
+    is_dated = _CLOSES in lists and set(map(type, days)) in ({datetime.date}, {float})
     try:
         whole: Any = _lists([row.deal for row in rows], lists)
+        if is_dated and "closes" in whole.get("market", ()):
+            whole["market"]["closes"] = _DatedCloses(rows, days)
     except InputError as error:
         whole = error
     # A column that differs from point to point says nothing of the deal.

@@ -14,6 +14,7 @@ from diffcb.io.read.column_map import ColumnMap, with_map
 from diffcb.io.read.doubts import Doubts
 from diffcb.io.read.files import check_exists
 from diffcb.io.read.join import Join, lifted, match_columns
+from diffcb.io.read.long_tables import with_past_closes
 from diffcb.io.read.make_whole import loaded, located
 from diffcb.io.read.opening import folder_of, is_file_or_frame, opened
 from diffcb.io.read.options import ReadOptions
@@ -55,7 +56,8 @@ def read(source: Any, reading: ReadOptions) -> Iterator[Row]:
                 for assumption in assumptions:
                     batch = list(map(assumption.applied, batch))
                 doubts.add_to(batch)
-                yield from _settled(batch, overrides, reading.strict)
+                batch = _settled(batch, overrides, reading.strict)
+                yield from map(with_past_closes, batch) if any(join.lists for join in joins) else batch
         for join in joins:
             join.name_unmatched(reading.warn)
             join.name_unmatched(reading.unmatched.append)
