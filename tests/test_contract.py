@@ -4,6 +4,7 @@ import pytest
 from deals import PLAIN, deal, keys
 
 import diffcb
+from diffcb.contract.clauses.dividend_protection import DividendProtection
 from diffcb.contract.counts import closes_still_needed, mean_overshoot
 from diffcb.deal.blocks import block_of
 
@@ -92,3 +93,11 @@ def test_past_closes_survive_a_traced_change_of_the_market():
     assert moved._met_closes("calls", 0) == (True, False, False, False)
     assert diffcb.replace(one, {"call_trigger": 1.1})._met_closes("calls", 0) == (True,) * 4
     assert diffcb.replace(one, {"closes": [120, 135]})._met_closes("calls", 0) == (False, True)
+
+
+def test_a_threshold_above_no_yield_has_no_derivative():
+    def covered(dividend_yield, threshold):
+        return DividendProtection(threshold_yield=threshold).covered_yield(dividend_yield)
+
+    assert jax.grad(covered, (0, 1))(0.0, 0.0) == (1, 0)
+    assert jax.grad(covered, (0, 1))(0.03, 0.01) == (1, -1)

@@ -15,7 +15,7 @@ import diffcb
 from diffcb import report
 from diffcb.cli import app
 from diffcb.jobs import causes
-from diffcb.jobs.shifts import Shift, shifted_by
+from diffcb.jobs.shifts import Shift, full_name, passed_over, shifted_by
 from diffcb.risk import changes
 
 CAUSES = ["time", "stock", "volatility", "rates", "credit", "other"]
@@ -282,3 +282,37 @@ def test_a_relative_shift_says_so_and_the_hedge_is_in_the_profit():
     assert "5% is relative: it multiplies market.volatility by 1.05" in table["notes"][0]
     assert table["notes"][1] is None
     assert table["position_pnl"][1] == pytest.approx(10 * table["pnl"][1] - 20)
+
+
+def test_a_key_without_a_number_shifts_every_item_that_has_it():
+    dividends = [{"date": 1, "fraction": 0.01}, {"date": 2, "cash": 1}, {"date": 3, "cash": 2}]
+    one = diffcb.Deal(**keys(market={"dividends": dividends}, bond={"calls": [{"price": 101}, {"price": 102}]}))
+
+    def shifted(key):
+        return shifted_by(one, [(full_name(key), Shift.read(key, 1))])
+
+    assert [each.cash for each in shifted("dividends.cash").market.dividends] == [None, 2, 3]
+    assert [each.cash for each in shifted("dividends.1.cash").market.dividends] == [None, 2, 2]
+    assert [call.price for call in shifted("bond.calls.price").bond.calls] == [102, 103]
+    assert [call.price for call in shifted("call_price").bond.calls] == [102, 102]
+    assert full_name("call_price") == "bond.calls.0.price"
+
+
+def test_a_shifted_date_sets_a_floaters_coupon_and_names_what_it_passes():
+    (old,) = dated("2025-03-14", bond={"floating": {"spread": 0.01}, "resets": [{"date": "2025-03-16"}]})
+    early, late = (shifted_by(old, [("valuation_date", Shift.read("key", days))]) for days in (-3, 3))
+    assert (early.bond.coupon, passed_over(old, early)) == (old.bond.coupon, [])
+    assert late.bond.coupon == pytest.approx(2 * math.expm1(0.04 * 184 / 365) + 0.01)
+    assert "a reset" in passed_over(old, late)[0]
+
+
+def test_a_shifted_quote_is_said_to_move_no_price():
+    table = diffcb.scenarios(book({"cds.maturity": 3, "cds.spread": 0.02}), {"cds.spread": "100bp"})
+    assert (table["pnl"][0], "only calibrate" in table["notes"][0]) == (0, True)
+
+
+@pytest.mark.slow
+def test_a_derivative_in_the_first_of_several_items_says_so():
+    calls = json.dumps([{"start": 1, "price": 103}, {"start": 2, "price": 101}])
+    table = diffcb.price_book(book({"calls": calls}), greeks=False, wrt=["call_price"])
+    assert "bond.calls.0.price alone" in table["notes"][0]

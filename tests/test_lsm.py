@@ -232,6 +232,8 @@ def test_the_decision_grid_is_noted():
     notes = sort_deals([deal(engine=LSM), deal(engine=LSM, exercise={"per_year": 12})]).notes
     assert "100 or more times a year" in notes[0][0]
     assert not notes[1]
+    eve = deal(engine=LSM, exercise={"per_year": 12}, market={"dividends": [{"date": 1 / 365, "cash": 1}]})
+    assert "theta leaves out the dividend" in sort_deals([eve]).notes[0][0]
 
 
 @pytest.mark.slow

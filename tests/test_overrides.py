@@ -1,6 +1,7 @@
 import copy
 
 import pytest
+from reading import outcomes
 
 import diffcb
 from diffcb.schema.errors import InputError
@@ -148,3 +149,12 @@ def test_replace_takes_its_changes_in_any_order():
     barrier = diffcb.model("credit", "barrier", level=20)
     assert diffcb.replace(deal, {"credit": barrier, "credit.level": 30}).credit.level == 30
     assert diffcb.replace(deal, {"credit.model": None}).to_dict()["credit"] == {"model": "none"}
+
+
+def test_a_set_key_that_another_replaces_is_noted():
+    curve = {"model": "volatility_curve", "times": [1], "volatilities": [0.3]}
+    stepped = KEYS["bond"] | {"conversion_changes": [{"date": -1, "conversion_ratio": 2}]}
+    rows = outcomes(
+        [KEYS, KEYS | {"equity": curve}, KEYS | {"bond": stepped}], set={"volatility": 0.6, "conversion_price": 9}
+    )
+    assert [row.notes.rpartition(" ")[2] for row in rows] == ["", "equity.volatilities", "bond.conversion_changes"]

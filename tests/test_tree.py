@@ -243,7 +243,7 @@ def test_notes_name_what_is_not_valued():
     changes = {"bond.calls": [call], "bond.puts": [put], "bond.resets": [{"date": 0.5}]}
     notes = sort_deals([deal(HULL), deal(HULL, changes)]).notes
     assert not notes[0]
-    for word in ("count", "latch", "release", "notice", "resets", "moved"):
+    for word in ("count", "latch", "release", "notice", "resets", "moved", "theta"):
         assert any(word in note for note in notes[1]), word
 
 

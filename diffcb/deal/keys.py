@@ -59,6 +59,21 @@ def dotted(path: Path) -> str:
     return ".".join(map(str, path))
 
 
+def lacks_number(key: str) -> bool:
+    """Whether it is a key of a list's items that does not say which, as `call_price` and `dividends.cash` are."""
+    path = path_of(key) or ()
+    return len(path) == 4 and path[2] == 0 and "0" not in key.split(".")
+
+
+def in_each_item(deal: Deal, key: str) -> list[str]:
+    """For a key that lacks its number, that key in each item that has it. Any other key stands for itself."""
+    if not lacks_number(key):
+        return [key]
+    table, name, _, field = map(str, path_of(key) or ())
+    items = enumerate(getattr(getattr(deal, table), name, ()))
+    return [f"{table}.{name}.{at}.{field}" for at, item in items if _opened(item).get(field) is not None]
+
+
 def known_path(key: str) -> Path:
     """The path of a key that some deal could have. Raises `InputError` for any other."""
     path = path_of(key)

@@ -1,5 +1,6 @@
 """What a row's notes say on any engine."""
 
+import datetime
 import math
 from collections.abc import Sequence
 
@@ -40,12 +41,13 @@ def _row(deal: Deal) -> tuple[bool, bool, bool]:
     return (
         any(reset.is_free_choice for reset in resets),
         any(reset.intensity is not None and reset.days for reset in resets),
-        bool(deal.bond.settlement_days) and _skips_an_event(deal),
+        bool(deal.bond.settlement_days) and has_event_since(deal, deal.valuation_date),
     )
 
 
-def _skips_an_event(deal: Deal) -> bool:
-    traded, bond = years(deal.valuation_date, deal.today), deal.bond
+def has_event_since(deal: Deal, day: datetime.date | None) -> bool:
+    """Whether a dividend, or the last chance of a put or a reset, falls between that day and the deal's today."""
+    traded, bond = years(day, deal.today), deal.bond
     ends = [clause.times(deal.today, math.inf)[1] for clause in (*bond.puts, *bond.resets)]
     dividends = [years(dividend.date, deal.today) for dividend in deal.market.dividends]
     return sum([(traded <= end) & (end < 0) for end in ends] + [(traded < t) & (t <= 0) for t in dividends]) > 0

@@ -89,6 +89,10 @@ class Pricing:
             if (causes != "").any() and (misspelling := _misspelling(key)):
                 results.note(np.arange(len(causes)), {misspelling: causes != ""})
             columns[f"d_{key}"][causes != ""] = np.nan
+            if keys.lacks_number(key):
+                has_more = np.repeat([len(keys.in_each_item(deal, key)) > 1 for deal in deals], counts) & (causes == "")
+                note = f"d_{key} is in {keys.dotted(keys.known_path(key))} alone; number the other items to get theirs"
+                results.note(np.arange(len(causes)), {note: has_more})
         for batch in batches if self.desk else ():
             for name, column in yields(batch, deals, columns).items():
                 columns[name][batch.rows] = column

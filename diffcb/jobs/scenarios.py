@@ -16,7 +16,7 @@ from diffcb.jobs import positions
 from diffcb.jobs.positions import BONDS, CURRENCY, SHARES, TOTAL, Currencies, Totals, held
 from diffcb.jobs.pricing import Pricing
 from diffcb.jobs.results import ROW, Results
-from diffcb.jobs.shifts import Shift, is_moot, shifted_by, why_unread
+from diffcb.jobs.shifts import Shift, full_name, is_moot, passed_over, shifted_by, why_unread
 from diffcb.jobs.stream import stream
 from diffcb.risk.price import faults
 from diffcb.runtime.devices import run_blocks
@@ -40,7 +40,7 @@ class Scenarios:
         found = {}
         for key, given in shifts.items():
             sizes = given.split(",") if isinstance(given, str) else np.atleast_1d(np.array(given, dtype=object))
-            found[keys.dotted(keys.known_path(key))] = tuple(Shift.read(key, size) for size in sizes)
+            found[full_name(key)] = tuple(Shift.read(key, size) for size in sizes)
         job = cls(tuple(found.items()))
         if not found or not 0 < job.count <= limits.SCENARIOS:
             raise InputError("shift", f"give at least one shift, and at most {limits.SCENARIOS:,} combinations")
@@ -86,6 +86,7 @@ class Scenarios:
         for line, deal in shifted.items():
             results.columns[_SHARE_GAIN][line] = positions.share_price(deal, implied.get(line)) - shares[rows[line]]
             results.notes[line] += remarks[line % len(grid)] + unread[rows[line]]
+            results.notes[line] += passed_over(deals[rows[line]], deal)
             results.notes[line] += [f"the deal has no {key} to shift" for key in unmoved[rows[line]]]
         labels = [
             pl.Series(f"shift_{key}", [shifts[place].label for shifts in grid] * len(deals), pl.String)

@@ -9,11 +9,14 @@ import numpy as np
 
 from diffcb.contract.coupons.day_count import DAYS_A_YEAR
 from diffcb.deal import Deal, keys
+from diffcb.deal.notes import has_event_since
 from diffcb.equity.base import VOLATILITY_SHIFT
+from diffcb.risk.changes import later_fixing
 from diffcb.schema import limits, values
 from diffcb.schema.errors import InputError
 
 _FORMS = "a shift is an amount such as 0.01 or 25bp, or a share of the value such as -10%"
+_PASSED = "the date moves past a dividend, a put or a reset, which is then gone, and the spot is as given"
 
 
 class Shift(NamedTuple):
@@ -50,6 +53,12 @@ class Shift(NamedTuple):
         return f"{relative} (to add points, write {self.size:.10g} or {self.size * 10_000:.10g}bp)"
 
 
+def full_name(key: str) -> str:
+    """`dividends.cash` stands for every item, and so gets no number. `call_price` is the first call's."""
+    path = keys.known_path(key)
+    return keys.dotted(path[:2] + path[3:] if keys.lacks_number(key) and path[1] in key.split(".") else path)
+
+
 def shifted_by(deal: Deal, shifts: Iterable[tuple[str, Shift]]) -> Deal:
     """As in vega and rho, a whole curve stands for a single number. Shifts that land on one curve apply in turn."""
     changes: dict[str, Any] = {}
@@ -58,8 +67,18 @@ def shifted_by(deal: Deal, shifts: Iterable[tuple[str, Shift]]) -> Deal:
             key = deal.equity.vega_key
         if key == "rates.rate" and getattr(deal.rates, "zero_rates", None) is not None:
             key = "rates.zero_rates"
-        changes[key] = shift.applied(key, changes[key] if key in changes else _value_at(deal, key))
-    return keys.replace(deal, changes)
+        for each in keys.in_each_item(deal, key) or [key]:
+            changes[each] = shift.applied(key, changes[each] if each in changes else _value_at(deal, each))
+    moved = keys.replace(deal, changes)
+    if "valuation_date" in changes and "bond.coupon" not in changes and (fixing := later_fixing(deal, moved)):
+        return keys.replace(moved, fixing)
+    return moved
+
+
+def passed_over(deal: Deal, moved: Deal) -> list[str]:
+    """A note, if the date has moved past an event that a holder would have had."""
+    is_later = deal.today is not None and moved.today is not None and moved.today > deal.today
+    return [_PASSED] if is_later and has_event_since(moved, deal.today) else []
 
 
 def is_moot(deal: Deal, key: str) -> bool:
@@ -77,6 +96,8 @@ def why_unread(deal: Deal, key: str) -> str:
         return "the equity model has its own"
     if key in ("bond.conversion_ratio", "bond.conversion_price") and deal.bond.past_ratios(deal.today):
         return "bond.conversion_changes has replaced it"
+    if key.startswith(("market.bonds.", "market.cds", "market.options.", "market.convertible_price")):
+        return "it is a quote, to which only calibrate fits the model"
     if key == "valuation_date" and isinstance(deal.bond.maturity, float | int) and not deal.bond.perpetual:
         return "the maturity is in years from today"
     return ""

@@ -44,11 +44,15 @@ def aged(old: Deal, new: Deal) -> Deal:
         changes |= {table: _later(getattr(old, table), span) for table in ("bond", "market")}
     # No price depends on the quotes, and one of them may have matured.
     changes |= {f"market.{key}": None for key in ("bonds", "cds", "options") if getattr(old.market, key)}
-    if old.bond.floating is not None:
-        ends = coupon_schedule([old.bond], [old.today]).end[0, :-1]
-        if passed := (ends <= elapsed(old, new) + SAME_TIME).sum():
-            changes["bond.coupon"] = max(_floating_rates(old)[passed], 0)  # No deal can state one below 0.
-    return keys.replace(old, changes)
+    return keys.replace(old, changes | later_fixing(old, new))
+
+
+def later_fixing(old: Deal, new: Deal) -> dict[str, float]:
+    """A floater's running coupon on the new day, at the old day's forwards, if that is in a later period."""
+    if old.bond.floating is None:
+        return {}
+    passed = (coupon_schedule([old.bond], [old.today]).end[0, :-1] <= elapsed(old, new) + SAME_TIME).sum()
+    return {"bond.coupon": max(_floating_rates(old)[passed], 0)} if passed else {}  # No deal can state one below 0.
 
 
 def _floating_rates(deal: Deal) -> Float[np.ndarray, " periods"]:

@@ -44,8 +44,8 @@ class DividendProtection(Clause):
         return drop._replace(in_shares=covered) if self.by == "ratio" else drop._replace(in_cash=covered)
 
     def covered_yield(self, dividend_yield: Any) -> Any:
-        excess = dividend_yield - self.threshold_yield
-        return (excess >= 0) * excess
+        """Where both are 0, each has the derivative of its own rise."""
+        return (dividend_yield >= self.threshold_yield) * (dividend_yield - (dividend_yield > 0) * self.threshold_yield)
 
     def ratio_growth(self, rate: Array | None) -> Array:
         return self.covered_yield(self.market.dividend_yield)

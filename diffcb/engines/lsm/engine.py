@@ -7,7 +7,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from diffcb.contract.clauses.base import PARTS
-from diffcb.contract.dates import ContractDates
+from diffcb.contract.coupons.schedule import SAME_TIME
+from diffcb.contract.dates import ONE_DAY, ContractDates
 from diffcb.credit.base import SplitSpreadModel
 from diffcb.engines.base import Engine, Valuation, Wanted
 from diffcb.engines.lattice.engine import Lattice
@@ -53,6 +54,9 @@ class LeastSquaresMonteCarlo(Engine):
             f"continuous decisions are made at each event and close, and on {MOST_ADDED:,} or more dates": is_continuous
             & (contract.maturity * DECISIONS_A_YEAR > MOST_ADDED),
             "a reset's trigger without days is read at each close": bare,
+            "theta leaves out the dividend or the change of ratio that is due by tomorrow": (
+                (contract.jumps <= ONE_DAY + SAME_TIME).any(axis=1)
+            ),
             "a derivative in one reset's trigger moves the triggers of those that overlap it too": (
                 resets._replace(start=np.where(is_triggered, resets.start, np.inf)).most_at_once() > 1
             ),

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffcb.contract.clauses.base import PARTS
+from diffcb.contract.coupons.schedule import SAME_TIME
 from diffcb.contract.dates import ONE_DAY, ContractDates
 from diffcb.credit.base import SplitSpreadModel
 from diffcb.engines.base import Engine, Valuation, Wanted
@@ -75,6 +76,7 @@ class Tree(Engine):
         moved = np.abs(nearest_node(contract, steps, dates) * maturity / steps - dates)
         delayed = -np.minimum(contract.dividends, maturity) % (maturity / steps)
         is_far = np.concatenate([moved, np.where(delayed < maturity / steps - 1e-9, delayed, 0)], axis=1) > 7 * ONE_DAY
+        theta_time = min(2 / steps, 1) * maturity - SAME_TIME
         return {
             "a count of closes is valued as an equivalent continuous trigger": some(calls.days > 0, puts.days > 0),
             "latch is not valued on the tree: the right lapses with its trigger": some(calls.latches, puts.latches),
@@ -84,6 +86,9 @@ class Tree(Engine):
             ).any(axis=1),
             "the exercise policy mixes only choices on single dates; give exercise.per_year to mix them all": (
                 (contract.decisions_per_year == 0) & (not example.exercise.is_sharp)
+            ),
+            "theta is read two steps on, after a put or a call has ended, so it is unreliable; use more steps": some(
+                calls.end < theta_time, puts.end < theta_time
             ),
             "resets are not valued on the tree": contract.resets.is_live.any(axis=1),
             "a clause's date or a dividend was moved by over a week, to a node of the tree": is_far.any(axis=1),

@@ -6,12 +6,12 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple, cast
 
 from diffcb.deal import CONTRACT_TABLES, TABLES, Deal
-from diffcb.deal.keys import Path, dotted, known_path, path_of, specs_at
+from diffcb.deal.keys import Path, dotted, known_path, lacks_number, path_of, specs_at
 from diffcb.io.read import vocabulary
 from diffcb.io.read.column_map import MAKE_WHOLE_FILE
 from diffcb.io.read.gaps import is_absent
 from diffcb.io.read.make_whole import with_table
-from diffcb.io.read.nested import as_table
+from diffcb.io.read.nested import as_table, value_at
 from diffcb.io.read.rows import Row, apart
 from diffcb.schema import registry, values
 from diffcb.schema.errors import InputError, nearest
@@ -33,6 +33,10 @@ _RIVALS = {
 """Keys that say the same thing another way. Setting one removes its rivals, and a default yields to them."""
 
 _CONVERSION = ("conversion_ratio", "conversion_price")
+_GIVES_WAY: dict[Path, Path] = {
+    ("market", "volatility"): ("equity", "volatilities"),
+    **{("bond", key): ("bond", "conversion_changes") for key in _CONVERSION},
+}
 _NEED_A_TRIGGER = ("days", "window", "latch", "release")
 
 
@@ -89,6 +93,8 @@ class Overrides:
 
         deals = {key: changed(deal) for key, deal in {id(row.deal): row.deal for row in rows}.items()}
         found = [Row(row.id, row.where, deals[id(row.deal)], *row[3:]) for row in rows]
+        for path in self.forced & _GIVES_WAY.keys():
+            found = [_noted_if_replaced(row, path) for row in found]
         if "id" in changes:
             return [row._replace(id=str(row.deal["id"])) if type(row.deal) is dict else row for row in found]
         return found
@@ -162,6 +168,13 @@ class Overrides:
         return items
 
 
+def _noted_if_replaced(row: Row, path: Path) -> Row:
+    found = value_at(row.deal, _GIVES_WAY[path]) if type(row.deal) is dict else None
+    if found is None or (isinstance(found, list | tuple) and not found):
+        return row
+    return row._replace(notes=(*row.notes, f"--set {path[-1]} gives way to the deal's {dotted(_GIVES_WAY[path])}"))
+
+
 @functools.cache
 def _needs(path: Path, takes_any: bool = False) -> set[Path]:
     """The required keys of a table within the bond or the market, or of an item of a list.
@@ -203,7 +216,7 @@ def _changes(given: Mapping[str, Any], *, is_forced: bool) -> list[_Change]:
             raise InputError(
                 f"{'--set' if is_forced else '--default'} {key}", getattr(error, "cause", str(error))
             ) from None
-        changes.append(_Change(path, value, is_forced, len(path) == 4 and ".0." not in key and path[2] == 0))
+        changes.append(_Change(path, value, is_forced, lacks_number(key)))
     return sorted(changes, key=lambda change: len(change.path))
 
 

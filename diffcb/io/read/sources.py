@@ -56,18 +56,18 @@ def read(source: Any, reading: ReadOptions) -> Iterator[Row]:
                 for assumption in assumptions:
                     batch = list(map(assumption.applied, batch))
                 doubts.add_to(batch)
-                batch = _settled(batch, overrides, reading.strict)
-                yield from map(with_past_closes, batch) if any(join.lists for join in joins) else batch
+                yield from _settled(batch, overrides, reading)
         for join in joins:
             join.name_unmatched(reading.warn)
             join.name_unmatched(reading.unmatched.append)
 
 
-def _settled(rows: list[Row], overrides: Overrides, is_strict: bool) -> list[Row]:
+def _settled(rows: list[Row], overrides: Overrides, reading: ReadOptions) -> list[Row]:
     rows = [gaps.without_absent_clauses(row, overrides.sets) if row.has_gaps else row for row in rows]
     rows = overrides.laid_on(rows) if overrides else rows
+    rows = rows if reading.join is None else list(map(with_past_closes, rows))
     rows = [loaded(gaps.refused_if_unfilled(row) if row.has_gaps else row) for row in rows]
-    return [row._replace(is_strict=True) for row in rows] if is_strict else rows
+    return [row._replace(is_strict=True) for row in rows] if reading.strict else rows
 
 
 def _listed(source: Any) -> Iterable[Any]:
