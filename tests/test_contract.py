@@ -5,8 +5,8 @@ from deals import PLAIN, deal, keys
 
 import diffcb
 from diffcb.contract.clauses.dividend_protection import DividendProtection
-from diffcb.contract.counts import closes_still_needed, mean_overshoot
-from diffcb.deal.blocks import block_of
+from diffcb.contract.counts import closes_still_needed, mean_overshoot, with_equivalent_triggers
+from diffcb.deal.blocks import block_of, sort_deals
 
 pytestmark = pytest.mark.quick
 
@@ -101,3 +101,13 @@ def test_a_threshold_above_no_yield_has_no_derivative():
 
     assert jax.grad(covered, (0, 1))(0.0, 0.0) == (1, 0)
     assert jax.grad(covered, (0, 1))(0.03, 0.01) == (1, -1)
+
+
+def test_an_equivalent_trigger_spares_a_coupon_that_is_due_before_the_count_can_be_met():
+    def first_moment(**times):
+        one = deal(bond={"calls": [{"price": 100, "trigger": 1.3, "days": 20, **times}]})
+        return with_equivalent_triggers(sort_deals([one]).batches[0].contract).calls.start[0, 0]
+
+    assert first_moment(start=0.25) == pytest.approx(0.25 + 10 / 252)
+    assert first_moment(start=0.5 - 15 / 252) == pytest.approx(0.5)
+    assert first_moment(start=0.25, end=0.25 + 15 / 252) == np.inf

@@ -306,3 +306,12 @@ def test_a_grid_too_coarse_for_any_price_is_still_refined():
     ).all()
     refined = diffcb.price_book([coarse, usual], greeks=False, tolerance=0.05)["dirty_price"]
     assert refined[0] == pytest.approx(refined[1], abs=0.05)
+
+
+@pytest.mark.slow
+def test_a_soft_call_that_lapses_next_week_gets_nodes_enough():
+    call = {"end": 7 / 365, "price": 100, "trigger": 1.3}
+    book = [keys(bond={"calls": [call]}, market={"spot": spot}) for spot in (118, 124, 128)]
+    fine = [keys(one, engine={"nodes": 1280, "steps": 400}) for one in book]
+    found, expected = (valued(deals, greeks=False)["dirty_price"].to_list() for deals in (book, fine))
+    assert found == pytest.approx(expected, abs=0.01)

@@ -43,10 +43,23 @@ def closes_still_needed(history: tuple[bool, ...], days: int, window: int) -> in
 
 def with_equivalent_triggers(contract: ContractDates) -> ContractDates:
     """The dates with each count replaced by a continuous trigger that stands further out and starts later."""
-    return contract._replace(calls=_equivalent(contract.calls), puts=_equivalent(contract.puts))
+    coupons = contract.coupons.end
+    return contract._replace(calls=_equivalent(contract.calls, coupons), puts=_equivalent(contract.puts, coupons))
 
 
-def _equivalent(clauses: ClauseTimes) -> ClauseTimes:
+def _equivalent_start(clauses: ClauseTimes, coupons: Float[np.ndarray, "bonds periods"]) -> np.ndarray:
+    """Half way to the count's first chance, which makes up for a trigger that stands further out from the start.
+
+    But a coupon that is due by that chance is certain, and a clause that ends before it never comes to life.
+    """
+    wait = clauses.days / clauses.closes_per_year
+    first = (np.ceil((clauses.watch_from - SAME_TIME) * clauses.closes_per_year) - 1) / clauses.closes_per_year + wait
+    is_paid = coupons[:, None] <= first[..., None] + SAME_TIME
+    last_coupon = np.where(is_paid, coupons[:, None], -np.inf).max(axis=2)
+    return np.where(first > clauses.end + SAME_TIME, first, np.maximum(clauses.watch_from + wait / 2, last_coupon))
+
+
+def _equivalent(clauses: ClauseTimes, coupons: Float[np.ndarray, "bonds periods"]) -> ClauseTimes:
     counts = (clauses.days > 0) & clauses.is_live
     days, window = np.maximum(clauses.days, 1), np.maximum(clauses.window, 1)
     needed, history, remembers = days.copy(), clauses.history.copy(), clauses.latches | clauses.releases
@@ -55,7 +68,7 @@ def _equivalent(clauses: ClauseTimes) -> ClauseTimes:
         is_kept = remembers[place] and any(closes_still_needed(past[: n + 1], *rule) == 0 for n in range(len(past)))
         needed[place], history[place] = 0 if is_kept else closes_still_needed(past, *rule), (is_kept,)
     soonest = needed / clauses.closes_per_year
-    delayed = np.maximum(np.where(needed > 0, clauses.watch_from + days / 2 / clauses.closes_per_year, 0), soonest)
+    delayed = np.maximum(np.where(needed > 0, _equivalent_start(clauses, coupons), 0), soonest)
     deviations = np.where(clauses.is_dated & ~remembers, quantile_gap(days, window), mean_overshoot(days, window))
     overshoot = deviations / np.sqrt(clauses.closes_per_year)
     moved = _between(clauses, np.where(counts, np.maximum(clauses.start, delayed), clauses.start), clauses.end)
