@@ -87,6 +87,19 @@ def test_a_close_meets_the_conversion_price_of_its_own_day():
     assert changed._met_closes("calls", 0) == (True, False, True, True)
 
 
+@pytest.mark.parametrize("settlement_days", [0, 2])
+@pytest.mark.parametrize(("day", "since"), [("14", 1), ("13", 2), ("10", 3)])
+def test_the_closes_since_a_dated_change_are_its_business_days(day, since, settlement_days):
+    changes = [{"date": f"2025-01-{day}", "conversion_ratio": 2}]
+    bond = {
+        "calls": [{"price": 100, "trigger": 1.3}],
+        "conversion_changes": changes,
+        "settlement_days": settlement_days,
+    }
+    one = deal(valuation_date="2025-01-14", bond=bond | {"maturity": "2030-01-15"}, market={"closes": [67] * 5})
+    assert one._met_closes("calls", 0) == (False,) * (5 - since) + (True,) * since
+
+
 def test_past_closes_survive_a_traced_change_of_the_market():
     one = counted_deal()
     moved = jax.jit(lambda one, spot: diffcb.replace(one, {"spot": spot}))(one, 90.0)

@@ -311,7 +311,8 @@ def test_a_grid_too_coarse_for_any_price_is_still_refined():
 @pytest.mark.slow
 def test_a_soft_call_that_lapses_next_week_gets_nodes_enough():
     call = {"end": 7 / 365, "price": 100, "trigger": 1.3}
-    book = [keys(bond={"calls": [call]}, market={"spot": spot}) for spot in (118, 124, 128)]
+    schedules = [call], [call, {"start": 7 / 365, "price": 100, "trigger": 2}]
+    book = [keys(bond={"calls": calls}, market={"spot": spot}) for spot in (118, 124, 128) for calls in schedules]
     fine = [keys(one, engine={"nodes": 1280, "steps": 400}) for one in book]
     found, expected = (valued(deals, greeks=False)["dirty_price"].to_list() for deals in (book, fine))
     assert found == pytest.approx(expected, abs=0.01)

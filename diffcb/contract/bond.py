@@ -99,12 +99,12 @@ class Bond(CouponTerms):
             return self.conversion_ratio
         return self.face / (self.stated_price * self.fixed_rate)  # type: ignore[operator]
 
-    def past_ratios(self, today: datetime.date | None, t: float = 0) -> list[float]:
-        """Those of the `conversion_changes` that have come into force by `t` years from today."""
-        return [change.conversion_ratio for change in self.conversion_changes if years(change.date, today) <= t]
+    def past_ratios(self, today: datetime.date | None) -> list[float]:
+        """Those of the `conversion_changes` that have come into force."""
+        return [change.conversion_ratio for change in self.conversion_changes if years(change.date, today) <= 0]
 
-    def ratio_on(self, today: datetime.date | None, t: float = 0) -> float:
-        return [self.shares_per_bond, *self.past_ratios(today, t)][-1]
+    def ratio_on(self, today: datetime.date | None) -> float:
+        return [self.shares_per_bond, *self.past_ratios(today)][-1]
 
     def price_at_par(self, fx: CrossCurrency | None, today: datetime.date | None) -> float:
         """The share price at which parity is 100 today."""

@@ -167,7 +167,7 @@ def _read(given: Mapping[str, Any], history: tuple | None = None) -> dict[str, A
         keys["_clauses"] = tuple((kind, kind.binds(deal)) for kind in kinds)
         bound = [kind for kind, binds in keys["_clauses"] if binds]
         keys["_slight_memories"] = frozenset(name for kind in bound for name in kind.slight_memories(deal))
-    keys["_history"] = history or (history_of(bond, market, today) if market.closes else ())
+    keys["_history"] = history or (history_of(bond, market, keys["valuation_date"]) if market.closes else ())
     return keys
 
 

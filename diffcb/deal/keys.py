@@ -66,12 +66,14 @@ def lacks_number(key: str) -> bool:
 
 
 def in_each_item(deal: Deal, key: str) -> list[str]:
-    """For a key that lacks its number, that key in each item that has it. Any other key stands for itself."""
+    """A key that lacks its number stands for that of each item with a number or a date there."""
     if not lacks_number(key):
         return [key]
     table, name, _, field = map(str, path_of(key) or ())
     items = enumerate(getattr(getattr(deal, table), name, ()))
-    return [f"{table}.{name}.{at}.{field}" for at, item in items if _opened(item).get(field) is not None]
+    return [
+        f"{table}.{name}.{at}.{field}" for at, item in items if not isinstance(_opened(item).get(field), str | None)
+    ]
 
 
 def known_path(key: str) -> Path:

@@ -1,7 +1,6 @@
 """What a row's notes say on any engine."""
 
 import datetime
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,7 +10,7 @@ from diffcb.contract.coupons.day_count import years
 from diffcb.contract.dates import ContractDates
 from diffcb.credit.base import tracks_chance
 from diffcb.deal import Deal
-from diffcb.schema.per_deal import stack
+from diffcb.schema.per_deal import is_date, stack
 
 _FREE_RESET = "a reset without a probability is the issuer's free choice, and is not valued"
 _UNCOUNTED = "a reset with an intensity watches its trigger continuously, so its count of days is not used"
@@ -47,7 +46,8 @@ def _row(deal: Deal) -> tuple[bool, bool, bool]:
 
 def has_event_since(deal: Deal, day: datetime.date | None) -> bool:
     """Whether a dividend, or the last chance of a put or a reset, falls between that day and the deal's today."""
-    traded, bond = years(day, deal.today), deal.bond
-    ends = [clause.times(deal.today, math.inf)[1] for clause in (*bond.puts, *bond.resets)]
-    dividends = [years(dividend.date, deal.today) for dividend in deal.market.dividends]
+    traded, rights = years(day, deal.today), (*deal.bond.puts, *deal.bond.resets)
+    # Times in years count from today, and so move with it.
+    ends = [years(end, deal.today) for right in rights for end in (right.date, right.end) if is_date(end)]
+    dividends = [years(dividend.date, deal.today) for dividend in deal.market.dividends if is_date(dividend.date)]
     return sum([(traded <= end) & (end < 0) for end in ends] + [(traded < t) & (t <= 0) for t in dividends]) > 0

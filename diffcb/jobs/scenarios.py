@@ -82,7 +82,10 @@ class Scenarios:
         shares = list(map(positions.share_price, deals, base["implied_spot"]))
         implied = dict(zip(rest, own["implied_spot"], strict=True))
         remarks = [list(filter(None, map(Shift.note, shifts, names))) for shifts in grid]
-        unread = [[f"{_UNREAD} {key}: {why}" for key in names if (why := why_unread(deal, key))] for deal in deals]
+        unread = [
+            [f"{_UNREAD} {key}: {why}" for key in names if key not in moot and (why := why_unread(deal, key))]
+            for deal, moot in zip(deals, unmoved, strict=True)
+        ]
         for line, deal in shifted.items():
             results.columns[_SHARE_GAIN][line] = positions.share_price(deal, implied.get(line)) - shares[rows[line]]
             results.notes[line] += remarks[line % len(grid)] + unread[rows[line]]

@@ -70,8 +70,9 @@ def shifted_by(deal: Deal, shifts: Iterable[tuple[str, Shift]]) -> Deal:
         for each in keys.in_each_item(deal, key) or [key]:
             changes[each] = shift.applied(key, changes[each] if each in changes else _value_at(deal, each))
     moved = keys.replace(deal, changes)
-    if "valuation_date" in changes and "bond.coupon" not in changes and (fixing := later_fixing(deal, moved)):
-        return keys.replace(moved, fixing)
+    if "valuation_date" in changes and (fixing := later_fixing(deal, moved)):
+        shift_of_coupon = np.subtract(moved.bond.coupon, deal.bond.coupon)
+        return keys.replace(moved, {key: rate + shift_of_coupon for key, rate in fixing.items()})
     return moved
 
 

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from diffcb.contract.clauses.base import TESTS
 from diffcb.contract.coupons.schedule import SAME_TIME
-from diffcb.contract.dates import ONE_DAY, ClauseTimes, ContractDates
+from diffcb.contract.dates import ContractDates
 from diffcb.engines.lattice.layers import LONGEST_WINDOW, Memory, layer_count
 from diffcb.engines.lattice.steps import EventTimes
 from diffcb.schema import limits
@@ -72,17 +72,10 @@ def sizes_of(
 
 
 def _first_kink(contract: ContractDates) -> Float[np.ndarray, " bonds"]:
-    """The share of its life until a right on a date, or until calls lapse. That kink has only so long to spread."""
-    dates = [np.where(kind.is_dated, kind.start, np.inf) for kind in (contract.calls, contract.puts)]
-    dates = np.concatenate([*dates, _lapses(contract.calls)], axis=1)
+    """The share of its life until a right on a date, or a trigger's end. That kink has only so long to spread."""
+    kinds = contract.calls, contract.puts
+    dates = np.concatenate([np.where(kind.is_dated | kind.is_triggered, kind.end, np.inf) for kind in kinds], axis=1)
     return np.where(dates > SAME_TIME, dates / contract.maturity[:, None], 1).min(axis=1, initial=1)
-
-
-def _lapses(clauses: ClauseTimes) -> Float[np.ndarray, "bonds clauses"]:
-    """The ends that no other clause follows within a day, and otherwise infinity."""
-    starts, ends = np.sort(clauses.start), np.sort(np.where(clauses.is_live, clauses.end, np.inf))
-    following = np.append(starts[:, 1:], np.full((len(starts), 1), np.inf), axis=1)
-    return np.where(following > ends + 1.5 * ONE_DAY, ends, np.inf)
 
 
 def _may_be_noticed_soon(contract: ContractDates) -> Bool[np.ndarray, " bonds"]:

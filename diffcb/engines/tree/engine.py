@@ -87,8 +87,9 @@ class Tree(Engine):
             "the exercise policy mixes only choices on single dates; give exercise.per_year to mix them all": (
                 (contract.decisions_per_year == 0) & (not example.exercise.is_sharp)
             ),
-            "theta is read two steps on, after a put or a call has ended, so it is unreliable; use more steps": some(
-                calls.end < theta_time, puts.end < theta_time
+            "theta is read two steps on, and a right ends sooner, so it may be far off; use more steps": (
+                some(calls.end < theta_time, puts.end < theta_time)
+                | ((contract.conversion_end >= 0) & (contract.conversion_end < theta_time[:, 0]))
             ),
             "resets are not valued on the tree": contract.resets.is_live.any(axis=1),
             "a clause's date or a dividend was moved by over a week, to a node of the tree": is_far.any(axis=1),

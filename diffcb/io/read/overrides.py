@@ -33,9 +33,9 @@ _RIVALS = {
 """Keys that say the same thing another way. Setting one removes its rivals, and a default yields to them."""
 
 _CONVERSION = ("conversion_ratio", "conversion_price")
-_GIVES_WAY: dict[Path, Path] = {
-    ("market", "volatility"): ("equity", "volatilities"),
-    **{("bond", key): ("bond", "conversion_changes") for key in _CONVERSION},
+_GIVES_WAY: dict[Path, tuple[Path, str]] = {
+    ("market", "volatility"): (("equity", "volatilities"), "gives way to"),
+    **{("bond", key): (("bond", "conversion_changes"), "holds only until the first of") for key in _CONVERSION},
 }
 _NEED_A_TRIGGER = ("days", "window", "latch", "release")
 
@@ -169,10 +169,11 @@ class Overrides:
 
 
 def _noted_if_replaced(row: Row, path: Path) -> Row:
-    found = value_at(row.deal, _GIVES_WAY[path]) if type(row.deal) is dict else None
+    other, relation = _GIVES_WAY[path]
+    found = value_at(row.deal, other) if type(row.deal) is dict else None
     if found is None or (isinstance(found, list | tuple) and not found):
         return row
-    return row._replace(notes=(*row.notes, f"--set {path[-1]} gives way to the deal's {dotted(_GIVES_WAY[path])}"))
+    return row._replace(notes=(*row.notes, f"--set {path[-1]} {relation} the deal's {dotted(other)}"))
 
 
 @functools.cache
