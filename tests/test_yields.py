@@ -151,3 +151,13 @@ def test_a_bond_that_does_not_convert_has_no_break_even():
     assert math.isnan(
         measured({"maturity": 5, "coupon": 0.04, "conversion_ratio": 0}, 100.0, parity=0)["break_even_years"]
     )
+
+
+def test_a_call_window_needs_thirty_days_even_if_it_steps_or_ends_sooner():
+    def worst(*calls):
+        return measured({"maturity": 5, "coupon": 0.04, "calls": list(calls)}, 101.0)["yield_to_worst"]
+
+    expected = pytest.approx(((100 + 4 * 30 / 365) / 101 - 1) * 365 / 30)
+    assert worst({"price": 100}) == expected
+    assert worst({"end": 1 / 365, "price": 100}) == expected
+    assert worst({"end": 2 / 365, "price": 102}, {"start": 2 / 365, "price": 100}) == expected

@@ -142,8 +142,9 @@ def _next_put(problem: PricingProblem, puts: ClauseTimes) -> tuple[PerBond, PerB
 def _yields_to_calls(flows: _Flows, problem: PricingProblem, calls: ClauseTimes) -> list[PerBond]:
     """To the first and the last day of each call without a trigger."""
     found: list[PerBond] = []
+    is_fixed = (calls.notice > 0) | (calls.is_dated & (calls.start > SAME_TIME))
     for edge in (calls.start, calls.end):
-        repaid = np.where(edge + calls.notice > SAME_TIME, edge + calls.notice, _USUAL_NOTICE)
+        repaid = np.where(is_fixed, edge + calls.notice, np.maximum(edge, _USUAL_NOTICE))
         repaid = np.where(calls.is_live & ~calls.is_triggered, repaid, np.inf)
         found += map(flows.yield_to, repaid.T, *(amounts.T for amounts in _paid(problem, "call", calls, repaid)))
     return found
