@@ -318,3 +318,9 @@ def test_a_derivative_in_the_first_of_several_items_says_so():
     calls = json.dumps([{"start": 1, "price": 103}, {"start": 2, "price": 101}])
     table = diffcb.price_book(book({"calls": calls}), greeks=False, wrt=["call_price"])
     assert "bond.calls.0.price alone" in table["notes"][0]
+
+
+def test_explain_says_that_a_put_has_lapsed():
+    rows = {"put_date": "2025-03-12", "put_price": 130}, {"put_date": "2026-03-12", "put_price": 130}
+    table = diffcb.explain(book(*rows), book(*(row | {"valuation_date": "2025-03-14"} for row in rows)))
+    assert ["has lapsed" in (note or "") for note in table["notes"]] == [True, False]

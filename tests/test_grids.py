@@ -295,24 +295,22 @@ def test_a_grid_too_coarse_for_any_price_is_still_refined():
     bond = {"maturity": 5, "coupon": 0.03, "frequency": 2, "conversion_ratio": 1}
     usual = diffcb.Deal(bond=bond, market=market, rates={"rate": 0.04}, credit=credit)
     coarse = diffcb.replace(usual, {"engine": {"nodes": 16, "steps": 2}})
-    converted = diffcb.replace(
-        coarse, {"spot": 100, "dividend_yield": 0.02}
-    )  # The coarse grid's error would convert it.
+    converted = diffcb.replace(coarse, {"spot": 100, "dividend_yield": 0.02})  # by the coarse grid's error alone
     assert diffcb.price_book([coarse, converted], greeks=False)["error"].str.contains("too extreme").to_list() == [1, 1]
     block = block_of(coarse)
     rungs = block.problem.market.spot[:, None] * np.array([0.99, 1.01])
-    assert np.isnan(
-        jax.jit(block.engine.ladder, static_argnums=2)(block.problem, block.plan, block.shape, rungs)[0]
-    ).all()
+    _, is_good = jax.jit(block.engine.ladder, static_argnums=2)(block.problem, block.plan, block.shape, rungs)
+    assert not is_good.any()
     refined = diffcb.price_book([coarse, usual], greeks=False, tolerance=0.05)["dirty_price"]
     assert refined[0] == pytest.approx(refined[1], abs=0.05)
 
 
 @pytest.mark.slow
-def test_a_soft_call_that_lapses_next_week_gets_nodes_enough():
-    call = {"end": 7 / 365, "price": 100, "trigger": 1.3}
-    schedules = [call], [call, {"start": 7 / 365, "price": 100, "trigger": 2}]
+@pytest.mark.parametrize(("days", "tolerance"), [(1, 0.05), (7, 0.01)])
+def test_a_soft_call_that_lapses_soon_gets_nodes_and_steps_enough(days, tolerance):
+    call = {"end": days / 365, "price": 100, "trigger": 1.3}
+    schedules = [call], [call, {"start": days / 365, "price": 100, "trigger": 2}]
     book = [keys(bond={"calls": calls}, market={"spot": spot}) for spot in (118, 124, 128) for calls in schedules]
     fine = [keys(one, engine={"nodes": 1280, "steps": 400}) for one in book]
     found, expected = (valued(deals, greeks=False)["dirty_price"].to_list() for deals in (book, fine))
-    assert found == pytest.approx(expected, abs=0.01)
+    assert found == pytest.approx(expected, abs=tolerance)

@@ -469,3 +469,12 @@ def test_a_gradient_through_a_models_method_reaches_its_fields():
     model = diffcb.model("credit", "linear", theta=0.1, a=0.001)
     gradient = eqx.filter_grad(lambda hazard: hazard(0.0, 50.0))(model.hazard)
     assert (gradient.__self__.theta, gradient.__self__.a) == (1, -50)
+
+
+@pytest.mark.slow
+def test_a_perpetual_has_greeks_under_a_hazard_that_soars_and_its_hedge_has_its_notes():
+    credit = {"model": "power", "theta": 0.001, "a": 0.005, "b": 1.2, "reference": 90, "recovery": 0.4}
+    one = keys(bond={"maturity": "perpetual", "first_coupon_date": 0.5}, market={"dividend_yield": 0.03}, credit=credit)
+    found = valued([keys(one, rates={"rate": rate}) for rate in (0.0399, 0.04, 0.0401)])
+    assert found["rho"][1] == pytest.approx((found["dirty_price"][2] - found["dirty_price"][0]) / 2, rel=0.02)
+    assert "rates are so low" in diffcb.hedge_book([keys(one, rates={"rate": 0.005})])["notes"][0]

@@ -12,6 +12,7 @@ from diffcb.deal import inputs
 from diffcb.deal.blocks import Block
 from diffcb.deal.keys import dotted, path_of
 from diffcb.engines.base import Wanted
+from diffcb.problem.notes import approximations
 from diffcb.problem.pricing import PricingProblem
 from diffcb.risk.price import faults
 from diffcb.schema.errors import InputError
@@ -72,7 +73,7 @@ def reprice(block: Block, repricing: Repricing, trial: Float[Array, "bonds keys"
             stock = jax.vmap(lambda one, worth: one.credit.quoted_stock(one.today(), worth))(changed, dirty)
         return jnp.stack([dirty, dirty - block.accrued(changed), stock], axis=1)
 
-    notes = notes | jax.vmap(lambda one: one.credit.notes(one.today()))(problem)
+    notes = notes | jax.vmap(approximations)(problem)
     return Repriced(*_with_slopes(quotable, count), noise, notes, faults(problem))
 
 

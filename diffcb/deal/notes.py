@@ -44,10 +44,10 @@ def _row(deal: Deal) -> tuple[bool, bool, bool]:
     )
 
 
-def has_event_since(deal: Deal, day: datetime.date | None) -> bool:
+def has_event_since(deal: Deal, day: datetime.date | None, *, dividends: bool = True) -> bool:
     """Whether a dividend, or the last chance of a put or a reset, falls between that day and the deal's today."""
     traded, rights = years(day, deal.today), (*deal.bond.puts, *deal.bond.resets)
     # Times in years count from today, and so move with it.
     ends = [years(end, deal.today) for right in rights for end in (right.date, right.end) if is_date(end)]
-    dividends = [years(dividend.date, deal.today) for dividend in deal.market.dividends if is_date(dividend.date)]
-    return sum([(traded <= end) & (end < 0) for end in ends] + [(traded < t) & (t <= 0) for t in dividends]) > 0
+    paid = [years(one.date, deal.today) for one in deal.market.dividends if dividends and is_date(one.date)]
+    return sum([(traded <= end) & (end < 0) for end in ends] + [(traded < t) & (t <= 0) for t in paid]) > 0

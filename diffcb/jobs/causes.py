@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from diffcb.deal import Deal, keys
+from diffcb.deal.notes import has_event_since
 from diffcb.jobs.pricing import Pricing
 from diffcb.risk import changes
 from diffcb.risk.attribution import Segment, integrated
@@ -28,6 +29,7 @@ _CAUSE_OF = {
     "credit": "credit",
 }
 _ENDED = "the old terms do not last to the new day, so no coupon is counted, and time is under other causes"
+_LAPSED = "a put or a reset has lapsed between the two days, and time holds the loss of its worth"
 _TOLERANCE = 1e-3  # points, for each stretch of the line
 _LARGEST_MISS = 0.01  # points, over the whole of it
 _STEPS = 8
@@ -75,6 +77,7 @@ def _age(walks: Sequence[Attribution]) -> None:
         try:
             deal = changes.aged(one.deal, one.new)
             later.append((one, deal))
+            one.notes += [_LAPSED] * has_event_since(deal, one.deal.today, dividends=False)
         except InputError:  # The old terms would have matured.
             deal = one.deal
             one.notes.append(_ENDED)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from diffcb.credit.base import CreditModel, HazardModel
 from diffcb.deal.blocks import Block
 from diffcb.engines.base import Wanted
+from diffcb.problem.notes import approximations
 from diffcb.problem.pricing import PricingProblem
 from diffcb.risk.measures import stock_measures
 from diffcb.risk.price import faults
@@ -52,7 +53,7 @@ def exposure(block: Block, _: None) -> tuple[Exposure, dict[str, Bool[Array, " b
     found = Exposure(
         valuation.price, block.accrued(), *risks, jax.vmap(lambda one: one.conversion_ratio)(block.problem)
     )
-    notes = valuation.notes | jax.vmap(lambda one: one.credit.notes(one.today()))(block.problem)
+    notes = valuation.notes | jax.vmap(approximations)(block.problem)
     return found, notes, faults(block.problem)
 
 

@@ -22,7 +22,8 @@ class Perpetual(Clause):
         periods, rate = self.bond.periods, jnp.maximum(rate, 1e-3)
         last = jnp.argmax(periods.end)
         yearly, gap = 100 * self.bond.coupon[periods.step[last]], periods.fraction[last] + SAME_TIME
-        return amount - self.bond.redemption + yearly * gap / jnp.expm1(rate * gap) + recoveries / rate
+        growth = jnp.expm1(jnp.minimum(rate * gap, 30))  # A hazard may soar at the lowest nodes.
+        return amount - self.bond.redemption + yearly * gap / growth + recoveries / rate
 
     def option_beyond_horizon(self, worth: Array | None, parity: Array, cash: Array, power: Array) -> Array | None:
         """McKean's perpetual call. Without dividends the power is 1, and the holder has the cash and the shares."""

@@ -146,8 +146,7 @@ class Lattice(Engine):
             paid = jnp.where(jnp.arange(2 * shape.steps)[:, None] < node, mesh.schedule.coupon, 0).sum(axis=0)
             paid += mesh.schedule.flow[0] * mesh.tomorrow
             tomorrow = lax.stop_gradient(readout.decided_at_spot(grids, layer, node, later_spot, tomorrow)[0][0]) + paid
-        # Extrapolation leaves twice the estimate of an error that is of first order, as a rough model's can be.
-        notes = {COARSE: (1 + is_rough(problem.credit)) * outputs["grid_error"] > _LARGE_GRID_ERROR}
+        notes = {COARSE: _is_coarse(problem, outputs["grid_error"])}
         if mesh.mean_adjustment is not None:
             notes[_MEAN_RATIO] = mesh.mean_adjustment.at_spot[-1] > 0
         elif mesh.ratios > 1 and "ratio_growth" in problem.parts:
@@ -168,15 +167,17 @@ class Lattice(Engine):
             values = roll_back(grid, Wanted()).today.values
             return jax.vmap(lambda spot: readout.held_at_spot(grid, layer, values, spot, True)[:1], -1, -1)(spots)
 
-        def price(spot: Array, coarse: Array, fine: Array) -> Array:
+        def price(spot: Array, coarse: Array, fine: Array) -> tuple[Array, Array]:
             (value,), decision = readout.decided_at_spot(grids, layer, 0, spot, extrapolated(coarse, fine))
-            return unless_lost(value, _grid_error(decision, coarse, fine))
+            return value, _grid_error(decision, coarse, fine)
 
-        prices = jax.vmap(price, -1, -1)(spots, *grids.solved(held, self.is_quick(problem, shape)))
+        prices, errors = jax.vmap(price, -1, -1)(spots, *grids.solved(held, self.is_quick(problem, shape)))
         own = problem.market.spot[:, None]
         # The very lowest node may be that of failed shares.
         low, high = (_LADDER_REACH * jnp.log(grids.fine.states[end, 0, 0, :, None] / own) for end in (1, -1))
-        return prices, (low <= jnp.log(spots / own)) & (jnp.log(spots / own) <= high)
+        is_within = (low <= jnp.log(spots / own)) & (jnp.log(spots / own) <= high)
+        # A rung that is priced on its own gets its own note, or error.
+        return prices, is_within & ~_is_coarse(problem, errors)
 
     def bond_floor(self, problem: PricingProblem, plan: Plan, shape: Shape) -> Float[Array, " bonds"]:
         problem = problem.straight()
@@ -194,6 +195,11 @@ def _grid_error(decision: Decision, coarse: Array, fine: Array) -> Float[Array, 
     is_given_up = extrapolated(coarse[0], fine[0]) < decision.value
     forgone = jnp.where(is_given_up, jnp.maximum(jnp.maximum(coarse[0], fine[0]) - decision.value, 0), 0)
     return (decision.held * jnp.abs(fine[0] - coarse[0]) + (1 - decision.held) * forgone) / 3
+
+
+def _is_coarse(problem: PricingProblem, error: Array) -> Array:
+    """Extrapolation leaves twice the estimate of an error that is of first order, as a rough model's can be."""
+    return (1 + is_rough(problem.credit)) * error > _LARGE_GRID_ERROR
 
 
 def _at_spots(grid: StockGrid, layer: Array, spot: Array, later_spot: Array, wanted: Wanted) -> tuple[Any, Any, Any]:

@@ -72,9 +72,10 @@ def sizes_of(
 
 
 def _first_kink(contract: ContractDates) -> Float[np.ndarray, " bonds"]:
-    """The share of its life until a right on a date, or a trigger's end. That kink has only so long to spread."""
-    kinds = contract.calls, contract.puts
-    dates = np.concatenate([np.where(kind.is_dated | kind.is_triggered, kind.end, np.inf) for kind in kinds], axis=1)
+    """The share of its life until a date that leaves a sharp kink, which has only so long to spread."""
+    dated = [np.where(kind.is_dated, kind.end, np.inf) for kind in (contract.calls, contract.puts)]
+    ends = [np.where(kind.is_triggered, kind.end, np.inf) for kind in (contract.calls, contract.puts, contract.resets)]
+    dates = np.concatenate([*dated, *ends, contract.ratio_changes], axis=1)
     return np.where(dates > SAME_TIME, dates / contract.maturity[:, None], 1).min(axis=1, initial=1)
 
 

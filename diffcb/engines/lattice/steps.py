@@ -23,7 +23,7 @@ class EventTimes(NamedTuple):
 
     @classmethod
     def of(cls, contract: ContractDates, memories: tuple[Memory, ...]) -> "EventTimes":
-        others = [np.full((len(contract.maturity), 1), ONE_DAY), notice_steps(contract)]
+        others = [np.full((len(contract.maturity), 1), ONE_DAY), notice_steps(contract), *_last_hours(contract)]
         for memory in filter(lambda memory: memory.kind != TESTS, memories):
             clauses, column = getattr(contract, memory.kind), memory.column
             first, last = clauses.watch_from[:, column, None], clauses.end[:, column]
@@ -68,3 +68,11 @@ class EventTimes(NamedTuple):
         graded = (np.sqrt(end) - left * (np.sqrt(end) - np.sqrt(start))) ** 2
         times = np.where((left == 0) | (start == 0), end * (1 - left), graded)
         return np.concatenate([self.times[:, :1], times], axis=1)
+
+
+def _last_hours(contract: ContractDates) -> list[Float[np.ndarray, "bonds times"]]:
+    """The first day is one step, which is too few for the jump that a trigger leaves if it ends by tomorrow."""
+    ends = [np.where(kind.is_triggered & ~kind.is_dated, kind.end, 0) for kind in (contract.calls, contract.puts)]
+    end = np.concatenate(ends, axis=1)
+    end = np.where((end > SAME_TIME) & (end < 1.01 * ONE_DAY), end, np.inf).min(axis=1, keepdims=True)
+    return [end * np.array([0.5, 0.8, 0.95])] if np.isfinite(end).any() else []
