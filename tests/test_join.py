@@ -167,5 +167,55 @@ def test_dated_closes_stop_at_the_valuation_date():
     assert "two rows have the date 2025-01-15" in on("2025-01-15", history + "X,2025-01-15,90\n")[0].error
 
 
+@pytest.mark.parametrize(
+    ("header", "days"),
+    [
+        ("trade_date", ("2025-01-16", "2025-01-15", "2025-01-14")),
+        ("valuation_date", ("2025-01-16", "2025-01-15", "2025-01-14")),
+        ("date", (0.004, 0, -0.004)),
+    ],
+)
+def test_closes_are_put_in_order_and_cut_however_they_are_dated(header, days):
+    history = f"ticker,{header},closes\n" + "".join(f"X,{day},{91 - at}\n" for at, day in enumerate(days))
+    options = {"set": {"valuation_date": "2025-01-15"}}
+    assert with_third(history + "X,,\n", **options)[0].keys["market"]["closes"] == [89, 90]
+    assert with_third(history, on=f"ticker,{header}", **options)[0].keys["market"]["closes"] == [89, 90]
+    assert "row 5 is blank" in with_third(history + "X,,88\n", **options)[0].error
+
+
+def test_a_long_history_keeps_its_latest_closes():
+    days = pd.bdate_range(end="2025-01-20", periods=2600)
+    history = "ticker,date,closes\n" + "".join(f"X,{day:%F},{at + 1}\n" for at, day in enumerate(days))
+    closes = with_third(history, set={"valuation_date": "2025-01-17"})[0].keys["market"]["closes"]
+    assert closes == list(range(600, 2600))
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        ("ticker,as_of,date,cash\nX,2025-01-14,1,5\nX,2025-01-15,1,5.5\n", "several days"),
+        ("ticker,date,borrow_cost\nX,2024-01-15,0.01\n", "is dated 2024-01-15"),
+        ("ticker,date,borrow_cost\nX,2025-01-16,0.01\n", "is dated 2025-01-16"),
+        ("ticker,date,borrow_cost\nX,2025-01-14,0.01\n", ""),
+        ("ticker,date,credit.times,credit.hazards\nX,2026-01-15,1,0.01\nX,2027-01-15,2,0.02\n", ""),
+        ("id,call_date,call_price\na,2,102\na,,101\n", "has no date"),
+    ],
+)
+def test_rows_of_another_day_or_of_none_are_doubted(text, doubt):
+    notes = with_third(text, set={"valuation_date": "2025-01-15"})[0].notes
+    assert doubt in notes if doubt else not notes
+
+
+def test_a_history_is_matched_on_the_day_that_is_set():
+    history = "ticker,valuation_date,borrow_cost\nX,2025-01-14,0.01\nX,2025-01-15,0.02\n"
+    found = with_third(history, on="ticker,valuation_date", set={"valuation_date": "2025-01-15"})
+    assert found[0].keys["market"]["borrow_cost"] == 0.02
+
+
+def test_an_item_with_no_id_is_every_bonds():
+    first, *_ = with_third("ticker,id,date,cash\nX,,1,5\nX,a,2,1\nX,b,3,1\n")
+    assert [dividend["date"] for dividend in first.keys["market"]["dividends"]] == [1, 2]
+
+
 def test_a_ticker_that_is_a_key_makes_no_header():
     assert with_third("ticker,sector\nSPOT,Media\nX,Energy\n")[0].extras["sector"] == "Energy"

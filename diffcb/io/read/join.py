@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from diffcb.deal import KEYS
-from diffcb.io.read import long_tables
+from diffcb.io.read import as_of, long_tables
 from diffcb.io.read.column_map import POSITIONS, ColumnMap
 from diffcb.io.read.frames import records_sheet
 from diffcb.io.read.header import own_meaning
@@ -62,7 +62,10 @@ class Join:
             self.models = long_tables.models_of(self.lists)
             paths = [column.meaning.path for column in columns]
             has = {folded(column.name) for column in columns} | {folded(str(p[-1])) for p in paths if p and len(p) < 3}
-            self.on = [name for name in on if folded(name) in has] or ["id"] * (("id",) in paths)
+            self.are_closes = as_of.CLOSES in self.lists
+            self.shared = [name for name in on if folded(name) in has]
+            skipped = as_of.HEADERS_OF_CLOSES if self.are_closes else ()  # A deal wants those of every day.
+            self.on = [name for name in self.shared if folded(name) not in skipped] or ["id"] * (("id",) in paths)
             if not self.on and {path[0] for path in self.lists} != {"rates"}:  # One riskless curve may serve all.
                 wanted = " or ".join(dict.fromkeys([*on, "id"]))
                 raise InputError(self.name, f"has no column {wanted} to match on; name the shared column with --on")
@@ -102,7 +105,7 @@ class Join:
             return self._refusal(f"the row has no {' or '.join(self.on)}, so it has no match in {self.name}")
         found = self._rows(cells, own_id)
         if len(found) == 1 and not self.lists:
-            return found[0]
+            return as_of.with_days(found[0], found)
         wanted = " and ".join(f"{name} {shown(cell)}" for name, cell in zip(self.on, cells, strict=True) if cell)
         if found and self.lists:
             return long_tables.gathered(found, self.lists, self.name + f" for {wanted}" * bool(wanted))
@@ -121,16 +124,21 @@ class Join:
     def _rows(self, cells: tuple[str | None, ...], own_id: str | None) -> list[Row]:
         given = {f"key{place} = ?": cell for place, cell in enumerate(cells) if cell}
         # Positions may name both the ticker and the bond, and the id then tells apart the rows of one ticker.
-        for terms in (given | {"id = ?": own_id}, given) if own_id else (given,):
-            query = f"SELECT rowid, row FROM rows WHERE {' AND '.join(terms) or 1} LIMIT {limits.LIST_ITEMS + 1}"
-            words = [word.encode(errors="replace").decode() for word in terms.values()]  # JSON may hold a surrogate.
-            if records := sorted(self.store.execute(query, words)):
-                break
+        records = self._records(given | {"id = ?": own_id}) if own_id else []
+        if records and own_id and self.lists:  # An item with no id is that of every bond.
+            records = self._records(given | {"ifnull(id = ?, 1)": own_id})
+        records = records or self._records(given)
         rows = {number: Row(*pickle.loads(row)) for number, row in records}
         for number in rows if self.has_positions else ():
             if not self.store.execute("INSERT OR IGNORE INTO matched VALUES (?)", [number]).rowcount:
                 rows[number] = _matched_again(rows[number])
         return list(rows.values())
+
+    def _records(self, terms: dict[str, str]) -> list[tuple[int, bytes]]:
+        most = -1 if self.are_closes else limits.LIST_ITEMS + 1  # A history is cut once its deal's day is known.
+        query = f"SELECT rowid, row FROM rows WHERE {' AND '.join(terms) or 1} LIMIT {most}"
+        words = [word.encode(errors="replace").decode() for word in terms.values()]  # JSON may hold a surrogate.
+        return sorted(self.store.execute(query, words))
 
     def name_unmatched(self, warn: Callable[[str], None]) -> None:
         """A position in a bond that the book lacks is in no total."""

@@ -1,17 +1,14 @@
 """Joined tables with a row for each point of a curve, or for each item of a list such as `dividends`."""
 
-import bisect
-import contextlib
 import datetime
 from typing import Any
 
 from diffcb.deal import keys
+from diffcb.io.read.as_of import CLOSES, HEADERS_OF_CLOSES, days_of, with_days
 from diffcb.io.read.header import Column
-from diffcb.io.read.merging import merged
+from diffcb.io.read.merging import TIMES, merged
 from diffcb.io.read.nested import as_list, value_at
-from diffcb.io.read.rows import Row
-from diffcb.io.read.spelling import folded
-from diffcb.schema import values
+from diffcb.io.read.rows import Observed, Row
 from diffcb.schema.errors import InputError
 
 _TIMES = "time times tenor term years maturity t"
@@ -26,8 +23,6 @@ _PAIRS = (
     {"dividends.date": _DATES, "dividends.cash": "cash amount dividend"},
     {"dividends.date": _DATES, "dividends.fraction": "fraction"},
 )
-_CLOSES = ("market", "closes")
-_STALE_DAYS = 10  # longer than any exchange's holiday
 _MODELS = {
     ("rates", "zero_rates"): "curve",
     ("credit", "hazards"): "hazard_curve",
@@ -55,7 +50,8 @@ def _beside(paths: set[keys.Path | None], column: Column) -> Column:
             return column.read_as(None)
         if column.word == "dividend" and column.meaning.divisor != 1:
             return column.read_as(keys.path_of("dividends.fraction"))
-    return column._replace(kind="time") if _CLOSES in paths and column.word == "date" else column
+    is_day = CLOSES in paths and column.word in HEADERS_OF_CLOSES
+    return column.read_as(None)._replace(kind="time") if is_day else column
 
 
 def list_keys(columns: list[Column]) -> set[keys.Path]:
@@ -65,7 +61,7 @@ def list_keys(columns: list[Column]) -> set[keys.Path]:
     lists = set()
     for path in paths:
         is_numbers = any(spec.kind == "numbers" for _, spec in keys.specs_at(path))
-        if len(path) == 4 or path == _CLOSES or (path[0] in curves and is_numbers):
+        if len(path) == 4 or path == CLOSES or (path[0] in curves and is_numbers):
             lists.add(path[:2])
         elif path[0] not in curves:
             return set()
@@ -77,49 +73,24 @@ def models_of(lists: set[keys.Path]) -> dict[str, str]:
     return {f"{path[0]}.model": model for path, model in _MODELS.items() if path in lists}
 
 
-class _DatedCloses(list):
-    """Oldest first. They keep their dates until the deal's own is known."""
-
-    def __init__(self, rows: list[Row], days: list[Any]) -> None:
-        by_day = {}
-        for row, day in zip(rows, days, strict=True):
-            if day in by_day:
-                raise InputError("market.closes", f"two rows have the date {day}")
-            by_day[day] = [] if (cell := value_at(row.deal, _CLOSES)) is None else as_list(cell) or [cell]
-        self.days = [day for day in sorted(by_day) for _ in by_day[day]]
-        super().__init__(close for day in sorted(by_day) for close in by_day[day])
-
-
-def with_past_closes(row: Row) -> Row:
-    """A table of closes may run on beyond the valuation date."""
-    closes = value_at(row.deal, _CLOSES) if type(row.deal) is dict else None
-    if type(closes) is not _DatedCloses:
-        return row
-    past = list(closes)
-    with contextlib.suppress(ValueError):  # A date that is absent or wrong is for the deal's own checks.
-        if type(closes.days[0]) is datetime.date:
-            today = values.date(row.deal.get("valuation_date"))
-            past = closes[: bisect.bisect_right(closes.days, today)]
-            if not past or (today - closes.days[len(past) - 1]).days > _STALE_DAYS:
-                row = row.doubted(f"the joined closes have none in the {_STALE_DAYS} days up to {today}")
-    return row._replace(deal=row.deal | {"market": row.deal["market"] | {"closes": past}})
-
-
 def gathered(rows: list[Row], lists: set[keys.Path], where: str) -> Row:
     """One row that holds each list whole. The rows' other keys must agree."""
     if failed := next((row for row in rows if isinstance(row.deal, InputError)), None):
         return failed
-    days = [next((cell for name, cell in row.extras.items() if folded(name) == "date"), None) for row in rows]
-    is_dated = _CLOSES in lists and set(map(type, days)) in ({datetime.date}, {float})
+    observed: tuple[Observed, ...] = ()
     try:
-        whole: Any = _lists([row.deal for row in rows], lists)
-        if is_dated and "closes" in whole.get("market", ()):
-            whole["market"]["closes"] = _DatedCloses(rows, days)
+        dated = _by_day(rows) if CLOSES in lists else {}
+        days = tuple(day for day, row in dated.items() for _ in as_list(value_at(row.deal, CLOSES)) or [None])
+        observed = (Observed(where, days, are_closes=True),) if days else ()
+        whole: Any = _lists([row.deal for row in dated.values() or rows], lists)
     except InputError as error:
         whole = error
     # A column that differs from point to point says nothing of the deal.
     extras = {name: cell for name, cell in rows[0].extras.items() if all(row.extras[name] == cell for row in rows)}
     found = rows[0]._replace(where=where, deal=whole, extras=extras, has_gaps=any(row.has_gaps for row in rows))
+    found = found._replace(observed=observed) if CLOSES in lists else with_days(found, rows)
+    if _lacks_a_time(whole):
+        found = found.doubted(f"a clause in {where} has no date, unlike the others, so it holds from today on")
     for row in rows:
         rest = {
             name: {key: cell for key, cell in table.items() if (name, key) not in lists}
@@ -131,8 +102,29 @@ def gathered(rows: list[Row], lists: set[keys.Path], where: str) -> Row:
     return found
 
 
+def _by_day(rows: list[Row]) -> dict[Any, Row]:
+    """Those that have a close, oldest first. There are none if they are not dated."""
+    days = days_of(rows, HEADERS_OF_CLOSES)
+    pairs = [(day, row) for day, row in zip(days, rows, strict=True) if value_at(row.deal, CLOSES) is not None]
+    if all(day is None for day, _ in pairs):
+        return {}
+    found: dict[Any, Row] = {}
+    for day, row in pairs:
+        if type(day) not in (datetime.date, float) or type(day) is not type(pairs[0][0]):
+            raise InputError("market.closes", f"the date in {row.where} is blank, or unlike the others")
+        if found.setdefault(day, row) is not row:
+            raise InputError("market.closes", f"two rows have the date {day}")
+    return dict(sorted(found.items()))
+
+
+def _lacks_a_time(whole: Any) -> bool:
+    """Whether a schedule has a clause with no time beside one that has."""
+    schedules = whole.get("bond", {}).values() if type(whole) is dict else ()
+    return any(len({bool(item.keys() & TIMES) for item in items if type(item) is dict}) > 1 for items in schedules)
+
+
 def _lists(deals: list[dict[str, Any]], lists: set[keys.Path]) -> dict[Any, Any]:
-    if len(set(map(repr, deals))) < len(deals) and _CLOSES not in lists:
+    if len(set(map(repr, deals))) < len(deals) and CLOSES not in lists:
         raise InputError("", "the same row is given twice")
     curves = {str(table) for table, key in lists if key == "times"}
     whole: dict[Any, Any] = {}

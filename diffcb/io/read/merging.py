@@ -13,7 +13,7 @@ from diffcb.schema.errors import InputError
 from diffcb.schema.fields import Table
 
 _IN_TOTALS = ("position", "stock_position", "currency")
-_TIMES = ("date", "start", "end", "maturity")
+TIMES = ("date", "start", "end", "maturity")
 
 
 def merged(row: Row, other: Row) -> Row:
@@ -37,7 +37,8 @@ def merged(row: Row, other: Row) -> Row:
         deal = deal if isinstance(deal, InputError) else error
     name = deal["id"] if type(deal) is dict and type(deal.get("id")) is str else row.id
     has_gaps, notes = row.has_gaps or other.has_gaps, row.notes + other.notes
-    return Row(name, row.where, deal, extras, has_gaps, row.in_units + other.in_units, notes, doubts)
+    in_units, observed = row.in_units + other.in_units, row.observed + other.observed
+    return Row(name, row.where, deal, extras, has_gaps, in_units, notes, doubts, observed=observed)
 
 
 def _merged(own: Any, other: Any, path: Path, where: str) -> Any:
@@ -67,7 +68,7 @@ def _for_each(items: list[Any], schedule: list[Any]) -> list[Any]:
     if len(items) != 1:
         return items
     terms = as_table(items[0]) or {}
-    return items * max(len(schedule), 1) if all(is_absent(terms.get(key)) for key in _TIMES) else items
+    return items * max(len(schedule), 1) if all(is_absent(terms.get(key)) for key in TIMES) else items
 
 
 def _agree(own: Any, other: Any) -> bool:

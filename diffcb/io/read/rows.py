@@ -17,6 +17,14 @@ from diffcb.schema.errors import InputError
 from diffcb.schema.fields import built
 
 
+class Observed(NamedTuple):
+    """The days that a joined table gives for a deal's rows."""
+
+    where: str
+    days: tuple[Any, ...]
+    are_closes: bool = False  # Each close then has its own, in order.
+
+
 class Row(NamedTuple):
     """`deal` is the nested keys of a file, a `Deal`, or the `InputError` that reading the row raised.
 
@@ -34,6 +42,7 @@ class Row(NamedTuple):
     doubts: tuple[str, ...] = ()  # notes of what the user may not have meant
     is_strict: bool = False  # whether a doubt is an error
     line: int | None = None  # its place in each `PerDeal`
+    observed: tuple[Observed, ...] = ()
 
     def doubted(self, doubt: str) -> "Row":
         return self._replace(doubts=(*self.doubts, doubt))

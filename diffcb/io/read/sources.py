@@ -8,13 +8,12 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from diffcb.deal import Deal
-from diffcb.io.read import documents, gaps
+from diffcb.io.read import as_of, documents, gaps
 from diffcb.io.read.assumptions import Assumption
 from diffcb.io.read.column_map import ColumnMap, with_map
 from diffcb.io.read.doubts import Doubts
 from diffcb.io.read.files import check_exists
 from diffcb.io.read.join import Join, lifted, match_columns
-from diffcb.io.read.long_tables import with_past_closes
 from diffcb.io.read.make_whole import loaded, located
 from diffcb.io.read.opening import folder_of, is_file_or_frame, opened
 from diffcb.io.read.options import ReadOptions
@@ -41,16 +40,19 @@ def read(source: Any, reading: ReadOptions) -> Iterator[Row]:
     with contextlib.ExitStack() as stack:
         tables = () if reading.join is None else _listed(reading.join)
         joins = [stack.enter_context(contextlib.closing(Join(table, on, mapped, reading))) for table in tables]
-        for name in set(on).difference(*(join.on for join in joins)):
+        for name in set(on).difference(*(join.shared for join in joins)):
             raise InputError("--on", f"no joined table has a column {shown(name)}")
         overrides = Overrides(reading.set, reading.default, map_defaults, *(join.models for join in joins))
         given = Overrides(reading.set, reading.default).paths
         assumptions = [Assumption(entry, given, overrides) for entry in map_rows]
+        # A history is matched on the day that the deal will have.
+        day = overrides.only(("valuation_date",)) if "valuationdate" in map(folded, on) else None
         doubts = Doubts(overrides.paths, {*mapped, *map(folded, on)})
         for rows in _files(items, mapped, reading):
             doubts.new_file()
             while batch := list(itertools.islice(rows, PIECE_ROWS)):
                 batch = [lifted(row, on) for row in batch] if on else batch
+                batch = day.laid_on(batch) if day else batch
                 for join in joins:
                     batch = list(map(join.added_to, batch))
                 for assumption in assumptions:
@@ -65,7 +67,8 @@ def read(source: Any, reading: ReadOptions) -> Iterator[Row]:
 def _settled(rows: list[Row], overrides: Overrides, reading: ReadOptions) -> list[Row]:
     rows = [gaps.without_absent_clauses(row, overrides.sets) if row.has_gaps else row for row in rows]
     rows = overrides.laid_on(rows) if overrides else rows
-    rows = rows if reading.join is None else list(map(with_past_closes, rows))
+    if reading.join is not None:
+        rows = [as_of.on_its_day(row, overrides.sets(as_of.CLOSES)) for row in rows]
     rows = [loaded(gaps.refused_if_unfilled(row) if row.has_gaps else row) for row in rows]
     return [row._replace(is_strict=True) for row in rows] if reading.strict else rows
 
