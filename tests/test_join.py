@@ -183,6 +183,11 @@ def test_closes_are_put_in_order_and_cut_however_they_are_dated(header, days):
     assert "row 5 is blank" in with_third(history + "X,,88\n", **options)[0].error
 
 
+def test_a_row_with_no_close_keeps_its_other_items():
+    text = "ticker,date,closes,dividends.date,dividends.cash\nX,0,90,1,2\nX,,,2,3\n"
+    assert len(with_third(text)[0].keys["market"]["dividends"]) == 2
+
+
 def test_a_long_history_keeps_its_latest_closes():
     days = pd.bdate_range(end="2025-01-20", periods=2600)
     history = "ticker,date,closes\n" + "".join(f"X,{day:%F},{at + 1}\n" for at, day in enumerate(days))

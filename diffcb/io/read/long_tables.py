@@ -50,7 +50,7 @@ def _beside(paths: set[keys.Path | None], column: Column) -> Column:
             return column.read_as(None)
         if column.word == "dividend" and column.meaning.divisor != 1:
             return column.read_as(keys.path_of("dividends.fraction"))
-    is_day = CLOSES in paths and column.word in HEADERS_OF_CLOSES
+    is_day = CLOSES in paths and column.word in HEADERS_OF_CLOSES and len(column.meaning.path or ()) < 2
     return column.read_as(None)._replace(kind="time") if is_day else column
 
 
@@ -82,7 +82,8 @@ def gathered(rows: list[Row], lists: set[keys.Path], where: str) -> Row:
         dated = _by_day(rows) if CLOSES in lists else {}
         days = tuple(day for day, row in dated.items() for _ in as_list(value_at(row.deal, CLOSES)) or [None])
         observed = (Observed(where, days, are_closes=True),) if days else ()
-        whole: Any = _lists([row.deal for row in dated.values() or rows], lists)
+        others = [row for row in rows if not dated or value_at(row.deal, CLOSES) is None]
+        whole: Any = _lists([row.deal for row in (*dated.values(), *others)], lists)
     except InputError as error:
         whole = error
     # A column that differs from point to point says nothing of the deal.
