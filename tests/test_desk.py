@@ -304,8 +304,8 @@ def test_a_shifted_date_sets_a_floaters_coupon_and_names_what_it_passes():
     assert (early.bond.coupon, passed_over(old, early)) == (old.bond.coupon, [])
     assert late.bond.coupon == pytest.approx(2 * math.expm1(0.04 * 184 / 365) + 0.01)
     assert "a reset" in passed_over(old, late)[0]
-    both = shifted_by(old, [("valuation_date", Shift.read("key", 3)), ("bond.coupon", Shift.read("key", 0.01))])
-    assert both.bond.coupon == pytest.approx(late.bond.coupon + 0.01)
+    both = shifted_by(old, [("valuation_date", Shift.read("key", 3)), ("bond.coupon", Shift.read("key", "-60%"))])
+    assert both.bond.coupon == pytest.approx(0.4 * late.bond.coupon)
 
 
 def test_a_shifted_quote_is_said_to_move_no_price():

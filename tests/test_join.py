@@ -171,7 +171,6 @@ def test_dated_closes_stop_at_the_valuation_date():
     ("header", "days"),
     [
         ("trade_date", ("2025-01-16", "2025-01-15", "2025-01-14")),
-        ("valuation_date", ("2025-01-16", "2025-01-15", "2025-01-14")),
         ("date", (0.004, 0, -0.004)),
     ],
 )
@@ -181,6 +180,20 @@ def test_closes_are_put_in_order_and_cut_however_they_are_dated(header, days):
     assert with_third(history + "X,,\n", **options)[0].keys["market"]["closes"] == [89, 90]
     assert with_third(history, on=f"ticker,{header}", **options)[0].keys["market"]["closes"] == [89, 90]
     assert "row 5 is blank" in with_third(history + "X,,88\n", **options)[0].error
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "ticker,date,closes\nX,0,81\nX,1,82\nX,2,83\n",
+        "ticker,date,closes\nX,2025-01-14,80|81|82\nX,2025-01-15,81|82|83\nX,2025-01-16,82|83|84\n",
+        "ticker,as_of,day,date,closes\n" + "".join(f"X,2025-01-15,{n},2025-01-1{5 - n},{83 - n}\n" for n in range(3)),
+        "ticker,valuation_date,closes\nX,2025-01-15,81\nX,2025-01-15,82\nX,2025-01-15,83\n",
+    ],
+)
+def test_other_layouts_of_closes(text):
+    found = with_third(text, set={"valuation_date": "2025-01-15"}, strict=True)[0]
+    assert found.keys["market"]["closes"] == [81, 82, 83]
 
 
 def test_a_row_with_no_close_keeps_its_other_items():
@@ -202,8 +215,14 @@ def test_a_long_history_keeps_its_latest_closes():
         ("ticker,date,borrow_cost\nX,2024-01-15,0.01\n", "is dated 2024-01-15"),
         ("ticker,date,borrow_cost\nX,2025-01-16,0.01\n", "is dated 2025-01-16"),
         ("ticker,date,borrow_cost\nX,2025-01-14,0.01\n", ""),
-        ("ticker,date,credit.times,credit.hazards\nX,2026-01-15,1,0.01\nX,2027-01-15,2,0.02\n", ""),
+        ("ticker,date,equity.times,equity.volatilities\nX,2026-01-15,1,0.3\nX,2027-01-15,2,0.3\n", ""),
         ("id,call_date,call_price\na,2,102\na,,101\n", "has no date"),
+        ("id,call_date,call_price,call_trigger\na,2,102,\na,,101,1.3\n", ""),
+        ("ticker,as_of,date,cash\nX,2025-01-15 16:00:01,1,5\nX,2025-01-15 16:00:02,2,5\nX,#N/A,3,5\n", ""),
+        ("ticker,ex_date,amount,date\nX,1,5,2024-06-01\nX,2,5,2024-12-01\n", ""),
+        ("ticker,id,call_date,call_price\nX,a,2,102\nX,,3,101\n", "has no id"),
+        ("ticker,id,call_date,call_price\nX,a,2,102\nX,a,3,101\n", ""),
+        ("id,position,date\na,10,2024-06-01\n", ""),
     ],
 )
 def test_rows_of_another_day_or_of_none_are_doubted(text, doubt):
@@ -213,13 +232,16 @@ def test_rows_of_another_day_or_of_none_are_doubted(text, doubt):
 
 def test_a_history_is_matched_on_the_day_that_is_set():
     history = "ticker,valuation_date,borrow_cost\nX,2025-01-14,0.01\nX,2025-01-15,0.02\n"
-    found = with_third(history, on="ticker,valuation_date", set={"valuation_date": "2025-01-15"})
-    assert found[0].keys["market"]["borrow_cost"] == 0.02
+    options = {"on": "ticker,valuation_date", "set": {"valuation_date": pd.Timestamp("2025-01-15")}}
+    assert with_third(history, **options)[0].keys["market"]["borrow_cost"] == 0.02
+    assert "a single close" in with_third(history.replace("borrow_cost", "closes"), **options)[0].notes
 
 
 def test_an_item_with_no_id_is_every_bonds():
-    first, *_ = with_third("ticker,id,date,cash\nX,,1,5\nX,a,2,1\nX,b,3,1\n")
-    assert [dividend["date"] for dividend in first.keys["market"]["dividends"]] == [1, 2]
+    rows = with_third("ticker,id,date,cash\nX,,1,5\nX,a,2,1\nX,z,3,1\n")[:2]
+    assert [[dividend["date"] for dividend in row.keys["market"]["dividends"]] for row in rows] == [[1, 2], [1]]
+    rows = with_third("ticker,id,equity.times,equity.volatilities\nX,,1,0.2\nX,a,1,0.3\n")[:2]
+    assert [row.keys["equity"]["volatilities"] for row in rows] == [[0.3], [0.2]]
 
 
 def test_a_ticker_that_is_a_key_makes_no_header():

@@ -60,8 +60,16 @@ def full_name(key: str) -> str:
 
 
 def shifted_by(deal: Deal, shifts: Iterable[tuple[str, Shift]]) -> Deal:
+    """A floater whose date moves past a coupon has a new running rate, which is then the one to shift."""
+    shifts = list(shifts)
+    moved = _shifted_from({}, deal, shifts)
+    fixing = later_fixing(deal, moved) if moved.valuation_date != deal.valuation_date else {}
+    return _shifted_from(fixing, deal, shifts) if fixing else moved
+
+
+def _shifted_from(start: dict[str, Any], deal: Deal, shifts: list[tuple[str, Shift]]) -> Deal:
     """As in vega and rho, a whole curve stands for a single number. Shifts that land on one curve apply in turn."""
-    changes: dict[str, Any] = {}
+    changes = dict(start)
     for key, shift in shifts:
         if key == "market.volatility" and deal.equity.vega_key == "equity.volatilities":
             key = deal.equity.vega_key
@@ -69,11 +77,7 @@ def shifted_by(deal: Deal, shifts: Iterable[tuple[str, Shift]]) -> Deal:
             key = "rates.zero_rates"
         for each in keys.in_each_item(deal, key) or [key]:
             changes[each] = shift.applied(key, changes[each] if each in changes else _value_at(deal, each))
-    moved = keys.replace(deal, changes)
-    if "valuation_date" in changes and (fixing := later_fixing(deal, moved)):
-        shift_of_coupon = np.subtract(moved.bond.coupon, deal.bond.coupon)
-        return keys.replace(moved, {key: rate + shift_of_coupon for key, rate in fixing.items()})
-    return moved
+    return keys.replace(deal, changes)
 
 
 def passed_over(deal: Deal, moved: Deal) -> list[str]:

@@ -17,6 +17,7 @@ from diffcb.io.read.frames import records_sheet
 from diffcb.io.read.header import own_meaning
 from diffcb.io.read.make_whole import located
 from diffcb.io.read.merging import merged
+from diffcb.io.read.nested import as_list, value_at
 from diffcb.io.read.opening import folder_of, is_file_or_frame, opened
 from diffcb.io.read.options import ReadOptions
 from diffcb.io.read.rows import Row
@@ -64,7 +65,7 @@ class Join:
             has = {folded(column.name) for column in columns} | {folded(str(p[-1])) for p in paths if p and len(p) < 3}
             self.are_closes = as_of.CLOSES in self.lists
             self.shared = [name for name in on if folded(name) in has]
-            skipped = as_of.HEADERS_OF_CLOSES if self.are_closes else ()  # A deal wants those of every day.
+            skipped = as_of.OF_CLOSES if self.are_closes else ()  # A deal wants those of every day.
             self.on = [name for name in self.shared if folded(name) not in skipped] or ["id"] * (("id",) in paths)
             if not self.on and {path[0] for path in self.lists} != {"rates"}:  # One riskless curve may serve all.
                 wanted = " or ".join(dict.fromkeys([*on, "id"]))
@@ -105,10 +106,10 @@ class Join:
             return self._refusal(f"the row has no {' or '.join(self.on)}, so it has no match in {self.name}")
         found = self._rows(cells, own_id)
         if len(found) == 1 and not self.lists:
-            return as_of.with_days(found[0], found)
+            return found[0] if self.has_positions else as_of.with_days(found[0], found, as_of.OF_QUOTES)
         wanted = " and ".join(f"{name} {shown(cell)}" for name, cell in zip(self.on, cells, strict=True) if cell)
         if found and self.lists:
-            return long_tables.gathered(found, self.lists, self.name + f" for {wanted}" * bool(wanted))
+            return self._gathered(found, self.name + f" for {wanted}" * bool(wanted))
         if found:
             places = " and ".join(other.where.rpartition(" ")[2] for other in found[:2])
             return self._refusal(f"{wanted} has {len(found)} matches in {self.name}, as in rows {places}; keep one")
@@ -116,6 +117,14 @@ class Join:
             return self._refusal(f"{wanted} has no match in {self.name}".strip())
         lists = " or ".join(sorted(str(path[1]) for path in self.lists))
         return Row("", "", {}, {}, notes=(f"{wanted} has no match in {self.name}, which adds no {lists}",))
+
+    def _gathered(self, rows: list[Row], where: str) -> Row:
+        whole = long_tables.gathered(rows, self.lists, where)
+        if len(self.on) > 1 and len(as_list(value_at(whole.deal, as_of.CLOSES) or ()) or ()) == 1:
+            return whole.doubted(f"{where} has a single close; to keep every day's, call its column date")
+        if self.has_ids and any(path[0] == "bond" for path in self.lists) and not all(row.cell("id") for row in rows):
+            return whole.doubted(f"a clause in {where} has no id, so every bond that it matches gets it")
+        return whole
 
     @staticmethod
     def _refusal(cause: str) -> Row:
@@ -125,7 +134,7 @@ class Join:
         given = {f"key{place} = ?": cell for place, cell in enumerate(cells) if cell}
         # Positions may name both the ticker and the bond, and the id then tells apart the rows of one ticker.
         records = self._records(given | {"id = ?": own_id}) if own_id else []
-        if records and own_id and self.lists:  # An item with no id is that of every bond.
+        if own_id and self.lists and not (records and self.models):  # A bond's own curve replaces its issuer's.
             records = self._records(given | {"ifnull(id = ?, 1)": own_id})
         records = records or self._records(given)
         rows = {number: Row(*pickle.loads(row)) for number, row in records}

@@ -4,7 +4,7 @@ import datetime
 from typing import Any
 
 from diffcb.deal import keys
-from diffcb.io.read.as_of import CLOSES, HEADERS_OF_CLOSES, days_of, with_days
+from diffcb.io.read.as_of import CLOSES, OF_CLOSES, OF_ITEMS, OF_QUOTES, days_of, with_days
 from diffcb.io.read.header import Column
 from diffcb.io.read.merging import TIMES, merged
 from diffcb.io.read.nested import as_list, value_at
@@ -50,8 +50,8 @@ def _beside(paths: set[keys.Path | None], column: Column) -> Column:
             return column.read_as(None)
         if column.word == "dividend" and column.meaning.divisor != 1:
             return column.read_as(keys.path_of("dividends.fraction"))
-    is_day = CLOSES in paths and column.word in HEADERS_OF_CLOSES and len(column.meaning.path or ()) < 2
-    return column.read_as(None)._replace(kind="time") if is_day else column
+    is_day = CLOSES in paths and column.is_passed and column.word in OF_CLOSES
+    return column._replace(kind="time") if is_day else column
 
 
 def list_keys(columns: list[Column]) -> set[keys.Path]:
@@ -89,7 +89,8 @@ def gathered(rows: list[Row], lists: set[keys.Path], where: str) -> Row:
     # A column that differs from point to point says nothing of the deal.
     extras = {name: cell for name, cell in rows[0].extras.items() if all(row.extras[name] == cell for row in rows)}
     found = rows[0]._replace(where=where, deal=whole, extras=extras, has_gaps=any(row.has_gaps for row in rows))
-    found = found._replace(observed=observed) if CLOSES in lists else with_days(found, rows)
+    headers = OF_QUOTES if models_of(lists) else OF_ITEMS
+    found = found._replace(observed=observed) if observed else with_days(found, rows, headers)
     if _lacks_a_time(whole):
         found = found.doubted(f"a clause in {where} has no date, unlike the others, so it holds from today on")
     for row in rows:
@@ -105,7 +106,7 @@ def gathered(rows: list[Row], lists: set[keys.Path], where: str) -> Row:
 
 def _by_day(rows: list[Row]) -> dict[Any, Row]:
     """Those that have a close, oldest first. There are none if they are not dated."""
-    days = days_of(rows, HEADERS_OF_CLOSES)
+    days = days_of(rows, OF_CLOSES)
     pairs = [(day, row) for day, row in zip(days, rows, strict=True) if value_at(row.deal, CLOSES) is not None]
     if all(day is None for day, _ in pairs):
         return {}
@@ -119,9 +120,12 @@ def _by_day(rows: list[Row]) -> dict[Any, Row]:
 
 
 def _lacks_a_time(whole: Any) -> bool:
-    """Whether a schedule has a clause with no time beside one that has."""
-    schedules = whole.get("bond", {}).values() if type(whole) is dict else ()
-    return any(len({bool(item.keys() & TIMES) for item in items if type(item) is dict}) > 1 for items in schedules)
+    """Whether a schedule has a clause with no time and no trigger, beside one with a time."""
+    for items in whole.get("bond", {}).values() if type(whole) is dict else ():
+        given = [item.keys() for item in items if type(item) is dict]
+        if any(own & TIMES for own in given) and not all(own & {*TIMES, "trigger"} for own in given):
+            return True
+    return False
 
 
 def _lists(deals: list[dict[str, Any]], lists: set[keys.Path]) -> dict[Any, Any]:

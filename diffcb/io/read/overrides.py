@@ -63,10 +63,6 @@ class Overrides:
     def __bool__(self) -> bool:
         return bool(self.changes)
 
-    def only(self, path: Path) -> "Overrides":
-        own = [change for change in reversed(self.changes) if change.path == path]
-        return Overrides(*({dotted(path): c.value for c in own if c.is_forced is forced} for forced in (True, False)))
-
     def sets(self, path: Path) -> bool:
         """Whether `--set` replaces what a deal has there."""
         of_first = (*path[:2], 0, *path[3:])

@@ -22,6 +22,7 @@ from diffcb.io.read.rows import Row
 from diffcb.io.read.sheet import PIECE_ROWS, Sheet
 from diffcb.io.read.spelling import folded
 from diffcb.io.read.tables import table_rows
+from diffcb.schema import values
 from diffcb.schema.errors import InputError
 from diffcb.schema.values import shown
 
@@ -46,7 +47,8 @@ def read(source: Any, reading: ReadOptions) -> Iterator[Row]:
         given = Overrides(reading.set, reading.default).paths
         assumptions = [Assumption(entry, given, overrides) for entry in map_rows]
         # A history is matched on the day that the deal will have.
-        day = overrides.only(("valuation_date",)) if "valuationdate" in map(folded, on) else None
+        today = (reading.set or {}).get("valuation_date") if "valuationdate" in map(folded, on) else None
+        day = None if today is None else Overrides({"valuation_date": values.date(today)})
         doubts = Doubts(overrides.paths, {*mapped, *map(folded, on)})
         for rows in _files(items, mapped, reading):
             doubts.new_file()
