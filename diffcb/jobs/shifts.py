@@ -82,8 +82,7 @@ def _shifted_from(start: dict[str, Any], deal: Deal, shifts: list[tuple[str, Shi
 
 def passed_over(deal: Deal, moved: Deal) -> list[str]:
     """A note, if the date has moved past an event that a holder would have had."""
-    is_later = deal.today is not None and moved.today is not None and moved.today > deal.today
-    return [_PASSED] if is_later and has_event_since(moved, deal.today) else []
+    return [_PASSED] if moved.valuation_date != deal.valuation_date and has_event_since(moved, deal.today) else []
 
 
 def is_moot(deal: Deal, key: str) -> bool:

@@ -34,7 +34,7 @@ def with_days(row: Row, rows: Sequence[Row], headers: Sequence[str]) -> Row:
 
 def on_its_day(row: Row, are_closes_set: bool) -> Row:
     """Without later closes, and with a doubt for data of another day."""
-    if not row.observed or type(row.deal) is not dict:
+    if type(row.deal) is not dict:
         return row
     today = _date(row.deal.get("valuation_date"))
     for where, days, are_closes in row.observed:

@@ -60,19 +60,19 @@ def read(source: Any, reading: ReadOptions) -> Iterator[Row]:
                 for assumption in assumptions:
                     batch = list(map(assumption.applied, batch))
                 doubts.add_to(batch)
-                yield from _settled(batch, overrides, reading)
+                yield from _settled(batch, overrides, reading.strict)
         for join in joins:
             join.name_unmatched(reading.warn)
             join.name_unmatched(reading.unmatched.append)
 
 
-def _settled(rows: list[Row], overrides: Overrides, reading: ReadOptions) -> list[Row]:
+def _settled(rows: list[Row], overrides: Overrides, is_strict: bool) -> list[Row]:
     rows = [gaps.without_absent_clauses(row, overrides.sets) if row.has_gaps else row for row in rows]
     rows = overrides.laid_on(rows) if overrides else rows
-    if reading.join is not None:
-        rows = [as_of.on_its_day(row, overrides.sets(as_of.CLOSES)) for row in rows]
+    are_closes_set = overrides.sets(as_of.CLOSES)
+    rows = [as_of.on_its_day(row, are_closes_set) if row.observed else row for row in rows]
     rows = [loaded(gaps.refused_if_unfilled(row) if row.has_gaps else row) for row in rows]
-    return [row._replace(is_strict=True) for row in rows] if reading.strict else rows
+    return [row._replace(is_strict=True) for row in rows] if is_strict else rows
 
 
 def _listed(source: Any) -> Iterable[Any]:
