@@ -71,6 +71,13 @@ def test_a_position_in_no_deal_is_named():
     assert warnings[-1] == "third.csv: no deal matches the positions in 'lost'"
 
 
+def test_a_position_on_another_day_of_a_history_is_not_missed():
+    warnings, days = [], ("2025-01-14", "2025-01-15")
+    history = "valuation_date,id,position\n" + "".join(f"{day},{name},1\n" for day in days for name in "abcd")
+    with_third(history, on="valuation_date,ticker,id", set={"valuation_date": days[1]}, warn=warnings.append)
+    assert warnings[-1] == "third.csv: no deal matches the positions in 'd'"
+
+
 def test_a_table_with_nothing_to_match_on_is_refused():
     with pytest.raises(diffcb.InputError, match=r"market\.csv: has no column id.*--on"):
         outcomes("terms.csv", join="market.csv")

@@ -202,3 +202,10 @@ def test_models_are_listed_with_their_fields_beside_a_broken_one(monkeypatch):
     text = CliRunner().invoke(app, ["models"]).stdout
     assert "broken: BROKEN" in text
     assert "constant: A constant hazard." in text
+
+
+def test_a_pandas_index_of_names_is_saved(tmp_path):
+    import pandas as pd
+
+    save(pd.DataFrame({"delta": [0.5]}, index=["a"]), tmp_path / "out.csv")
+    assert (tmp_path / "out.csv").read_text().split() == ["index,delta", "a,0.5"]

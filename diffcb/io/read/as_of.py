@@ -15,6 +15,7 @@ CLOSES = ("market", "closes")
 # Folded headers, the likeliest first. Beside a dividend or a clause, a plain date may be any of its own.
 OF_ITEMS = ("asof", "asofdate")
 OF_QUOTES = (*OF_ITEMS, "pricedate", "date")
+OF_HISTORIES = ("valuationdate", *OF_QUOTES)
 OF_CLOSES = ("tradedate", "tradingdate", "closedate", "pricedate", "date")
 _STALE_DAYS = 10  # longer than any exchange's holiday
 

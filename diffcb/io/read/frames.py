@@ -35,7 +35,9 @@ def like_source(table: pl.DataFrame, source: Any) -> Any:
 
 
 def from_pandas(frame: Any) -> pl.DataFrame:
-    """Without pyarrow, which pandas' users may not have."""
+    """Without pyarrow, which pandas' users may not have. An index is kept, unless it only numbers the rows."""
+    if frame.index.nlevels == 1 and frame.index.name is None and frame.index.dtype.kind not in "iu":
+        frame = frame.rename_axis("index")
     return pl.DataFrame([column.alias(name) for name, column in _pandas_columns(frame)])
 
 

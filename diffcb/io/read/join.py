@@ -5,6 +5,7 @@ The table waits in a temporary SQLite file, so that memory stays flat however lo
 
 import dataclasses
 import functools
+import itertools
 import pickle
 import sqlite3
 from collections.abc import Callable, Iterable, Sequence
@@ -71,6 +72,8 @@ class Join:
                 wanted = " or ".join(dict.fromkeys([*on, "id"]))
                 raise InputError(self.name, f"has no column {wanted} to match on; name the shared column with --on")
             self.has_positions = any(path in POSITIONS for path in paths)
+            self.day = next((name for name in self.on if folded(name) in as_of.OF_HISTORIES), None)
+            self.days_wanted: set[str | None] = set()
             self.has_ids = ("id",) in paths and "id" not in self.on
             self.passed = [column.name for column in columns if column.is_passed and column.kind != "time"]
             rows = table_rows(sheet._replace(columns=columns, label=f" in {self.name}"), reading)
@@ -92,6 +95,8 @@ class Join:
 
     def added_to(self, row: Row) -> Row:
         cells = tuple(map(row.cell, self.on))
+        if self.day:
+            self.days_wanted.add(row.cell(self.day))
         found = self.match(cells, row.cell("id") if self.has_ids else None)
         # A list drops a column in which its rows differ. If the deal has it too, only some of them may be the deal's.
         for name in self.passed if self.lists and found.where else ():
@@ -150,11 +155,14 @@ class Join:
         return sorted(self.store.execute(query, words))
 
     def name_unmatched(self, warn: Callable[[str], None]) -> None:
-        """A position in a bond that the book lacks is in no total."""
+        """A position in a bond that the book lacks is in no total. One on another day of a history is not missed."""
         if self.has_positions:
-            left = self.store.execute("SELECT row FROM rows WHERE rowid NOT IN matched")
-            first = [Row(*pickle.loads(record[0])) for record in left.fetchmany(_MOST_NAMED)]
-            names = ", ".join(shown(row.cell(self.on[0]) or row.where) for row in first)
+            records = self.store.execute("SELECT row FROM rows WHERE rowid NOT IN matched")
+            rows = (Row(*pickle.loads(record[0])) for record in records)
+            left = (row for row in rows if not self.day or row.cell(self.day) in (None, *self.days_wanted))
+            first = list(itertools.islice(left, _MOST_NAMED))
+            key = next(name for name in (*self.on, "id") if name != self.day)
+            names = ", ".join(shown(row.cell(key) or row.where) for row in first)
             more = f" and {count:,} more" if (count := sum(1 for _ in left)) else ""
             if first:
                 warn(f"{self.name}: no deal matches the positions in {names}{more}")
