@@ -5,6 +5,7 @@ import json
 import polars as pl
 import pytest
 from deals import EXAMPLES, keys
+from reading import outcomes
 
 import diffcb
 
@@ -87,3 +88,46 @@ def test_the_bloomberg_map_reads_floaters():
     default = {"spot": 70, "volatility": 0.3, "rates.rate": 0.04}
     floater, fixed = diffcb.load_book(pl.DataFrame(rows), columns=EXAMPLES / "columns/bloomberg.toml", default=default)
     assert (floater.bond.floating.spread, floater.bond.frequency, fixed.bond.floating) == (-0.005, 4, None)
+
+
+def mapped(header, cell, entry, **options):
+    deal = {
+        "maturity": 5,
+        "conversion_ratio": 1,
+        "spot": 90,
+        "volatility": 0.3,
+        "rates.rate": 0,
+        "credit.model": "none",
+    }
+    return outcomes(pl.DataFrame([deal | {header: cell}]), columns={header: entry}, **options)[0]
+
+
+@pytest.mark.parametrize("cell", ["-2", "-2%", "-200bp"])
+def test_a_negative_scale_turns_the_sign_of_a_cell_in_any_unit(cell):
+    found = mapped("Rebate", cell, {"key": "borrow_cost", "unit": "percent", "scale": -1})
+    assert found.keys["market"]["borrow_cost"] == 0.02
+
+
+def test_a_map_drops_no_unit_in_silence():
+    assert "gives Borrow (%) no unit" in mapped("Borrow (%)", 0.5, "borrow_cost").notes
+    assert not mapped("Borrow (%)", 0.5, {"key": "borrow_cost", "unit": "decimal"}).notes
+    assert not mapped("Ask (%)", 101, "convertible_price").notes
+    with pytest.raises(diffcb.InputError, match="no one unit or scale"):
+        mapped("Paid", '[{"date": 1, "cash": 30}]', {"key": "dividends", "scale": 0.01})
+
+
+def test_a_map_names_the_currency_and_finds_a_missing_number_with_a_decimal_comma():
+    assert mapped("Cur", "JPY", "currency").extras == {"currency": "JPY"}
+    found = mapped("Ask", "0,00", {"key": "convertible_price", "missing": [0]}, decimal="comma")
+    assert "convertible_price" not in found.keys["market"]
+
+
+def test_a_default_price_for_triggered_puts_makes_no_other_put_in_silence():
+    usual = {"put_price": 100, "put_days": 30}
+    assert "no price or trigger of its own" in mapped("Opens", 3, "put_start", default=usual).notes
+    assert not mapped("Opens", None, "put_start", default=usual).notes
+    assert not mapped("Below", 0.7, "put_trigger", default=usual).notes
+
+
+def test_a_preferreds_call_in_money_is_doubted():
+    assert "if 100% is meant" in mapped("Call", 50, "call_price", set={"face": 50}).notes

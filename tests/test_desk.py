@@ -16,6 +16,7 @@ from diffcb import report
 from diffcb.cli import app
 from diffcb.jobs import causes
 from diffcb.jobs.shifts import Shift, full_name, passed_over, shifted_by
+from diffcb.report.desk import profit_section
 from diffcb.risk import changes
 
 CAUSES = ["time", "stock", "volatility", "rates", "credit", "other"]
@@ -324,3 +325,39 @@ def test_explain_says_that_a_put_has_lapsed():
     rows = {"put_date": "2025-03-12", "put_price": 130}, {"put_date": "2026-03-12", "put_price": 130}
     table = diffcb.explain(book(*rows), book(*(row | {"valuation_date": "2025-03-14"} for row in rows)))
     assert ["has lapsed" in (note or "") for note in table["notes"]] == [True, False]
+
+
+def test_a_total_says_when_its_exchange_rates_found_no_currency():
+    total = diffcb.risk_book(book({"position": 1, "Cur": "JPY"}), currency="USD", fx={"JPY": 0.0067})[-1]
+    assert "--fx is not used" in total["notes"].item()
+
+
+def test_a_hedge_that_is_opened_on_the_new_day_makes_no_profit():
+    later = {"valuation_date": "2025-03-11", "spot": 50.0, "position": 100}
+    hedged = diffcb.explain(book({"position": 100}), book(later | {"stock_position": -1500}))
+    assert hedged["position_pnl"][0] == pytest.approx(1000 * hedged["change"][0])
+    guessed = diffcb.explain(book({}), book(later, later))
+    assert guessed["position_pnl"][0] == hedged["position_pnl"][0]
+    assert "on the new one's" in guessed["notes"][0]
+
+
+@pytest.mark.parametrize(("old", "new"), [([], [2]), ([2], []), ([1], [2])])
+def test_shares_get_a_dividend_that_either_day_lists(old, new):
+    def listing(day, amounts):
+        return dated(day, dividends=[{"date": "2025-03-17", "cash": cash} for cash in amounts])[0]
+
+    before, after = listing("2025-03-14", old), listing("2025-03-18", new)
+    assert before.market.spot * changes.dividends_on_shares(before, after) == pytest.approx(2)
+
+
+def test_a_pandas_index_is_not_laid_over_other_lines():
+    import pandas as pd
+
+    first, second = book({"position": 1}, {"position": 2}).to_dicts()
+    assert list(diffcb.risk_book(pd.DataFrame([first, {}, second], index=[*"abc"])).index) == [0, 1, 2]
+
+
+def test_the_report_gives_each_cause_in_points():
+    table = diffcb.explain(book({}), book({"volatility": 0.35}))
+    ((*_, volatility, _, _, _, _),) = profit_section(table.with_columns(_where=pl.lit("row"))).listing.rows
+    assert volatility[1] == f"{table['volatility'][0]:.2f}"

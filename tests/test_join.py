@@ -253,3 +253,59 @@ def test_an_item_with_no_id_is_every_bonds():
 
 def test_a_ticker_that_is_a_key_makes_no_header():
     assert with_third("ticker,sector\nSPOT,Media\nX,Energy\n")[0].extras["sector"] == "Energy"
+
+
+def test_a_maps_decimal_mark_is_not_forced_on_the_desks_own_table():
+    vendor = {"decimal": "comma", "columns": {"Leihe": "borrow_cost"}}
+    curve = with_third("tenor,zero_rate\n0.250,0.0200\n2.000,0.0350\n", columns=vendor, default={})
+    assert curve[0].keys["rates"]["times"] == [0.25, 2]
+    assert with_third('ticker,Leihe\nX,"0,010"\nY,0\n', columns=vendor)[0].keys["market"]["borrow_cost"] == 0.01
+    with pytest.raises(diffcb.InputError, match=r"'-15,500' may have.*respell"):
+        with_third('id,position\na,"-15,500"\n', columns=vendor)
+
+
+def test_terms_that_reach_only_the_first_call_of_a_schedule_are_doubted():
+    terms = pl.read_csv("terms.csv").with_columns(call_start=1, call_trigger=1.3)
+    terms.write_csv("terms.csv")
+    assert "only the first gets the trigger" in with_third("id,call_start,call_price\na,1,102\na,2,101\n")[0].notes
+    assert not with_third("id,call_start,call_price,call_trigger\na,1,102,1.3\na,2,101,1.2\n")[0].notes
+
+
+def test_a_currency_is_one_column_under_any_of_its_headers():
+    pl.read_csv("terms.csv").with_columns(currency=pl.lit("JPY")).write_csv("terms.csv")
+    dollars, yen = "ccy,tenor,zero_rate\nUSD,1,0.04\nUSD,5,0.04\n", "JPY,2,0.01\nJPY,9,0.01\n"
+    assert "'JPY' conflicts with 'USD'" in with_third(dollars, default={})[0].notes
+    assert "differ in ccy" in with_third(dollars + yen, default={})[0].error
+    assert with_third(dollars + yen, default={}, on="ticker,currency")[0].keys["rates"]["times"] == [2, 9]
+
+
+def test_a_dividend_falls_on_its_ex_date_wherever_that_column_stands():
+    found = with_third("ticker,dividend_date,ex_dividend_date,amount\nX,0.5,0.4,3\n")[0]
+    assert found.keys["market"]["dividends"] == [{"date": 0.4, "cash": 3}]
+
+
+@pytest.mark.parametrize("name", [None, "Datetime", "timestamp"])
+def test_closes_in_a_pandas_index_stop_at_the_valuation_date(name):
+    days = pd.DatetimeIndex(["2025-01-16", "2025-01-15", "2025-01-14"], name=name)
+    closes = pd.DataFrame({"ticker": "X", "closes": [83, 82, 81]}, index=days)
+    options = {"on": "ticker", "default": RATE | {"valuation_date": "2025-01-15"}}
+    assert outcomes("terms.csv", join=["market.csv", closes], **options)[0].keys["market"]["closes"] == [81, 82]
+
+
+@pytest.mark.parametrize("other", ["currency", "exchange"])
+def test_a_blank_ticker_does_not_match_every_stock(other):
+    book = pl.read_csv("terms.csv").with_columns(pl.lit("US").alias(other), ticker=None, spot=90, volatility=0.3)
+    dividends = pl.DataFrame({"ticker": ["X", "Y"], other: "US", "date": [1, 2], "cash": 1})
+    assert "has no ticker" in outcomes(book, join=dividends, on=["ticker", other], default=RATE)[0].error
+
+
+def test_a_bond_does_not_take_the_calls_of_its_sister():
+    first, second, _ = with_third("id,ticker,call_date,call_price\na,X,2,103\n")
+    assert (len(first.keys["bond"]["calls"]), second.error) == (1, "")
+    assert "adds no calls" in second.notes
+
+
+def test_a_history_is_matched_on_a_default_day():
+    history = "ticker,valuation_date,borrow_cost\nX,2025-01-14,0.01\nX,2025-01-15,0.02\n"
+    found = with_third(history, on="ticker,valuation_date", default=RATE | {"valuation_date": "2025-01-14"})
+    assert found[0].keys["market"]["borrow_cost"] == 0.01

@@ -47,7 +47,7 @@ def _decimal(most: float) -> _Usual:
     return _Usual(-most, most, _as_percentage)
 
 
-_PRICE = _Usual(50, 250, _as_money)
+_PRICE = _Usual(65, 250, _as_money)
 _RISE, _FALL = _Usual(1, 2, _as_share_price), _Usual(0.3, 1, _as_share_price)
 _COUPON, _RATE, _SPREAD, _HAZARD = _decimal(0.199), _decimal(0.249), _decimal(0.749), _decimal(1)
 # By the name of a table, and its key.

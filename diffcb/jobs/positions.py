@@ -8,6 +8,7 @@ import polars as pl
 
 from diffcb.deal import Deal
 from diffcb.io.read import spelling
+from diffcb.io.read.rows import CURRENCIES
 from diffcb.io.read.spelling import folded
 from diffcb.jobs.chunk import WHERE
 from diffcb.schema import values
@@ -17,9 +18,10 @@ BONDS, SHARES, CURRENCY, TOTAL = "position", "stock_position", "currency", "tota
 WHOLE_BOOK = "the book"
 """Where a line of sums comes from."""
 
-_SPELLINGS = {BONDS: (BONDS,), SHARES: (SHARES,), CURRENCY: (CURRENCY, "ccy", "crncy")}
+_SPELLINGS = {BONDS: (BONDS,), SHARES: (SHARES,), CURRENCY: CURRENCIES}
 _MOST_NAMES = 5
 _LACKS_ROW = "the sum is incomplete: it leaves out {}, which could not be valued"
+_NO_CURRENCY = "there is no column called currency, so --fx is not used, and this takes {} to be in "
 
 
 def column_named(table: pl.DataFrame, *names: str) -> str | None:
@@ -123,6 +125,9 @@ class Totals:
         Each of `gaps` gives the words of a further note, with {} for the ids, on the rows that it is about.
         """
         gaps = (pl.when(is_held(piece) & pl.col("error").is_not_null()).then(pl.lit(_LACKS_ROW)), *gaps)
+        if len(self.currencies.rates) > 1 and CURRENCY not in piece:
+            note = pl.lit(f"{_NO_CURRENCY}{self.currencies.currency}")
+            gaps = (*gaps, pl.when(is_held(piece) & pl.col("error").is_null()).then(note))
         numbers = [*money, *counts]
         lines = self.currencies.converted(piece, money).filter(pl.any_horizontal(pl.col(money).is_not_null()))
         lines = lines.select(*dict.fromkeys([*self.keys, CURRENCY]), *numbers)

@@ -26,7 +26,7 @@ def risk_chart(table: Any) -> Chart:
     lines = table.filter(level="group" if "group" in table["level"] else "position")
     if lines.is_empty():
         raise InputError("", "no position was valued")
-    if CURRENCY in lines and lines[CURRENCY].str.to_uppercase().n_unique() > 1:
+    if CURRENCY in lines and lines[CURRENCY].cast(pl.String).str.to_uppercase().n_unique() > 1:
         raise InputError("", "the lines are in several currencies; give --by, with --currency and --fx")
     lines = lines.sort(pl.col("market_value").abs(), descending=True).head(_MOST_BARS)
     names = [name for name in _DRAWN_RISKS if lines[name].count()]
@@ -50,7 +50,7 @@ def profit_chart(table: Any) -> Chart:
     bars[-1].set_color(INK)
     axes.vlines(np.cumsum(parts), np.arange(len(parts)), np.arange(len(parts)) + 1, color=MUTED, linewidth=0.6)
     for place, (start, size) in enumerate(zip(starts, sizes, strict=True)):
-        text = (wording.money if is_money else wording.result)("change", size)
+        text = (wording.money if is_money else wording.points)("change", size)
         style: Any = {"textcoords": "offset points", "va": "center", "size": TEXT_SIZE, "color": INK}
         axes.annotate(text, (max(start, start + size), place), (5, 0), **style)
     axes.use_sticky_edges = False

@@ -62,7 +62,7 @@ def _cut_short(shown: pl.DataFrame, lines: pl.DataFrame) -> str:
 
 def _listing(lines: pl.DataFrame, numbers: list[str], first: str, *, is_money: bool = True) -> wording.Listing:
     texts = ["id", *[CURRENCY] * (is_money and CURRENCY in lines)]
-    listing = wording.listing(lines, texts, numbers, wording.money if is_money else wording.result)
+    listing = wording.listing(lines, texts, numbers, wording.money if is_money else wording.points)
     return listing._replace(columns=[(wording.label(first), False), *listing.columns[1:]])
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import jinja2
 import polars as pl
 
+from diffcb.io.read.frames import is_frame
 from diffcb.io.write.printable import printable
 from diffcb.io.write.target import check_writable, opened
 from diffcb.jobs import positions
@@ -44,7 +45,7 @@ def write(
     `since` is the same book on an earlier day. The rest is as in `diffcb.risk_book` and `diffcb.explain`.
     """
     check_writable(Path(output))
-    if join_old and since is None:
+    if since is None and (is_frame(join_old) or join_old):
         raise InputError("--join-old", "needs the earlier book, as in --since OLD")
     currencies, (reading, running) = positions.Currencies.of(currency, fx), split_options(options)
     running["is_one_off"] = True

@@ -79,6 +79,10 @@ def money(_: str, value: float) -> str:
     return f"{value:z,.0f}".replace("-", "−")
 
 
+def points(_: str, value: float) -> str:
+    return result("", value)
+
+
 def lines(row: dict[str, Any], names: Iterable[str]) -> list[Line]:
     return [(label(name), result(name, row[name])) for name in names if row.get(name) is not None]
 

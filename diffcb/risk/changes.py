@@ -96,18 +96,23 @@ def _dividends_passed(old: Deal, span: float) -> float:
     return dividends_covered(old, span) if protection is not None and protection.by == "cash" else 0.0
 
 
-def dividends_paid(old: Deal, span: float, start: float = 0.0) -> list[float]:
-    """What is paid on each listed date up to `span` years from the old day, as a part of the share price."""
+def dividends_paid(deal: Deal, spot: float | None, end: float, start: float = 0.0) -> list[float]:
+    """What is paid on each listed date between those years from the deal's today, as a part of `spot`."""
     paid: dict[float, float] = defaultdict(float)
-    for one in old.market.dividends:
-        paid[years(one.date, old.today)] += (one.fraction or 0) + (one.cash or 0) / (old.market.spot or math.inf)
-    return [part for time, part in paid.items() if start + SAME_TIME < time <= span + SAME_TIME]
+    for one in deal.market.dividends:
+        paid[years(one.date, deal.today)] += (one.fraction or 0) + (one.cash or 0) / (spot or math.inf)
+    return [part for time, part in paid.items() if start + SAME_TIME < time <= end + SAME_TIME]
 
 
 def dividends_on_shares(old: Deal, new: Deal) -> float:
-    """As a part of the share price. Shares go ex-dividend by the valuation date, whenever the bond settles."""
-    start, lag = (years(deal.valuation_date, deal.today, 0) for deal in (old, new))
-    return sum(dividends_paid(old, elapsed(old, new) + lag, start))
+    """As a part of the old share price. Shares go ex-dividend by the valuation date, whenever the bond settles.
+
+    The new day knows better what was paid, unless it has dropped what is past.
+    """
+    start, end = (years(deal.valuation_date, deal.today, 0) for deal in (old, new))
+    span, spot = elapsed(old, new), old.market.spot
+    known, foreseen = dividends_paid(new, spot, end, start - span), dividends_paid(old, spot, end + span, start)
+    return sum(known if len(known) >= len(foreseen) else foreseen)
 
 
 def dividends_covered(old: Deal, span: float) -> float:
@@ -116,7 +121,8 @@ def dividends_covered(old: Deal, span: float) -> float:
     if protection is None or spot is None:
         return 0.0
     span = max(min(span, years(old.bond.conversion_end, old.today, math.inf)), 0)
-    listed = sum(protection.covered(spot * part) for part in dividends_paid(old, min(span, old.bond.life(old.today))))
+    paid = dividends_paid(old, spot, min(span, old.bond.life(old.today)))
+    listed = sum(protection.covered(spot * part) for part in paid)
     return 100 * (listed + protection.covered_yield(old.market.dividend_yield) * spot * span) / old.conversion_price
 
 

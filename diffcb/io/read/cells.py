@@ -35,7 +35,7 @@ class Cells:
             found, is_gap = self.read(piece.head(1), column)
             return found * len(cells), [*range(len(cells))] if is_gap else []
         if column.meaning.missing:
-            cells = _unless(_is_among(cells, column.meaning.missing), cells)
+            cells = _unless(_is_among(cells, column.meaning.missing, self.mark), cells)
         if column.meaning.words:
             cells = _translated(cells, dict(column.meaning.words))
         if column.meaning.is_in_header and column.is_money:  # Each cell takes the unit, for its row's error to show.
@@ -140,7 +140,8 @@ def _translated(cells: pl.Series, words: dict[str, str]) -> pl.Series:
     return _unless(found == "", found.zip_with(found.is_not_null(), texts)) if found.count() else cells
 
 
-def _is_among(cells: pl.Series, spellings: tuple[str, ...]) -> pl.Series:
+def _is_among(cells: pl.Series, spellings: tuple[str, ...], mark: str) -> pl.Series:
     numbers = pl.Series(spellings).cast(pl.Float64, strict=False).drop_nulls().to_list()
     as_text = cells.cast(pl.String)
-    return (as_text.is_in(spellings) | as_text.cast(pl.Float64, strict=False).is_in(numbers)).fill_null(False)
+    pointed = as_text.str.replace(",", ".", literal=True) if mark == "comma" else as_text
+    return (as_text.is_in(spellings) | pointed.cast(pl.Float64, strict=False).is_in(numbers)).fill_null(False)

@@ -36,6 +36,8 @@ class Meaning(NamedTuple):
     suffix: str = ""
     words: tuple[tuple[str, str], ...] = ()  # a cell in lower case, and what to read in its place
     is_in_header: bool = False  # whether the table itself gives the divisor, as a % or bp
+    lacks_unit: bool = False  # whether a map names the column, and says nothing of its unit
+    name: str = ""  # of a passed-through column in the output, in place of its header
 
 
 ColumnMap = dict[str, Meaning]
@@ -68,9 +70,16 @@ def _meaning(header: str, entry: Any) -> Meaning:
         key, scale = values.word(entry["key"]), values.number(entry.get("scale", 1))
         if scale == 0:
             raise InputError("scale", "must not be 0")
+        name = key if key == "currency" else ""
+        path = (key,) if (key,) in POSITIONS else None if key == name else keys.known_path(key)
+        divisor = UNITS[values.word(entry.get("unit", "decimal"), list(UNITS))] / scale
+        if divisor != 1 and path and any(spec.item for _, spec in keys.specs_at(path)):
+            raise InputError(key, "holds tables, which have no one unit or scale")
         return Meaning(
-            path=((str(key),) if (key,) in POSITIONS else keys.known_path(str(key))) if key else None,
-            divisor=UNITS[values.word(entry.get("unit", "decimal"), list(UNITS))] / scale,
+            path=path,
+            name=name,
+            lacks_unit=entry.keys().isdisjoint(("unit", "scale", "per")),
+            divisor=divisor,
             per=values.word(entry["per"]) if "per" in entry else None,
             missing=tuple(str(cell) for cell in values.items(entry.get("missing", ()))),
             suffix=values.word(entry.get("suffix", "")),

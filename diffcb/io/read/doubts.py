@@ -12,12 +12,14 @@ from diffcb.deal import TABLES, Deal, keys
 from diffcb.io.read.column_map import POSITIONS
 from diffcb.io.read.gaps import is_gap
 from diffcb.io.read.header import own_meaning
+from diffcb.io.read.nested import as_list, value_at
 from diffcb.io.read.rows import Row
 from diffcb.io.read.spelling import folded
 from diffcb.schema import registry
 
 _NO_CREDIT = "credit.model is not given, so the issuer is taken never to default (say so with credit.model = none)"
 _NO_COUPON = "coupon is blank where other rows have one, and is taken as 0 (write 0 for a zero-coupon bond)"
+_NO_TRIGGER = "a {0} has no price or trigger of its own, so it is taken to hold at any share price (give either)"
 _NICKNAMES = {
     "rates.rate": "rate risk_free_rate interest_rate",
     "credit.model": "credit credit_model",
@@ -76,6 +78,11 @@ class Doubts:
         self.own = own
         self.fills_coupon = ("bond", "coupon") in given or ("bond",) in given
         self.fills_credit = ("credit", "model") in given or ("credit",) in given
+        # A count of days for every clause shows that the price for every clause is meant for triggered ones.
+        terms = {(path[1], path[3]) for path in given if len(path) == 4}
+        self.counted = [
+            kind for kind in ("calls", "puts") if (kind, "days") in terms and (kind, "trigger") not in terms
+        ]
         self.has_coupons = False
         self.ids = np.array([], np.int64)  # sorted hashes, which take an eighth of the memory of a set
 
@@ -93,6 +100,9 @@ class Doubts:
         if not self.fills_credit:
             found += [(place, _NO_CREDIT) for place, deal in keyed.items() if _lacks(deal.get("credit"), "model")]
             found += [(place, _NO_CREDIT) for place, deal in built.items() if deal._tables()["credit"] is None]
+        for kind in self.counted:
+            bare = [place for place, deal in keyed.items() if _has_bare_clause(deal, kind)]
+            found += [(place, _NO_TRIGGER.format(kind.removesuffix("s"))) for place in bare]
         named = [place for place, deal in keyed.items() if deal.get("id") is not None]
         named = sorted(named + [place for place, deal in built.items() if deal.id is not None])
         repeats = self._repeats([rows[place].id for place in named])
@@ -119,6 +129,11 @@ class Doubts:
         is_new = places == np.searchsorted(self.ids, hashes, "right")
         self.ids = np.insert(self.ids, places[is_new], hashes[is_new])
         return np.delete(np.arange(len(ids)), firsts[is_new]).tolist()
+
+
+def _has_bare_clause(deal: dict[str, object], kind: str) -> bool:
+    clauses = as_list(value_at(deal, ("bond", kind)) or ()) or ()
+    return any(_lacks(clause, "price") and _lacks(clause, "trigger") for clause in clauses)
 
 
 def _lacks(table: object, key: str) -> bool:

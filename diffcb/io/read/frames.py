@@ -31,12 +31,13 @@ def like_source(table: pl.DataFrame, source: Any) -> Any:
     if not is_pandas(source):
         return table
     columns = {column.name: column.to_numpy(writable=True) for column in table}
-    return sys.modules["pandas"].DataFrame(columns, index=source.index if len(source) == len(table) else None)
+    is_alike = len(source) == len(table) and source.notna().any(axis=1).all()  # An empty row has no line.
+    return sys.modules["pandas"].DataFrame(columns, index=source.index if is_alike else None)
 
 
 def from_pandas(frame: Any) -> pl.DataFrame:
     """Without pyarrow, which pandas' users may not have. An index is kept, unless it only numbers the rows."""
-    if frame.index.nlevels == 1 and frame.index.name is None and frame.index.dtype.kind not in "iu":
+    if frame.index.names == [None] and frame.index.dtype.kind not in "iu":
         frame = frame.rename_axis("index")
     return pl.DataFrame([column.alias(name) for name, column in _pandas_columns(frame)])
 
@@ -110,6 +111,8 @@ def flat(column: pl.Series) -> pl.Series:
 
 
 def _pandas_columns(frame: Any) -> list[tuple[str, pl.Series]]:
+    if frame.index.names == [None] and frame.index.inferred_type in ("datetime64", "datetime", "date", "period"):
+        frame = frame.rename_axis("date")
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
     columns = []
     for name, column in (frame.reset_index(levels) if levels else frame).items():

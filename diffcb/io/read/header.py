@@ -42,7 +42,9 @@ class Column(NamedTuple):
     @property
     def name(self) -> str:
         """In the output."""
-        return str(path[0]) if (path := self.meaning.path) in POSITIONS else self.header or f"column_{self.place + 1}"
+        if (path := self.meaning.path) in POSITIONS:
+            return str(path[0])
+        return self.meaning.name or self.header or f"column_{self.place + 1}"
 
     @property
     def word(self) -> str:
@@ -107,6 +109,16 @@ def _is_stray(column: Column, columns: list[Column], mapped: ColumnMap) -> bool:
     if len(path) < 4 or path[0] != "market" or "." in column.header or folded(column.header) in mapped:
         return False
     return sum((other.meaning.path or ())[:2] == path[:2] for other in columns) == 1
+
+
+def unread_units(columns: list[Column]) -> tuple[str, ...]:
+    """A doubt for each header that shows a unit, where the map that names it gives none."""
+    return tuple(
+        f"the column map gives {column.header} no unit, so a number there with no % or bp is read as a decimal"
+        for column in columns
+        if column.meaning.lacks_unit and column.meaning.divisor == 1 and column.kind == "number"
+        if column.word != folded(column.header) and _in_unit(column.meaning, 100).is_in_header
+    )
 
 
 def with_units(columns: list[Column], cells: Sequence[str]) -> list[Column] | None:

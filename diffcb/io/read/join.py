@@ -8,7 +8,7 @@ import functools
 import itertools
 import pickle
 import sqlite3
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from diffcb.deal import KEYS
@@ -21,7 +21,7 @@ from diffcb.io.read.merging import merged
 from diffcb.io.read.nested import as_list, value_at
 from diffcb.io.read.opening import folder_of, is_file_or_frame, opened
 from diffcb.io.read.options import ReadOptions
-from diffcb.io.read.rows import Row
+from diffcb.io.read.rows import CURRENCIES, Row
 from diffcb.io.read.sheet import Sheet
 from diffcb.io.read.spelling import folded
 from diffcb.io.read.tables import table_rows
@@ -49,14 +49,19 @@ def lifted(row: Row, on: Sequence[str]) -> Row:
 
 
 class Join:
-    """One joined table. It is matched on those of the columns `on` that it has, or else on `id`."""
+    """One joined table. It is matched on those of the columns `on` that it has, or else on `id`.
 
-    def __init__(self, source: Any, on: Sequence[str], mapped: ColumnMap, reading: ReadOptions) -> None:
+    `reading` has the column map's settings, and `unmapped` does not.
+    """
+
+    def __init__(
+        self, source: Any, on: Sequence[str], vendor: ColumnMap, reading: ReadOptions, unmapped: ReadOptions
+    ) -> None:
         if not is_file_or_frame(source):
             raise InputError("join", f"expected a path or a data frame, got {shown(source)}")
         reading = dataclasses.replace(reading, sheet=None)
         # The columns to match on tell the header from a row whose ticker is SPOT.
-        mapped = {folded(name): own_meaning(name) for name in on} | mapped
+        mapped = {folded(name): own_meaning(name) for name in on} | vendor
         with opened(source, mapped, reading) as (held, self.name):
             sheet = held if isinstance(held, Sheet) else records_sheet(held, self.name, mapped)
             columns = long_tables.with_plain_headers(sheet.columns)
@@ -64,6 +69,7 @@ class Join:
             self.models = long_tables.models_of(self.lists)
             paths = [column.meaning.path for column in columns]
             has = {folded(column.name) for column in columns} | {folded(str(p[-1])) for p in paths if p and len(p) < 3}
+            has |= {*CURRENCIES} if has & {*CURRENCIES} else set()
             self.are_closes = as_of.CLOSES in self.lists
             self.shared = [name for name in on if folded(name) in has]
             skipped = as_of.OF_CLOSES if self.are_closes else ()  # A deal wants those of every day.
@@ -76,7 +82,9 @@ class Join:
             self.days_wanted: set[str | None] = set()
             self.has_ids = ("id",) in paths and "id" not in self.on
             self.passed = [column.name for column in columns if column.is_passed and column.kind != "time"]
-            rows = table_rows(sheet._replace(columns=columns, label=f" in {self.name}"), reading)
+            sheet = sheet._replace(columns=columns, label=f" in {self.name}")
+            is_vendors = any(c.kind in ("number", "time") and folded(c.header) in vendor for c in columns)
+            rows = table_rows(sheet, reading) if is_vendors else _own_rows(sheet, reading, unmapped)
             self._store(located(rows, folder_of(source)))
         self.match = self._match if self.has_positions else functools.lru_cache(1024)(self._match)
 
@@ -107,9 +115,12 @@ class Join:
 
     def _match(self, cells: tuple[str | None, ...], own_id: str | None) -> Row:
         """What the table adds to a deal with these cells: keys and columns, a note, or an error."""
-        if self.on and not any(cells):
-            return self._refusal(f"the row has no {' or '.join(self.on)}, so it has no match in {self.name}")
-        found = self._rows(cells, own_id)
+        blank = [name for name, cell in zip(self.on, cells, strict=True) if not cell]
+        # A day or a currency is shared by many issuers, so it cannot stand in for a ticker.
+        telling = {name for name in self.on if name != self.day and folded(name) not in CURRENCIES} or set(self.on)
+        found = None if blank and telling <= set(blank) else self._rows(cells, own_id)
+        if found is None or any(len({row.cell(name) for row in found}) > 1 for name in blank):
+            return self._refusal(f"the row has no {' or '.join(blank)}, so it has no match in {self.name}")
         if len(found) == 1 and not self.lists:
             return found[0] if self.has_positions else as_of.with_days(found[0], found, as_of.OF_QUOTES)
         wanted = " and ".join(f"{name} {shown(cell)}" for name, cell in zip(self.on, cells, strict=True) if cell)
@@ -141,7 +152,8 @@ class Join:
         records = self._records(given | {"id = ?": own_id}) if own_id else []
         if own_id and self.lists and not (records and self.models):  # A bond's own curve replaces its issuer's.
             records = self._records(given | {"ifnull(id = ?, 1)": own_id})
-        records = records or self._records(given)
+        elif not records:
+            records = self._records(given)
         rows = {number: Row(*pickle.loads(row)) for number, row in records}
         for number in rows if self.has_positions else ():
             if not self.store.execute("INSERT OR IGNORE INTO matched VALUES (?)", [number]).rowcount:
@@ -166,6 +178,19 @@ class Join:
             more = f" and {count:,} more" if (count := sum(1 for _ in left)) else ""
             if first:
                 warn(f"{self.name}: no deal matches the positions in {names}{more}")
+
+
+def _own_rows(sheet: Sheet, reading: ReadOptions, unmapped: ReadOptions) -> Iterator[Row]:
+    """Of a desk's own table, which need not spell numbers and dates as the vendor does."""
+    own = dataclasses.replace(reading, dates=unmapped.dates, decimal=unmapped.decimal)
+    try:
+        yield from table_rows(sheet, own)
+    except InputError as error:
+        cause, advises, _ = error.cause.partition("give --d")
+        if not advises or (reading.dates, reading.decimal) == (own.dates, own.decimal):
+            raise
+        # The option would displace the map's setting for the vendor's file too.
+        raise InputError(error.key, f"{cause}respell it, as in 2030-01-15 or 1234.5") from None
 
 
 def _matched_again(row: Row) -> Row:

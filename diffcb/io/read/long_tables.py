@@ -11,9 +11,9 @@ from diffcb.io.read.nested import as_list, value_at
 from diffcb.io.read.rows import Observed, Row
 from diffcb.schema.errors import InputError
 
-_TIMES = "time times tenor term years maturity t"
-_DATES = "date exdate dividenddate exdividenddate"
-# A pair of plain headers says what a table is: the keys that they stand for, and each one's folded spellings.
+_TIMES = "years time times tenor term maturity t"
+_DATES = "exdate exdividenddate date dividenddate"
+# A pair of plain headers says what a table is: the keys that they stand for, and their folded spellings, surest first.
 _PAIRS = (
     {"rates.times": _TIMES, "rates.zero_rates": "zerorate zerorates zero rateszerorate rateszerorates"},
     {"rates.times": _TIMES.replace("maturity", "ratestimes"), "rates.zero_rates": "rate"},
@@ -34,7 +34,7 @@ def with_plain_headers(columns: list[Column]) -> list[Column]:
     """Reads `date, cash` as dividends, and `tenor, zero_rate` as a curve, in a table that has no deal's terms."""
     named: dict[int, Column] = {}
     for pair in _PAIRS:
-        found = [next((c for c in columns if c.word in words.split()), None) for words in pair.values()]
+        found = [next((c for w in words.split() for c in columns if c.word == w), None) for words in pair.values()]
         if all(found):
             named |= {c.place: c.read_as(keys.path_of(key)) for c, key in zip(found, pair, strict=True) if c}
     renamed = [named.get(column.place, column) for column in columns]

@@ -1,18 +1,19 @@
 """Lays a joined table's row beside a deal's own. Where both give a value, they must agree."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 from diffcb.deal.keys import Path, dotted
 from diffcb.io.read.gaps import Gap, is_absent
-from diffcb.io.read.nested import as_list, as_table
-from diffcb.io.read.rows import Row
+from diffcb.io.read.nested import as_list, as_table, value_at
+from diffcb.io.read.rows import CURRENCIES, Row
 from diffcb.io.read.spelling import folded
 from diffcb.schema import registry, values
 from diffcb.schema.errors import InputError
 from diffcb.schema.fields import Table
 
-_IN_TOTALS = ("position", "stock_position", "currency")
+_IN_TOTALS = ("position", "stockposition", *CURRENCIES)
 TIMES = ("date", "start", "end", "maturity")
 
 
@@ -24,14 +25,18 @@ def merged(row: Row, other: Row) -> Row:
             own = name if name in extras else next((own for own in row.extras if folded(own) == folded(name)), name)
             if extras.get(own) is None:
                 extras[own] = cell
+                # Under another header it may be the stock's currency, so it is no error.
+                if cell is not None and folded(name) in CURRENCIES and not _agree(row.cell(name) or cell, cell):
+                    doubts += (str(_conflict((name,), row.cell(name), cell, other.where)),)
             elif cell is not None and not _agree(extras[own], cell):
                 conflict = _conflict((own,), extras[own], cell, other.where)
-                if own in _IN_TOTALS:
+                if folded(own) in _IN_TOTALS:
                     raise conflict
                 doubts += (f"{conflict} (the first is kept)",)
         if isinstance(other.deal, InputError):
             raise InputError(other.deal.key, other.deal.cause + f" (in {other.where})" * bool(other.where))
         if type(deal) is dict or as_table(deal) is not None:
+            doubts += tuple(_terms_of_first(deal, other)) if "bond" in other.deal else ()
             deal = _merged(deal, other.deal, (), other.where)
     except InputError as error:
         deal = deal if isinstance(deal, InputError) else error
@@ -69,6 +74,19 @@ def _for_each(items: list[Any], schedule: list[Any]) -> list[Any]:
         return items
     terms = as_table(items[0]) or {}
     return items * max(len(schedule), 1) if all(is_absent(terms.get(key)) for key in TIMES) else items
+
+
+def _terms_of_first(deal: Any, other: Row) -> Iterator[str]:
+    """A lone clause with a time is merged with the first of a schedule, but its terms may be meant for all."""
+    for kind in ("calls", "puts", "resets"):
+        lone, schedule = sorted((as_list(value_at(one, ("bond", kind))) or [] for one in (deal, other.deal)), key=len)
+        if len(lone) == 1 < len(schedule) and _for_each(lone, schedule) is lone:
+            terms = {key for key, value in (as_table(lone[0]) or {}).items() if not is_absent(value)}
+            if lacking := terms.difference(("date", "start"), as_table(schedule[-1]) or ()):
+                yield (
+                    f"with {other.where} there are {len(schedule)} {kind}, and only the first gets the "
+                    f"{' and '.join(sorted(lacking))} of the lone one; give every row its own"
+                )
 
 
 def _agree(own: Any, other: Any) -> bool:

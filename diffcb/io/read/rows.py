@@ -16,6 +16,9 @@ from diffcb.schema.alike import FEWEST, Places, alike
 from diffcb.schema.errors import InputError
 from diffcb.schema.fields import built
 
+CURRENCIES = ("currency", "ccy", "crncy")
+"""Folded headers of one column, the likeliest first."""
+
 
 class Observed(NamedTuple):
     """The days that a joined table gives for a deal's rows."""
@@ -52,7 +55,8 @@ class Row(NamedTuple):
         cell = self.deal.get("id") if column == "id" and type(self.deal) is dict else self.extras.get(column)
         if type(cell) is str and cell[:1] != "#":
             return cell.strip()
-        cell = next((cell for name, cell in self.extras.items() if folded(name) == folded(column)), None)
+        words = (folded(column), *CURRENCIES * (folded(column) in CURRENCIES))
+        cell = next((cell for word in words for name, cell in self.extras.items() if folded(name) == word), None)
         if cell is None and (path := path_of(column.lower())):
             cell = value_at(self.deal, path)
             if cell is None and path == ("id",) and (isinstance(self.deal, InputError) or not self.id.isdigit()):

@@ -34,27 +34,29 @@ def read(source: Any, reading: ReadOptions) -> Iterator[Row]:
 
     Raises `InputError` for an unusable file or option. A row that cannot be read holds its error.
     """
-    reading, mapped, map_defaults, map_rows = with_map(reading)
+    unmapped, (reading, mapped, map_defaults, map_rows) = reading, with_map(reading)
     if reading.join is not None or map_rows:  # They go by each row's own cells.
         reading = dataclasses.replace(reading, together=False)
     items, on = _listed(source), match_columns(reading)
     with contextlib.ExitStack() as stack:
         tables = () if reading.join is None else _listed(reading.join)
-        joins = [stack.enter_context(contextlib.closing(Join(table, on, mapped, reading))) for table in tables]
+        joins = [
+            stack.enter_context(contextlib.closing(Join(table, on, mapped, reading, unmapped))) for table in tables
+        ]
         for name in set(on).difference(*(join.shared for join in joins)):
             raise InputError("--on", f"no joined table has a column {shown(name)}")
         overrides = Overrides(reading.set, reading.default, map_defaults, *(join.models for join in joins))
         given = Overrides(reading.set, reading.default).paths
         assumptions = [Assumption(entry, given, overrides) for entry in map_rows]
         # A history is matched on the day that the deal will have.
-        today = (reading.set or {}).get("valuation_date") if "valuationdate" in map(folded, on) else None
-        day = None if today is None else Overrides({"valuation_date": values.date(today)})
+        day = Overrides(*map(_day_in, (reading.set, reading.default, map_defaults)))
+        is_history = "valuationdate" in map(folded, on)
         doubts = Doubts(overrides.paths, {*mapped, *map(folded, on)})
         for rows in _files(items, mapped, reading):
             doubts.new_file()
             while batch := list(itertools.islice(rows, PIECE_ROWS)):
                 batch = [lifted(row, on) for row in batch] if on else batch
-                batch = day.laid_on(batch) if day else batch
+                batch = day.laid_on(batch) if is_history else batch
                 for join in joins:
                     batch = list(map(join.added_to, batch))
                 for assumption in assumptions:
@@ -64,6 +66,11 @@ def read(source: Any, reading: ReadOptions) -> Iterator[Row]:
         for join in joins:
             join.name_unmatched(reading.warn)
             join.name_unmatched(reading.unmatched.append)
+
+
+def _day_in(given: Mapping[str, Any] | None) -> dict[str, Any]:
+    day = (given or {}).get("valuation_date")
+    return {} if day is None else {"valuation_date": values.date(day)}
 
 
 def _settled(rows: list[Row], overrides: Overrides, is_strict: bool) -> list[Row]:

@@ -24,10 +24,10 @@ def folded(header: str) -> str:
 
 
 def number(text: str, mark: str, divisor: float = 1.0) -> float | None:
-    """`mark` is the file's decimal mark. A number that carries its own % or bp is not divided again."""
-    text = text.translate(_SIGNS).strip()
+    """`mark` is the file's decimal mark. A number that carries its own % or bp takes only the divisor's sign."""
+    text, sign = text.translate(_SIGNS).strip(), -1 if divisor < 0 else 1
     if in_points := _BASIS_POINTS.fullmatch(text):
-        return number(in_points[1], mark, 10_000)
+        return number(in_points[1], mark, sign * 10_000)
     if text[:1] == "(" and text[-1:] == ")":
         text = f"-{text[1:-1].strip()}"
     elif text[-1:] == "-":
@@ -39,7 +39,7 @@ def number(text: str, mark: str, divisor: float = 1.0) -> float | None:
         found = values.number((digits.replace(",", ".") if mark == "comma" else digits) + percent)
     except ValueError:
         return None
-    return found if percent else found / divisor
+    return found / (sign if percent else divisor)
 
 
 _CLOCK = re.compile(r"[T ]\s*\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([AP]M)?\s*(Z|UTC|[+-]\d\d:?\d\d)?$", re.IGNORECASE)

@@ -11,7 +11,7 @@ from diffcb.deal.keys import Path, dotted
 from diffcb.io.read.cells import Cells
 from diffcb.io.read.doubts import meant
 from diffcb.io.read.gaps import Gap
-from diffcb.io.read.header import Column, is_switch
+from diffcb.io.read.header import Column, is_switch, unread_units
 from diffcb.io.read.nested import as_list, as_table
 from diffcb.io.read.options import ReadOptions
 from diffcb.io.read.rows import Row
@@ -25,7 +25,7 @@ _TOTAL = r"(?i)^((grand |sub)?totals?|sum|summe|合计|总计|合計):?$"
 
 
 def table_rows(sheet: Sheet, reading: ReadOptions) -> Iterator[Row]:
-    cells, columns = Cells(sheet, reading), None
+    cells, columns, doubts = Cells(sheet, reading), None, sheet.doubts + unread_units(sheet.columns)
     for whole in sheet.pieces():
         piece = _bonds(whole, sheet, reading)
         if piece.is_empty():
@@ -34,7 +34,7 @@ def table_rows(sheet: Sheet, reading: ReadOptions) -> Iterator[Row]:
             columns = [column for column in sheet.columns if column.header or piece[str(column.place)].count()]
             _announce([column for column in columns if column.is_passed], sheet, reading)
         rows = _rows(piece, columns, cells, sheet.name, reading.together)
-        yield from (row._replace(doubts=sheet.doubts) for row in rows) if sheet.doubts else rows
+        yield from (row._replace(doubts=doubts) for row in rows) if doubts else rows
 
 
 def _bonds(piece: pl.DataFrame, sheet: Sheet, reading: ReadOptions) -> pl.DataFrame:
