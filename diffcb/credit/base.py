@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from diffcb.numerics.tracing import samples_over
 from diffcb.rates.base import RateModel, ShortRateModel
 from diffcb.schema.fields import DECIMAL, Model, field
 
@@ -166,8 +167,8 @@ class HazardModel(CreditModel):
         raise NotImplementedError(f"{type(self).__name__} must define hazard(self, t, stock)")
 
     def hazard_in(self, scene: MarketState) -> ArrayLike:
-        """Override this instead of `hazard` to see rates, the step or the bond as well."""
-        return self.hazard(scene.t, scene.state)
+        """The mean over the step. Override this instead of `hazard` to see rates, the step or the bond as well."""
+        return samples_over(self.hazard, scene.t, scene.span, scene.state).mean(axis=0)
 
     def recovery_in(self, now: MarketState) -> ArrayLike:
         return self.recovery
@@ -187,6 +188,13 @@ class HazardModel(CreditModel):
 
     def faults(self, today: MarketState) -> dict[str, Bool[Array, ""]]:
         return {"credit: the hazard is negative": jnp.asarray(self.hazard_in(today)) < 0}
+
+    def notes(self, today: MarketState) -> dict[str, Bool[Array, ""]]:
+        if type(self).hazard_in is not HazardModel.hazard_in:
+            return {}
+        stocks = today.state * jnp.exp(today.volatility * jnp.sqrt(today.maturity) * jnp.linspace(-2, 2, 5))
+        hazards = samples_over(self.hazard, today.maturity / 2, today.maturity, stocks)
+        return {"the hazard is negative at some times or share prices within reach, and is used so": hazards.min() < 0}
 
 
 Ending = Literal["conversion", "call", "put", "redemption"]

@@ -2,8 +2,10 @@
 
 from typing import ClassVar
 
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from diffcb.numerics.tracing import samples_over
 from diffcb.schema.fields import Model
 
 HINT = "it is a decimal, so write 35% or 0.35, not 35"
@@ -21,8 +23,15 @@ class VolatilityModel(Model):
         raise NotImplementedError(f"{type(self).__name__} must define volatility(self, t, stock)")
 
     def volatility_over(self, t: Array, span: Array, stock: Array, market_volatility: Array) -> ArrayLike:
-        """The root mean square over `span` years centred on `t`. Override this instead to see all four."""
-        return self.volatility(t, stock)
+        """The root mean square over `span` years centred on `t`. Override this instead to see all four.
+
+        A model that uses `market_volatility` must say that it `reads_market`.
+        """
+        samples = samples_over(self.volatility, t, span, stock)
+        if len(samples) == 1:
+            return samples[0]
+        # The sign is kept, so that a negative volatility is still refused.
+        return jnp.sign(samples.sum(axis=0)) * jnp.sqrt(jnp.square(samples).mean(axis=0) + 1e-30)
 
     @property
     def vega_key(self) -> str:

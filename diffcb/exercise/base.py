@@ -1,7 +1,5 @@
 """What an engine may ask of an exercise policy."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -17,9 +15,12 @@ class ExercisePolicy(Model):
 
     per_year: float | None = field(None, above=0, at_most=10_000, static=True, kw_only=True)
 
-    is_sharp: ClassVar[bool] = True
-    """False if a chance can lie between 0 and 1. A chance taken at every instant is a certainty, so continuous
-    decisions are sharp whatever the policy."""
+    @property
+    def is_sharp(self) -> bool:
+        """Whether each side takes every gain and no loss. A chance taken at every instant is a certainty, so
+        continuous decisions are sharp whatever the policy."""
+        names = ("holder_chance", "issuer_chance")
+        return all(getattr(type(self), name) is getattr(ExercisePolicy, name) for name in names)
 
     def call_threshold(self, price: Float[Array, "..."]) -> Float[Array, "..."]:
         """The parity that the issuer waits for before it calls at this clean price."""

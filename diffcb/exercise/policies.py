@@ -1,7 +1,5 @@
 """The built-in exercise policies."""
 
-from typing import ClassVar
-
 import jax
 from jaxtyping import Array, Float
 
@@ -26,8 +24,6 @@ class Smoothed(ExercisePolicy):
     """Each choice is a logistic mix, `width` points wide."""
 
     width: float = field(above=0, at_most=100)
-
-    is_sharp: ClassVar[bool] = False
 
     def holder_chance(self, gain: Float[Array, "..."]) -> Float[Array, "..."]:
         return jax.nn.sigmoid(gain / self.width)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, Protocol
 
 import equinox as eqx
@@ -218,16 +217,3 @@ def second_factor(models: PricingProblem | Models) -> ShortRateModel | None:
     """The dynamics of the second factor, if there is one."""
     rates = models.rates
     return rates if isinstance(rates, ShortRateModel) else models.credit.discount_factor_model()
-
-
-def depends_on(function: Callable[[Array], Any], example: ArrayLike) -> bool:
-    """Whether any result of `function` is computed from its argument. Tracing tells, at no cost when it runs."""
-    return jax.eval_shape(lambda: constant_of(lambda x: [function(x)], example)) is None
-
-
-def constant_of(function: Callable[[Array], Any], example: ArrayLike) -> Any:
-    """The result of `function` if it ignores its argument, and otherwise None."""
-    try:
-        return jax.vmap(function, out_axes=None)(jnp.stack([jnp.asarray(example)] * 2))
-    except ValueError:  # A result differs between the two. Any other fault shows again when the function is used.
-        return None

@@ -1,11 +1,14 @@
 """The price of one deal, as a JAX function."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from diffcb.deal import Deal
 from diffcb.deal.blocks import Block, block_of
+from diffcb.numerics.tracing import depends_on
 from diffcb.problem.pricing import PricingProblem
 from diffcb.runtime.compiled import jit
 from diffcb.schema.errors import InputError
@@ -34,7 +37,11 @@ def faults(problem: PricingProblem) -> dict[str, Bool[Array, " bonds"]]:
 
     def of_one(one: PricingProblem) -> dict[str, Array]:
         today = one.today()
-        return one.credit.faults(today) | {"equity: the volatility is not positive": ~(today.volatility > 0)}
+        found = one.credit.faults(today) | {"equity: the volatility is not positive": ~(today.volatility > 0)}
+        at_market = functools.partial(one.equity.volatility_over, today.t, one.maturity, one.market.spot)
+        if not one.equity.reads_market and depends_on(at_market, 0.3):
+            found["equity: the model uses market.volatility, so its class must set reads_market"] = jnp.array(True)
+        return found
 
     return jax.vmap(of_one)(problem)
 

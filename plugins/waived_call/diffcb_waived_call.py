@@ -1,5 +1,3 @@
-from typing import ClassVar
-
 from jaxtyping import Array
 
 import diffcb
@@ -10,8 +8,6 @@ class WaivedCall(diffcb.ExercisePolicy):
 
     probability: float = diffcb.field(at_least=0, at_most=1)
     per_year: float = diffcb.field(12, above=0, at_most=10_000, static=True, kw_only=True)
-
-    is_sharp: ClassVar[bool] = False
 
     def issuer_chance(self, gain: Array) -> Array:
         return (1 - self.probability) * (gain > 0)

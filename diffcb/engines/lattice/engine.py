@@ -98,7 +98,7 @@ class Lattice(Engine):
             notes["the implied stock values other debt as if no call or put ended the bond"] = is_live.any(axis=1)
             notes["triggers watch an approximation to the share price"] = (is_live & is_triggered).any(axis=1)
         if not example.exercise.is_sharp:
-            note = "the exercise policy mixes only choices on single dates; give exercise.per_year to mix them all"
+            note = "the exercise policy makes only choices on single dates; give exercise.per_year for it to make all"
             notes[note] = contract.decisions_per_year == 0
         return notes
 

@@ -6,9 +6,10 @@ from jaxtyping import Array, Float
 
 from diffcb.engines.lattice.plan import Plan, Shape
 from diffcb.engines.lattice.timeline import Timeline
+from diffcb.numerics.tracing import depends_on
 from diffcb.problem.dynamics import default_value, dynamics_at, straight_rates
 from diffcb.problem.events import final_payment
-from diffcb.problem.pricing import PricingProblem, depends_on
+from diffcb.problem.pricing import PricingProblem
 from diffcb.problem.schedule import promised_payments
 from diffcb.problem.time_grid import LiveRights, TimeGrid
 from diffcb.rates.base import decayed

@@ -18,11 +18,12 @@ from diffcb.engines.lattice.mesh import Mesh, Step, state_in
 from diffcb.engines.lattice.nodes import reaches
 from diffcb.engines.lattice.plan import Shape, is_rough
 from diffcb.engines.lattice.resets import RandomJump, random_jumps
+from diffcb.numerics.tracing import constant_of, depends_on
 from diffcb.numerics.tridiagonal import Operator
 from diffcb.problem.calls import Calls, binds_in_bands, called_value
 from diffcb.problem.decision import FAR
 from diffcb.problem.dynamics import Payments, default_value, dynamics_at, payments_at
-from diffcb.problem.pricing import PricingProblem, constant_of, depends_on
+from diffcb.problem.pricing import PricingProblem
 from diffcb.problem.schedule import Offers, Rights
 
 Values = Float[Array, "#nodes #layers #factor bonds"]

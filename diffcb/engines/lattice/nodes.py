@@ -11,10 +11,11 @@ from diffcb.contract.clauses.base import TESTS, Redemption
 from diffcb.contract.coupons.schedule import SAME_TIME
 from diffcb.engines.lattice.layers import Memory
 from diffcb.engines.lattice.plan import Plan, Shape
+from diffcb.numerics.tracing import depends_on
 from diffcb.problem.calls import Calls, parity_at_price
 from diffcb.problem.dynamics import dynamics_at
 from diffcb.problem.events import WIPED_OUT, reset_target
-from diffcb.problem.pricing import PricingProblem, depends_on
+from diffcb.problem.pricing import PricingProblem
 from diffcb.problem.schedule import Schedule, conversion_trigger, redemption_of
 from diffcb.problem.time_grid import TimeGrid
 

@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool, Float, Int
 from diffcb.contract.clauses.base import RATIO
 from diffcb.engines.lattice.plan import Plan, Shape
 from diffcb.numerics.interpolation import local_weights
+from diffcb.numerics.tracing import depends_on
 from diffcb.problem.dynamics import default_value, dynamics_at
 from diffcb.problem.events import JUST_BEFORE, Dividends, jump_at, most_adjustment
-from diffcb.problem.pricing import PricingProblem, depends_on
+from diffcb.problem.pricing import PricingProblem
 from diffcb.problem.schedule import Schedule
 
 _EVEN_UP_TO = 1.0

@@ -58,8 +58,9 @@ def choose(
     offers = offers_at(simulation, node, point, calls, puts)
     conversion, is_mixed = offers[0], not simulation.problem.exercise.is_sharp and not simulation.shape.is_continuous
     width = _RAMP * simulation.smoothing
-    hold = jnp.where(_waiting_is_free(simulation, node, point), jnp.maximum(hold, conversion.amount + _MARGIN), hold)
     if not is_mixed:
+        is_free = _waiting_is_free(simulation, node, point)
+        hold = jnp.where(is_free, jnp.maximum(hold, conversion.amount + _MARGIN), hold)
         # A call that forces conversion pays the same whatever the estimate, so rounding must not put it off.
         for call in offers[1]:
             is_forced = (call.amount <= conversion.amount) & (jnp.multiply(call.share, conversion.share) > 0.999)

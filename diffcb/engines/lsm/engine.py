@@ -64,7 +64,9 @@ class LeastSquaresMonteCarlo(Engine):
         if contract.conversion_tests is not None:
             notes["derivatives miss the effect of crossing the conversion trigger"] = contract.maturity > 0
         if not example.exercise.is_sharp:
-            notes["continuous decisions are sharp; give exercise.per_year for the policy to mix them"] = is_continuous
+            notes["continuous decisions are optimal; give exercise.per_year for the policy to make them"] = (
+                is_continuous
+            )
         if self.smoothing == 0:
             has_trigger = [(kind.is_live & kind.is_triggered).any(axis=1) for kind in (contract.calls, contract.puts)]
             notes["without smoothing, derivatives miss the effect of crossing a trigger"] = np.any(has_trigger, axis=0)

@@ -11,9 +11,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from diffcb.credit.base import MarketState
 from diffcb.engines.lsm.simulation import Node, Simulation
+from diffcb.numerics.tracing import depends_on
 from diffcb.problem.dynamics import Payments, default_value, dynamics_at, payments_at
 from diffcb.problem.events import JUST_BEFORE, jump_at
-from diffcb.problem.pricing import depends_on
 from diffcb.rates.base import decayed
 
 Paths = Float[Array, " paths"]

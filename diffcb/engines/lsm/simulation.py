@@ -188,7 +188,9 @@ def _right(
     monitoring, volatility, times = slot.monitoring, problem.state_today()[1], plan.time_grid.times
     is_later = jnp.arange(shape.nodes) > plan.today
     typical_step = times[-1] / (shape.nodes - 1 - plan.today)
-    width = is_later * smoothing * volatility * jnp.sqrt(monitoring.spacing if kind.ring else typical_step)
+    # A watch that ends soon has far shorter steps.
+    step = jnp.minimum(typical_step, jnp.where(monitoring.unseen > 1e-5, 4 * monitoring.unseen, typical_step))
+    width = is_later * smoothing * volatility * jnp.sqrt(monitoring.spacing if kind.ring else step)
     amounts, trigger = (
         problem.bond.calls if direction > 0 else problem.bond.puts,
         _trigger(problem, plan, monitoring, direction),

@@ -11,6 +11,7 @@ DECISIONS_A_YEAR = 100
 """The least frequency that stands in for continuous decisions, or for a trigger that is watched continuously."""
 
 _STEPS_A_YEAR, _LEAST_STEPS, MOST_ADDED = 16, 64, 1_600
+_STEPS_IN_A_WATCH = 32
 _JUST_BEFORE = 1e-6
 _PADDING_STEP = 1e-13
 
@@ -55,15 +56,31 @@ def times_of(contract: ContractDates) -> Float[np.ndarray, " nodes"]:
         others.append(contract.jumps[0] - _JUST_BEFORE)
         others += [] if contract.conversion_tests is None else [contract.conversion_tests.times()[0] - _JUST_BEFORE]
         others.append(notice_steps(contract)[0] - _JUST_BEFORE)
+        others.append(_opening_under_call(contract) - _JUST_BEFORE)
     events = contract.events(np.unique(np.concatenate(others))[None])[0]
 
     is_fine = is_continuous or any((kind.is_live & remembers(kind) & (kind.days == 0)).any() for kind in kinds)
     is_fine |= (kinds[2].is_live & ~kinds[2].is_dated).any()
     wanted = max(DECISIONS_A_YEAR * maturity, _LEAST_STEPS) if is_fine else _STEPS_A_YEAR * maturity
     gaps = np.diff(events)
-    parts = np.maximum(np.ceil(gaps * min(wanted, MOST_ADDED) / maturity - 1e-6), 1).astype(int)
+    a_year = np.full(len(gaps), min(wanted, MOST_ADDED) / maturity)
+    for end in _ends_of_watches(contract) if is_continuous else ():
+        a_year = np.maximum(a_year, _STEPS_IN_A_WATCH / end * (events[1:] <= end + SAME_TIME))
+    parts = np.maximum(np.ceil(gaps * a_year - 1e-6), 1).astype(int)
     within = np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)
     return np.append(np.repeat(events[:-1], parts) + within * np.repeat(gaps / parts, parts), maturity)
+
+
+def _opening_under_call(contract: ContractDates) -> Float[np.ndarray, " _"]:
+    """When conversion opens, if until then the issuer may call the bond for cash."""
+    calls, opens = kinds_of(contract)[0], contract.conversion_start
+    return opens[((calls.start < opens) & (opens <= calls.end)).any() & (opens > SAME_TIME)]
+
+
+def _ends_of_watches(contract: ContractDates) -> Float[np.ndarray, " _"]:
+    """Those of the triggers that are watched continuously. One that ends within days needs shorter steps."""
+    ends = [kind.end[(kind.start < kind.end) & kind.is_triggered & (kind.days == 0)] for kind in kinds_of(contract)[:2]]
+    return np.concatenate([*ends, _opening_under_call(contract)])
 
 
 def padded(times: Float[np.ndarray, " used"], nodes: int) -> Float[np.ndarray, " nodes"]:

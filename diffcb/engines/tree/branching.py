@@ -14,8 +14,9 @@ from diffcb.engines.tree import layers
 from diffcb.engines.tree.plan import Plan
 from diffcb.engines.tree.schemes import Branches, Scheme, scheme_of
 from diffcb.engines.tree.short_rates import LARGEST_EXPONENT, RateTree, rate_tree
+from diffcb.numerics.tracing import depends_on
 from diffcb.problem.dynamics import dynamics_at
-from diffcb.problem.pricing import PricingProblem, depends_on
+from diffcb.problem.pricing import PricingProblem
 from diffcb.problem.schedule import Schedule, schedule_of
 
 

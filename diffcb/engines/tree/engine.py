@@ -77,7 +77,13 @@ class Tree(Engine):
         delayed = -np.minimum(contract.dividends, maturity) % (maturity / steps)
         is_far = np.concatenate([moved, np.where(delayed < maturity / steps - 1e-9, delayed, 0)], axis=1) > 7 * ONE_DAY
         theta_time = min(2 / steps, 1) * maturity - SAME_TIME
+        in_steps = contract._replace(decisions_per_year=0 * contract.maturity).events() * steps / maturity
+        is_soon = ((in_steps < 2) & (np.abs(in_steps - np.round(in_steps)) > 1e-6)).any(axis=1)
+        stops_converting = (contract.conversion_end >= 0) & (contract.conversion_end < theta_time[:, 0])
         return {
+            "an event falls within the first two steps, so the price and Greeks may be far off; use more steps": (
+                is_soon & (some(calls.start < theta_time, puts.start < theta_time) | stops_converting)
+            ),
             "a count of closes is valued as an equivalent continuous trigger": some(calls.days > 0, puts.days > 0),
             "latch is not valued on the tree: the right lapses with its trigger": some(calls.latches, puts.latches),
             "release is not valued on the tree: the right lapses with its trigger": some(calls.releases, puts.releases),
@@ -88,8 +94,7 @@ class Tree(Engine):
                 (contract.decisions_per_year == 0) & (not example.exercise.is_sharp)
             ),
             "theta is read two steps on, and a right ends sooner, so it may be far off; use more steps": (
-                some(calls.end < theta_time, puts.end < theta_time)
-                | ((contract.conversion_end >= 0) & (contract.conversion_end < theta_time[:, 0]))
+                some(calls.end < theta_time, puts.end < theta_time) | stops_converting
             ),
             "resets are not valued on the tree": contract.resets.is_live.any(axis=1),
             "a clause's date or a dividend was moved by over a week, to a node of the tree": is_far.any(axis=1),

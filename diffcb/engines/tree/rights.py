@@ -1,6 +1,7 @@
 """Conversion, calls, puts and the barrier at one layer of a tree."""
 
 import functools
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -140,10 +141,12 @@ def decided(
 
 
 def _chances(policy: ExercisePolicy, is_single_date: Array) -> tuple[Chance, Chance]:
-    def taken(chance: Chance) -> Chance:
-        return chance if policy.is_sharp else lambda gain: jnp.where(is_single_date, chance(gain), gain > 0)
+    def taken(chance: Chance, gain: Array) -> Array:
+        own = chance(gain)
+        return jnp.where(is_single_date | (own == 0) | (own == 1), own, gain > 0)
 
-    return taken(policy.holder_chance), taken(policy.issuer_chance)
+    chances = policy.holder_chance, policy.issuer_chance
+    return chances if policy.is_sharp else (partial(taken, chances[0]), partial(taken, chances[1]))
 
 
 def _escape(tree: Branching, plan: Plan, node: Array, rights: Rights) -> Array | float:

@@ -14,7 +14,8 @@ from diffcb.engines.tree import layers
 from diffcb.engines.tree.branching import Branching, Transition, branching_of
 from diffcb.engines.tree.plan import Plan, Shape
 from diffcb.engines.tree.rollback import Layer, Rollback
-from diffcb.problem.pricing import PricingProblem, depends_on
+from diffcb.numerics.tracing import depends_on
+from diffcb.problem.pricing import PricingProblem
 
 _NEGATIVE_JOINT = "a joint probability of the stock and the rate is negative at some nodes of the tree"
 _BENT = "the stock's drift is so large for one step that the tree misses its mean or variance; use more steps"
