@@ -323,3 +323,32 @@ def test_the_fitted_policy_loses_little(bond):
     one = deal(bond=bond, market={"dividend_yield": 0.015, "volatility": 0.25}, rates={"rate": 0.02})
     simulated, solved = (float(diffcb.price(diffcb.replace(one, {"engine": e}))) for e in (LSM, {}))
     assert simulated == pytest.approx(solved, abs=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("bond", "spot", "price"),  # from a lattice of 1,280 nodes, which a tree of 20,000 steps confirms
+    [
+        ({"conversion_start": 3 / 365, "calls": [{"price": 100, "trigger": 1.3}]}, 128, 111.83),
+        ({"puts": [{"end": 3 / 365, "price": 120, "trigger": 0.7}]}, 71, 115.355),
+    ],
+)
+def test_a_trigger_that_is_watched_for_only_days(bond, spot, price):
+    one = deal(bond=bond, market={"spot": spot}, engine={"model": "lsm"})
+    assert valued([one], greeks=False)["dirty_price"][0] == pytest.approx(price, abs=0.1)
+
+
+@pytest.mark.slow
+def test_the_fit_holds_in_float32():
+    counts = {
+        "maturity": 2,
+        "calls": [{"price": 100, "trigger": 1.3, "days": 15, "window": 30}],
+        "puts": [{"start": 1, "price": 100, "trigger": 0.7, "days": 30}],
+    }
+    deals = [
+        deal(market={"spot": 130, "dividend_yield": 0.06}, engine=LSM),
+        deal(bond=counts, market={"spot": 75}, engine=LSM),
+    ]
+    single, double = (valued(deals, greeks=False, precision=name) for name in ("float32", "float64"))
+    assert single["dirty_price"].to_numpy() == pytest.approx(double["dirty_price"].to_numpy(), abs=0.01)
+    assert single["backward_price"].to_numpy() == pytest.approx(double["backward_price"].to_numpy(), abs=0.1)

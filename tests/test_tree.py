@@ -247,6 +247,12 @@ def test_notes_name_what_is_not_valued():
         assert any(word in note for note in notes[1]), word
 
 
+def test_notes_name_a_right_that_starts_between_the_first_nodes():
+    soon, late = (deal(HULL, {"bond.calls": [{"start": start, "price": 113}]}) for start in (0.003, 0.603))
+    notes = sort_deals([soon, late]).notes
+    assert ["first two steps" in "".join(notes[row]) for row in (0, 1)] == [True, False]
+
+
 @pytest.mark.quick
 @pytest.mark.parametrize(
     ("keys", "changes", "message"),

@@ -132,5 +132,5 @@ def _waiting_is_free(simulation: Simulation, node: Node, point: PathState) -> Ar
     recovered = local.intensity * default_value(simulation.problem, local.now, conversion, conversion)
     fails = simulation.problem.amended("wipe_out", 0.0)
     loss = (local.discounting + fails - local.growth) * conversion - recovered - local.inflow
-    is_undiluted = jnp.abs(conversion - parity) <= 1e-9 * parity
-    return node.can_wait & is_undiluted & (loss <= 1e-12 * parity)
+    rounding = jnp.finfo(parity.dtype).eps ** 0.75 * parity
+    return node.can_wait & (jnp.abs(conversion - parity) <= 10 * rounding) & (loss <= rounding)

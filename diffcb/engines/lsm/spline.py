@@ -128,10 +128,13 @@ def _solve_banded(gram: Float[Array, "size size regressors regressors"], right: 
     """
     blocks, width = np.arange(_SIZE // 4), 4 * right.shape[1]
     gram = gram.transpose(0, 2, 1, 3).reshape(len(blocks), width, len(blocks), width)
+    # Rounding may leave a collinear regressor less than no weight.
+    ridge = 16 * jnp.finfo(gram.dtype).eps * np.diag(np.arange(width) % right.shape[1] > 0)
     uppers = gram[blocks, :, (blocks + 1) % len(blocks)]
 
     def eliminate(taken: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         diagonal, upper, side = row
+        diagonal *= 1 + ridge
         factor = jax.scipy.linalg.cho_factor(diagonal - taken[:, :-1])
         solved = jax.scipy.linalg.cho_solve(factor, jnp.column_stack([upper, side - taken[:, -1]]))
         return upper.T @ solved, solved
@@ -163,7 +166,8 @@ def _ripples(knots: Array, blur: Array, basis: Array, paths: Float[Array, " cell
     widths = jnp.diff(knots)
     thirds = 6 * basis[:, :, 3] / widths[:, None] ** 3
     width = (widths[1:] + widths[:-1]) / 2
-    reach = jnp.minimum(_CUTOFF * blur[1:-1], 4 * width)
+    # Its size goes as the eighth power of this, and in float32 a larger one would round the paths' own weight away.
+    reach = jnp.minimum(_CUTOFF * blur[1:-1], (4 if knots.dtype == jnp.float64 else 1.5) * width)
     fourths = jnp.diff(thirds, axis=0) * (reach**4 / width)[:, None]
     return fourths.T @ (fourths * (1 + (paths[1:] + paths[:-1]) / 2)[:, None])
 
