@@ -159,7 +159,7 @@ def called_value(problem: PricingProblem, now: MarketState, call: Calls) -> Arra
 def _after_notice(problem: PricingProblem, now: MarketState, notice: Notice, extra: Array) -> Array:
     """The value of taking the better of the shares and the strike when the notice ends.
 
-    Black's formula gives it, with the dynamics held as they are `now`.
+    Black's formula gives it, with the rate and the hazard held as they are `now`.
     """
     credit, years, dynamics = problem.credit, jnp.maximum(notice.years, 1e-12), dynamics_at(problem, now)
     cash = 0.0 if notice.cash is None else notice.cash
@@ -170,13 +170,12 @@ def _after_notice(problem: PricingProblem, now: MarketState, notice: Notice, ext
 
     to_choose = jnp.maximum(notice.years_to_choose, 1e-12)
     # Most of these are the same at every stock price. Stored, they are not worked out again at each.
-    growth, discount, annuity, deviation, strike, coupons = map(
+    growth, discount, annuity, strike, coupons = map(
         lax.optimization_barrier,
         (
             jnp.exp(jnp.minimum(dynamics.growth * to_choose + rate * (years - to_choose), 50)),
             jnp.exp(-rate * years),
             decayed(rate, years),
-            dynamics.volatility * jnp.sqrt(to_choose),
             strike,
             notice.coupon * jnp.exp(-cash_rate * notice.coupon_after) + notice.flow * decayed(cash_rate, years),
         ),
@@ -186,6 +185,10 @@ def _after_notice(problem: PricingProblem, now: MarketState, notice: Notice, ext
     state = jump.state * growth + 1e-12
     forward, rise = jax.jvp(lambda moved: credit.conversion_value(now._replace(state=moved)), (state,), (state,))
     forward = jnp.maximum(forward, 1e-12)
+    # Over a short time, an option's volatility is about the local one half way to its strike.
+    halfway = jnp.sqrt(now.state * state * strike / (forward * (1 + extra)) + 1e-24)
+    volatility = problem.state_volatility(now._replace(t=now.t + to_choose / 2, span=to_choose, state=halfway))
+    deviation = lax.optimization_barrier(volatility * jnp.sqrt(to_choose))
     if credit.dilutes():
         deviation *= jnp.maximum(rise / forward, 1e-6)
     either = expected_maximum(forward * (1 + extra), strike, deviation)

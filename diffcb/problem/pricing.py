@@ -14,6 +14,7 @@ from diffcb.contract.clauses.resolved import ResolvedClause
 from diffcb.credit.base import CreditModel, MarketState
 from diffcb.equity.base import VOLATILITY_SHIFT, VolatilityModel
 from diffcb.exercise.base import ExercisePolicy
+from diffcb.numerics.tracing import depends_on
 from diffcb.rates.base import RateModel, ShortRateModel
 
 STRAIGHT_PARTS = {"coupon_rates", "payment", "redemption", "beyond_horizon", "principal"}
@@ -194,6 +195,12 @@ class PricingProblem(eqx.Module):
         if not self.credit.state_is_stock:
             return self.state_today()[1]
         return self.amended("parity_volatility", self.volatility(now.t, now.state, now.span))
+
+    def volatility_changes(self) -> bool:
+        """Whether it does so with time. This may be asked of a block too."""
+        equity = jax.tree.map(lambda array: array[(0,) * jnp.ndim(self.maturity)], self.models["equity"]).model
+        one = jnp.ones(())
+        return depends_on(lambda t: equity.volatility_over(t, one, one, one), 1.0)
 
 
 class Models(Protocol):

@@ -13,6 +13,9 @@ from diffcb.problem.events import JUST_BEFORE, Dividends
 from diffcb.problem.pricing import PricingProblem
 from diffcb.problem.time_grid import LiveRights, Slots, TimeGrid
 
+_COUNT_YEARS = 0.1
+"""About how long a count of closes takes."""
+
 
 class Offers(NamedTuple):
     """Calls or puts. An empty slot has a price at which nobody would exercise."""
@@ -105,9 +108,13 @@ def redemption_of(
     """The terms of some of the calls, if `direction` is 1, or of the puts, if it is -1."""
     amounts, index = problem.bond.calls if direction > 0 else problem.bond.puts, slots.source[clause]
     trigger = 100 * amounts.trigger[slots.source]
-    if slots.overshoot is not None:
-        trigger = moved_outwards(problem, trigger, direction * slots.overshoot)
-    terms = Redemption(t, index, amounts.price[slots.source][clause], accrued, None, trigger[clause])
+    if slots.overshoot is None:
+        trigger = trigger[clause]
+    elif direction > 0 and problem.volatility_changes():  # A put's must stay on its node, and matters less.
+        trigger = moved_outwards(problem, trigger[clause], slots.overshoot[clause], t)
+    else:
+        trigger = moved_outwards(problem, trigger, direction * slots.overshoot)[clause]
+    terms = Redemption(t, index, amounts.price[slots.source][clause], accrued, None, trigger)
     terms = problem.amended("call_terms" if direction > 0 else "put_terms", terms)
     return terms._replace(trigger=jnp.where(slots.is_triggered[clause], terms.trigger, -direction * FAR))
 
@@ -116,7 +123,11 @@ def conversion_trigger(problem: PricingProblem, overshoot: ArrayLike) -> Array:
     return moved_outwards(problem, problem.amended("conversion_trigger", None), overshoot)
 
 
-def moved_outwards(problem: PricingProblem, parity: Array, overshoot: ArrayLike) -> Array:
-    """A trigger that stands in for a count, `overshoot` yearly deviations from the true one."""
-    now = problem.market_state(problem.maturity / 2, parity / problem.today().parity(1.0), span=problem.maturity)
+def moved_outwards(problem: PricingProblem, parity: Array, overshoot: ArrayLike, t: ArrayLike | None = None) -> Array:
+    """A trigger that stands in for a count, `overshoot` yearly deviations from the true one.
+
+    They are those of the closes up to `t`, or else of the bond's whole life.
+    """
+    end, span = (problem.maturity, problem.maturity) if t is None else (jnp.maximum(t, _COUNT_YEARS), _COUNT_YEARS)
+    now = problem.market_state(end - span / 2, parity / problem.today().parity(1.0), span=span)
     return parity * jnp.exp(overshoot * problem.state_volatility(now))

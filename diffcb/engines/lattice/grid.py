@@ -71,6 +71,9 @@ class StockGrid:
             self.lowest_alive = jnp.maximum(lowest, defaulted)
         self.stencil = functools.partial(stencil_of, self.states, self.lowest_alive, mesh.ratio_layers)
         self._jumps = _hoisted(self._jumps_in)
+        self._rates_of_jumps = None
+        if shape.reset_windows and problem.volatility_changes():  # Their triggers then move, but not where they lead.
+            self._rates_of_jumps = lambda step: [jump.intensity for jump in self._random_jumps(step, True)]
 
         self._called = jax.jit(self._called_values)  # It is asked for in many places, and traced just once.
         longest_step = jnp.diff(self.schedule.times, axis=0).max(axis=0)
@@ -147,17 +150,23 @@ class StockGrid:
     def jumps(self, step: Step) -> list[tuple[Values, JumpStencil]]:
         """Those that come at random, each with its intensity."""
         middle = (self.schedule.times[step] + self.schedule.times[step + 1]) / 2
+        jumps = self._jumps(step)
+        rates = [jump.intensity for jump, _ in jumps] if self._rates_of_jumps is None else self._rates_of_jumps(step)
         return [
-            (jnp.where((jump.start < middle) & (middle < jump.end), jump.intensity, 0), stencil)
-            for jump, stencil in self._jumps(step)
+            (jnp.where((jump.start < middle) & (middle < jump.end), rate, 0), stencil)
+            for (jump, stencil), rate in zip(jumps, rates, strict=True)
         ]
 
     def _jumps_in(self, step: Step) -> list[tuple[RandomJump, JumpStencil]]:
+        jumps = self._random_jumps(step, bool(self.shape.reset_floors))
+        return [(jump, self.stencil(*jump.destination)) for jump in jumps]
+
+    def _random_jumps(self, step: Step, is_timed: bool) -> list[RandomJump]:
         def one(problem: PricingProblem, mesh: Mesh) -> list[RandomJump]:
-            t = state_in(problem, mesh, step).t if self.shape.reset_floors else jnp.zeros(())
+            t = state_in(problem, mesh, step).t if is_timed else jnp.zeros(())
             return random_jumps(problem, mesh.reset_windows, self.shape, t, mesh.states[:, 0, 0], mesh.ratio_layers)
 
-        return [(jump, self.stencil(*jump.destination)) for jump in self.across(one)()]
+        return self.across(one)()
 
     def payments(self, step: Step) -> Payments | None:
         return self.across(_payments)(step)
@@ -188,7 +197,7 @@ class StockGrid:
         """The rights that last through a step, as a function of the part of it that has passed."""
         ends = zip((self.schedule.at_starts, self.schedule.at_ends), self.mesh.calls_at_ends, (0, 1), strict=True)
         first, last = (self._placed(taken(rights, step), taken(calls, step), step, end) for rights, calls, end in ends)
-        triggers_move = bool(self.problem.parts & {"call_terms", "put_terms"})
+        triggers_move = bool(self.problem.parts & {"call_terms", "put_terms"}) or self.problem.volatility_changes()
 
         def offers(old: Offers, new: Offers, part: float) -> Offers:
             trigger = _between(old.trigger, new.trigger, part) if triggers_move else old.trigger

@@ -61,11 +61,11 @@ def memory_levels(problem: PricingProblem, time_grid: TimeGrid, memory: Memory) 
 
 
 def triggers_stray(problem: PricingProblem, shape: Shape) -> bool:
-    """Whether a call's trigger may lie off the anchor, because it accretes or because one call follows another."""
+    """Whether a call's trigger may lie off the anchor, because it moves or because one call follows another."""
     return (
         bool(shape.call_slots)
         and not shape.is_discrete
-        and ("principal" in problem.parts or shape.has_several_triggers)
+        and ("principal" in problem.parts or shape.has_several_triggers or problem.volatility_changes())
     )
 
 
@@ -79,8 +79,8 @@ def states_of(
     """
     today, time_grid, forces = problem.today(), plan.coarse.time_grid, calls is None
     per_parity = today.state / today.parity(problem.credit.stock(today))
-    volatility, barrier = problem.state_today()[1], problem.credit.barrier_level(today)
-    spot, life = jnp.log(today.state), time_grid.times[-1]
+    spot, life, barrier = jnp.log(today.state), time_grid.times[-1], problem.credit.barrier_level(today)
+    volatility = problem.state_volatility(problem.market_state(life / 2, today.state, span=life))
     width = lax.stop_gradient(_deviation(problem, time_grid, schedule))
 
     if shape.has_resets:  # The grid must reach where they lead.
@@ -104,19 +104,15 @@ def states_of(
     by_drift = lax.stop_gradient(jnp.clip((0.5 - volatility**2 * life / width**2) / 0.3, 0, 1))
     leeway = (_LEEWAY + 0.7 * by_drift) * width
     centre, scale = jnp.clip(anchor, spot - leeway, spot + leeway), (_CORE + 0.3 * jnp.clip(width - 2, 0, 1)) * width
+    depth, rise = _REACH * width, width
+    if depends_on(lambda state: problem.state_volatility(today._replace(state=state)), today.state):
+        low, high = _within_reach(problem, life)
+        depth, rise = jnp.maximum(depth, centre - low), jnp.maximum(rise, (high - spot) / _REACH)
     # Above a call that forces conversion the value is known, so the grid need only cover the time until it starts.
     highest = jnp.maximum(spot, jnp.log(per_parity * (highest_call + 1e-3)))
-    height = highest - centre + width * (0.1 + _REACH * jnp.sqrt(plan.forced_from / life))
-    depth, height = (
-        _REACH * width,
-        jnp.where(
-            (plan.forced_from < life) & (forces and not problem.credit.dilutes()),
-            jnp.clip(height, 0.2 * width, _REACH * width),
-            _REACH * width,
-        ),
-    )
-    if depends_on(lambda state: problem.state_volatility(today._replace(state=state)), today.state):
-        depth = jnp.maximum(depth, centre - _lowest(problem, life))
+    height = highest - centre + rise * (0.1 + _REACH * jnp.sqrt(plan.forced_from / life))
+    is_capped = (plan.forced_from < life) & (forces and not problem.credit.dilutes())
+    height = jnp.where(is_capped, jnp.clip(height, 0.2 * width, _REACH * rise), _REACH * rise)
     if shape.has_dividends:
         depth = _below_dividends(depth, centre, width, schedule.dividends.cash)
     if barrier is not None:  # Default costs so much that even a remote barrier counts.
@@ -166,7 +162,7 @@ def states_of(
 
 def _deviation(problem: PricingProblem, time_grid: TimeGrid, schedule: Schedule) -> Float[Array, ""]:
     """How far the log state may stray over the bond's life, by chance, drift or dividends."""
-    life, (state, volatility) = time_grid.times[-1], problem.state_today()
+    life, state = time_grid.times[-1], problem.state_today()[0]
     now = problem.market_state(life / 2, state, span=life)
     dynamics, dividends = dynamics_at(problem, now), schedule.dividends
     drift = dynamics.growth * jnp.minimum(life, 5 / (dynamics.intensity + 1e-9))
@@ -174,7 +170,7 @@ def _deviation(problem: PricingProblem, time_grid: TimeGrid, schedule: Schedule)
     if "scheduled_ratio" in problem.parts:
         kept = jnp.abs(kept) + jnp.abs(problem.adjustment(time_grid.times)).max()  # type: ignore[arg-type]
     rates = problem.rates.bond_volatility_integrals(life)[1]
-    return jnp.clip(jnp.sqrt(volatility**2 * life + rates + (drift**2 + kept**2) / 9), 1e-4, 8)
+    return jnp.clip(jnp.sqrt(dynamics.volatility**2 * life + rates + (drift**2 + kept**2) / 9), 1e-4, 8)
 
 
 def _below_dividends(depth: Array, centre: Array, width: Array, cash: Float[Array, " steps"]) -> Array:
@@ -184,15 +180,15 @@ def _below_dividends(depth: Array, centre: Array, width: Array, cash: Float[Arra
     return depth + lax.stop_gradient(jnp.clip(2.5 - deviations, 0, 1) * jnp.maximum(kink + 3 - depth, 0))
 
 
-def _lowest(problem: PricingProblem, life: Array) -> Array:
-    """The log of the lowest state within reach, where volatility rises as the stock falls."""
-    spot = jnp.log(problem.state_today()[0])
+def _within_reach(problem: PricingProblem, life: Array) -> Float[Array, "2"]:
+    """The logs of the lowest and the highest state that matter, where volatility changes with the stock."""
+    spot, directions = jnp.log(problem.state_today()[0]), jnp.array([-1.0, 1.0])
 
-    def down(_: Array, level: Array) -> Array:
-        volatility = problem.state_volatility(problem.market_state(life / 2, jnp.exp(level), span=life))
-        return jnp.maximum(level - volatility * _REACH * jnp.sqrt(life) / 16, spot - 9)
+    def outwards(_: Array, levels: Array) -> Array:
+        volatility = problem.state_volatility(problem.market_state(life / 2, jnp.exp(levels), span=life))
+        return jnp.clip(levels + directions * volatility * _REACH * jnp.sqrt(life) / 16, spot - 9, spot + 6)
 
-    return lax.stop_gradient(lax.fori_loop(0, 16, down, spot))
+    return lax.stop_gradient(lax.fori_loop(0, 16, outwards, jnp.full(2, spot)))
 
 
 def _with_node(nodes: Float[Array, " nodes"], level: Array, least_gap: Array) -> Float[Array, " nodes+1"]:

@@ -33,7 +33,7 @@ class RandomJump(NamedTuple):
 def random_jumps(
     problem: PricingProblem, windows: ResetTimes, shape: Shape, t: Array, states: Array, layers: RatioLayers | None
 ) -> list[RandomJump]:
-    """Only the floors depend on `t`."""
+    """Only the floors, and a volatility that changes, depend on `t`."""
     jumps, amounts = [], problem.bond.resets
     for reset in map(ResetTimes._make, zip(*windows, strict=True)):
         rate = jnp.where(
@@ -44,7 +44,7 @@ def random_jumps(
             destination = JumpDestination((states[0] * jnp.exp(target - level[0]))[None, None, None])
         else:
             destination = _destination(problem, reset, t, states, layers)
-        highest = jnp.minimum(_trigger(problem, reset), jnp.exp(target))
+        highest = jnp.minimum(_trigger(problem, reset, t), jnp.exp(target))
         rate = (rate * _is_listed(problem, states) * (1 - rate_share_above(jnp.exp(level), highest)))[:, None, None]
         if layers is not None:  # A jump to where the path stands would lag behind it, so a layer at the floor has none.
             has_room = layers.adjustments < most_adjustment(problem, reset.index, t) - 1e-6
@@ -60,9 +60,9 @@ def dated_reset(
     problem: PricingProblem, reset: ResetTimes, states: Array, layers: RatioLayers | None
 ) -> tuple[Float[Array, "nodes 1 1"], JumpDestination]:
     """Its chance at each node, and where it leads."""
-    below = 1 - share_above(problem.today().parity(states), _trigger(problem, reset))
-    chance = problem.bond.resets.probability[reset.index] * _is_listed(problem, states) * below
     t = jnp.where(reset.is_live, reset.start, 0)
+    below = 1 - share_above(problem.today().parity(states), _trigger(problem, reset, t))
+    chance = problem.bond.resets.probability[reset.index] * _is_listed(problem, states) * below
     return chance[:, None, None], _destination(problem, reset, t, states, layers)
 
 
@@ -71,9 +71,9 @@ def _is_listed(problem: PricingProblem, states: Array) -> Array | bool:
     return problem.today().parity(states) > 2 * WIPED_OUT if "wipe_out" in problem.parts else True
 
 
-def _trigger(problem: PricingProblem, reset: ResetTimes) -> Array:
+def _trigger(problem: PricingProblem, reset: ResetTimes, t: Array) -> Array:
     """As a parity."""
-    trigger = moved_outwards(problem, 100 * problem.bond.resets.trigger[reset.index], -reset.overshoot)
+    trigger = moved_outwards(problem, 100 * problem.bond.resets.trigger[reset.index], -reset.overshoot, t)
     return jnp.where(reset.is_triggered, trigger, FAR)
 
 
