@@ -262,6 +262,20 @@ def test_a_maps_decimal_mark_is_not_forced_on_the_desks_own_table():
     assert with_third('ticker,Leihe\nX,"0,010"\nY,0\n', columns=vendor)[0].keys["market"]["borrow_cost"] == 0.01
     with pytest.raises(diffcb.InputError, match=r"'-15,500' may have.*respell"):
         with_third('id,position\na,"-15,500"\n', columns=vendor)
+    with pytest.raises(diffcb.InputError, match=r"'1.500' may have"):
+        with_third("id,position\na,1.500\n", columns=vendor)
+
+
+def test_a_position_in_no_deal_is_named_when_the_table_gives_the_day():
+    warnings, text = [], "id,valuation_date,position\na,2025-01-15,1\nlost,2025-01-15,5\n"
+    with_third(text, on="ticker,id,valuation_date", warn=warnings.append)
+    assert warnings[-1].endswith("'lost'")
+
+
+def test_a_pandas_index_of_days_displaces_no_dividends_date():
+    dividends = pd.DataFrame({"ticker": "X", "dividend_date": 1, "cash": 2}, index=pd.DatetimeIndex(["2025-01-10"]))
+    found = outcomes("terms.csv", join=["market.csv", dividends], on="ticker", default=RATE)[0]
+    assert found.keys["market"]["dividends"] == [{"date": 1, "cash": 2}]
 
 
 def test_terms_that_reach_only_the_first_call_of_a_schedule_are_doubted():
@@ -302,7 +316,8 @@ def test_a_blank_ticker_does_not_match_every_stock(other):
 def test_a_bond_does_not_take_the_calls_of_its_sister():
     first, second, _ = with_third("id,ticker,call_date,call_price\na,X,2,103\n")
     assert (len(first.keys["bond"]["calls"]), second.error) == (1, "")
-    assert "adds no calls" in second.notes
+    assert "all have other ids" in second.notes
+    assert "conflicts" in with_third("id,ticker,ex_date,cash\n101,X,1,2\n")[0].error
 
 
 def test_a_history_is_matched_on_a_default_day():

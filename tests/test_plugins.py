@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 
 import diffcb
-from diffcb.deal.blocks import block_of
+from diffcb.deal.blocks import block_of, sort_deals
 from diffcb.problem.notes import approximations
 from diffcb.risk.price import faults
 
@@ -89,9 +89,12 @@ def test_a_models_kind_follows_from_its_methods():
         def start(self):
             return 0.08
 
-    started = Started(rate=0.04, volatility=0.005)
-    assert sum(started.reach(jnp.asarray(5.0))) == pytest.approx(0.16)
-    assert "Gaussian" in diffcb.price_book([deal(rates=started, engine={"model": "tree"})])["error"][0]
+        def drift(self, factor):
+            return 0.002 + 0 * factor
+
+    started = Started(rate=0.04, volatility=0)
+    assert np.array(started.reach(jnp.asarray(5.0))) == pytest.approx([0.08, 0.09], abs=1e-5)
+    assert "own drift" in sort_deals([deal(rates=started, engine={"model": "tree"})]).notes[0][0]
     assert (Lazy().is_sharp, diffcb.model("exercise", "delayed_call", cushion=0.1).is_sharp) == (False, True)
 
 
@@ -100,6 +103,39 @@ def test_a_volatility_that_is_low_at_mid_life_matches_black():
     one = deal(bond={"coupon": 0}, credit={"model": "none"}, equity=Dip())
     exact = np.exp(-0.2) * black(95 * np.exp(0.2), 100, np.sqrt(4 * 0.36 + 0.01))
     assert diffcb.price(one) == pytest.approx(exact, abs=0.002)
+
+
+@pytest.mark.slow
+def test_an_equivalent_trigger_follows_the_volatility_of_its_own_time():
+    curve = {"model": "volatility_curve", "times": [1, 2, 5], "volatilities": [0.6, 0.5, 0.38]}
+    bond = {"coupon": 0.02, "calls": [{"price": 100, "trigger": 1.3, "days": 20}]}
+    # Exact counts give this, and the whole life's volatility 128.08.
+    assert diffcb.price(deal(bond=bond, market={"spot": 115}, equity=curve)) == pytest.approx(129.95, abs=0.1)
+
+
+@pytest.mark.slow
+def test_a_notice_has_the_variance_of_its_own_days():
+    years, curve = 60 / 365, {"model": "volatility_curve", "times": [30 / 365, 60 / 365], "volatilities": [0.3, 0.45]}
+    bond = {"coupon": 0.2, "frequency": "continuous", "calls": [{"price": 100, "notice_days": 60}]}
+    either = np.exp(-0.04 * years) * black(95 * np.exp(0.04 * years), 100, 0.45 * np.sqrt(years))
+    found = diffcb.price(deal(bond=bond, credit={"model": "none"}, equity=curve))
+    assert found == pytest.approx(either - 500 * np.expm1(-0.04 * years), abs=1e-3)
+
+
+@pytest.mark.slow
+def test_the_grid_reaches_up_a_rising_wing():
+    bond, equity = {"coupon": 0.02, "frequency": "continuous"}, {"model": "cev", "beta": 2, "reference": 50}
+    # From independent finite differences.
+    assert diffcb.price(deal(bond=bond, market={"spot": 50}, equity=equity)) == pytest.approx(98.952, abs=0.005)
+
+
+@pytest.mark.slow
+def test_a_short_option_has_a_grid_as_wide_as_its_own_volatility():
+    quotes = [{"maturity": 0.1, "strike": 130, "volatility": 0.8}, {"maturity": 5, "strike": 100, "volatility": 0.25}]
+    curve = {"model": "volatility_curve", "times": [0.1, 5], "volatilities": [0.7, 0.3]}
+    one = deal(market={"spot": 100, "options": quotes}, credit={"model": "none"}, equity=curve)
+    fitted = diffcb.calibrate(one, "equity.volatilities", to="options").values
+    assert list(fitted.values()) == pytest.approx([0.8, 0.25], abs=1e-4)
 
 
 @pytest.mark.slow

@@ -10,6 +10,7 @@ import polars as pl
 from diffcb.deal import Deal
 from diffcb.io.read.rows import Row, checked
 from diffcb.io.read.sources import ReadOptions, read
+from diffcb.io.read.spelling import folded
 from diffcb.jobs import positions
 from diffcb.jobs.causes import CAUSES, Attribution, walk
 from diffcb.jobs.chunk import WHERE, Job, run_chunk
@@ -140,12 +141,12 @@ def _line(pair: Pair, old: dict[str, Any], new: dict[str, Any], holdings: Sequen
     if event and not error:
         line["event"] = event
         notes.insert(0, _NOTES[event])
-    was_held, is_held = (row is not None and not row.extras.keys().isdisjoint(holdings) for row in pair)
+    was_held, is_held = ([name for name in holdings if row and folded(name) in map(folded, row.extras)] for row in pair)
     if is_held and not (was_held or event or error):
         notes.append("the old book has no positions, so the profit is on the new one's")
     for name in holdings:
         line[name] = (old if was_held else new).get(name)
-        if pair.new and name in pair.new.extras and not error and (new[name] or 0) != (line[name] or 0):
+        if name in is_held and not error and (new[name] or 0) != (line[name] or 0):
             notes.append(
                 f"{name} went from {line[name] or 0:,.10g} to {new[name] or 0:,.10g}, and the profit is on the first"
             )

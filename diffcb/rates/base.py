@@ -49,14 +49,14 @@ class ShortRateModel(RateModel):
 
     is_random: ClassVar[bool] = True
 
+    is_gaussian: ClassVar[bool] = True
+    """Whether the factor's methods are the defaults. The tree needs that."""
+
     is_binomial: ClassVar[bool] = False
     """Whether the tree gives the factor two equally likely branches. It then cannot revert."""
 
-    @property
-    def is_gaussian(self) -> bool:
-        """Whether the factor's methods are the defaults. The tree needs that."""
-        names = ("start", "drift", "diffusion")
-        return all(getattr(type(self), name) is getattr(ShortRateModel, name) for name in names)
+    def has_own_dynamics(self) -> bool:
+        return any(getattr(type(self), name) is not getattr(ShortRateModel, name) for name in ("drift", "diffusion"))
 
     def reversion(self) -> ArrayLike:
         """The speed at which the factor returns to its mean."""
@@ -82,7 +82,9 @@ class ShortRateModel(RateModel):
     def reach(self, years: Float[Array, ""]) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """The lowest and highest values of the factor that matter over `years`."""
         deviation = self.volatility * jnp.sqrt(decayed(2 * jnp.asarray(self.reversion()), years))
-        return self.start() - 4 * deviation - 1e-6, self.start() + 4 * deviation + 1e-6
+        start = jnp.asarray(self.start(), float)
+        mean = start + self.drift(start) * decayed(self.reversion(), years)
+        return jnp.minimum(start, mean) - 4 * deviation - 1e-6, jnp.maximum(start, mean) + 4 * deviation + 1e-6
 
 
 def decayed(speed: ArrayLike, years: ArrayLike) -> Array:

@@ -1,3 +1,5 @@
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -11,6 +13,8 @@ class CoxIngersollRoss(ShortRateModel):
     rate: float = field(at_least=0, below=1, hint=DECIMAL, kw_only=True)
     long_rate: float = field(at_least=0, below=1, hint=DECIMAL, kw_only=True)
     mean_reversion: float = field(above=0, at_most=20, kw_only=True)
+
+    is_gaussian: ClassVar[bool] = False
 
     def log_discount(self, t: Float[Array, "..."]) -> Float[Array, "..."]:
         # The textbook formula, rearranged so that it holds as the volatility vanishes.

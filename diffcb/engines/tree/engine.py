@@ -66,7 +66,7 @@ class Tree(Engine):
         return None
 
     def notes(self, contract: ContractDates, example: Models) -> dict[str, Bool[np.ndarray, " bonds"]]:
-        calls, puts = contract.calls, contract.puts
+        calls, puts, factor = contract.calls, contract.puts, second_factor(example)
 
         def some(applies_to_calls: np.ndarray, applies_to_puts: np.ndarray) -> np.ndarray:
             return (applies_to_calls & calls.is_live).any(axis=1) | (applies_to_puts & puts.is_live).any(axis=1)
@@ -95,6 +95,9 @@ class Tree(Engine):
             ),
             "theta is read two steps on, and a right ends sooner, so it may be far off; use more steps": (
                 some(calls.end < theta_time, puts.end < theta_time) | stops_converting
+            ),
+            "the tree ignores the rate model's own drift and diffusion, and uses its reversion and volatility": (
+                (contract.maturity > 0) & (factor is not None and factor.has_own_dynamics())
             ),
             "resets are not valued on the tree": contract.resets.is_live.any(axis=1),
             "a clause's date or a dividend was moved by over a week, to a node of the tree": is_far.any(axis=1),

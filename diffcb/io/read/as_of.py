@@ -16,7 +16,7 @@ CLOSES = ("market", "closes")
 OF_ITEMS = ("asof", "asofdate")
 OF_QUOTES = (*OF_ITEMS, "pricedate", "date")
 OF_HISTORIES = ("valuationdate", *OF_QUOTES)
-OF_CLOSES = ("tradedate", "tradingdate", "closedate", "pricedate", "date", "dates", "datetime", "timestamp", "day")
+OF_CLOSES = ("tradedate", "tradingdate", "closedate", "pricedate", "date", "dates", "datetime", "timestamp")
 _STALE_DAYS = 10  # longer than any exchange's holiday
 
 

@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from diffcb.io.read.as_of import CLOSES, OF_CLOSES
 from diffcb.io.read.column_map import ColumnMap
-from diffcb.io.read.header import columns_of
+from diffcb.io.read.header import columns_of, own_meaning
 from diffcb.io.read.nested import dotted_keys
 from diffcb.io.read.rows import Row
 from diffcb.io.read.sheet import FAULT, NUMBER, PIECE_ROWS, Sheet, trimmed
+from diffcb.io.read.spelling import folded
 from diffcb.schema.errors import InputError
 
 
@@ -44,7 +46,7 @@ def from_pandas(frame: Any) -> pl.DataFrame:
 
 def frame_sheet(frame: Any, mapped: ColumnMap) -> Sheet:
     if is_pandas(frame):
-        named = _pandas_columns(frame)
+        named = _pandas_columns(_with_days_named(frame, mapped))
         headers = [name for name, _ in named]
         frame = pl.DataFrame([column.alias(str(place)) for place, (_, column) in enumerate(named)])
     else:
@@ -110,9 +112,15 @@ def flat(column: pl.Series) -> pl.Series:
     return pl.Series(column.name, [_text(cell) for cell in column.to_list()], pl.String)
 
 
+def _with_days_named(frame: Any, mapped: ColumnMap) -> Any:
+    """A history of closes often has its days in an index with no name."""
+    is_days = frame.index.inferred_type in ("datetime64", "datetime", "date", "period")
+    meanings = (mapped.get(folded(header)) or own_meaning(header) for header in map(str, frame.columns))
+    is_history = is_days and frame.index.name is None and any(meaning.path == CLOSES for meaning in meanings)
+    return frame.rename_axis(OF_CLOSES[-1]) if is_history else frame
+
+
 def _pandas_columns(frame: Any) -> list[tuple[str, pl.Series]]:
-    if frame.index.names == [None] and frame.index.inferred_type in ("datetime64", "datetime", "date", "period"):
-        frame = frame.rename_axis("date")
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
     columns = []
     for name, column in (frame.reset_index(levels) if levels else frame).items():

@@ -80,7 +80,9 @@ def columns_of(headers: Sequence[str], mapped: ColumnMap, name: str) -> list[Col
     headers = [header.strip(PADDING) for header in headers]
     present = set(map(folded, headers))
     claimed = {meaning.path for header, meaning in mapped.items() if header in present} - {None}
-    columns, repeats = [], collections.Counter[str]()
+    # A column that has the name which the map gives to another counts as its repeat.
+    names = (meaning.name for header, meaning in mapped.items() if header in present and header != meaning.name)
+    columns, repeats = [], collections.Counter(names)
     taken: dict[keys.Path, str] = {}
     for place, header in enumerate(headers):
         meaning = mapped.get(folded(header)) or own_meaning(header)

@@ -66,6 +66,7 @@ class Join:
             sheet = held if isinstance(held, Sheet) else records_sheet(held, self.name, mapped)
             columns = long_tables.with_plain_headers(sheet.columns)
             self.lists = long_tables.list_keys(columns)
+            self.has_clauses = any(path[0] == "bond" for path in self.lists)
             self.models = long_tables.models_of(self.lists)
             paths = [column.meaning.path for column in columns]
             has = {folded(column.name) for column in columns} | {folded(str(p[-1])) for p in paths if p and len(p) < 3}
@@ -83,7 +84,7 @@ class Join:
             self.has_ids = ("id",) in paths and "id" not in self.on
             self.passed = [column.name for column in columns if column.is_passed and column.kind != "time"]
             sheet = sheet._replace(columns=columns, label=f" in {self.name}")
-            is_vendors = any(c.kind in ("number", "time") and folded(c.header) in vendor for c in columns)
+            is_vendors = not vendor or any(c.kind in ("number", "time") and folded(c.header) in vendor for c in columns)
             rows = table_rows(sheet, reading) if is_vendors else _own_rows(sheet, reading, unmapped)
             self._store(located(rows, folder_of(source)))
         self.match = self._match if self.has_positions else functools.lru_cache(1024)(self._match)
@@ -103,9 +104,9 @@ class Join:
 
     def added_to(self, row: Row) -> Row:
         cells = tuple(map(row.cell, self.on))
-        if self.day:
-            self.days_wanted.add(row.cell(self.day))
         found = self.match(cells, row.cell("id") if self.has_ids else None)
+        if self.day and self.has_positions:
+            self.days_wanted.add(row.cell(self.day) or found.cell(self.day))
         # A list drops a column in which its rows differ. If the deal has it too, only some of them may be the deal's.
         for name in self.passed if self.lists and found.where else ():
             if name not in found.extras and row.cell(name) is not None:
@@ -124,6 +125,8 @@ class Join:
         if len(found) == 1 and not self.lists:
             return found[0] if self.has_positions else as_of.with_days(found[0], found, as_of.OF_QUOTES)
         wanted = " and ".join(f"{name} {shown(cell)}" for name, cell in zip(self.on, cells, strict=True) if cell)
+        if own_id and found and self.has_clauses and _are_of_others(found, own_id):
+            return Row("", "", {}, {}).doubted(f"the clauses in {self.name} for {wanted} all have other ids")
         if found and self.lists:
             return self._gathered(found, self.name + f" for {wanted}" * bool(wanted))
         if found:
@@ -138,7 +141,7 @@ class Join:
         whole = long_tables.gathered(rows, self.lists, where)
         if len(self.on) > 1 and len(as_list(value_at(whole.deal, as_of.CLOSES) or ()) or ()) == 1:
             return whole.doubted(f"{where} has a single close; to keep every day's, call its column date")
-        if self.has_ids and any(path[0] == "bond" for path in self.lists) and not all(row.cell("id") for row in rows):
+        if self.has_ids and self.has_clauses and not all(row.cell("id") for row in rows):
             return whole.doubted(f"a clause in {where} has no id, so every bond that it matches gets it")
         return whole
 
@@ -152,8 +155,7 @@ class Join:
         records = self._records(given | {"id = ?": own_id}) if own_id else []
         if own_id and self.lists and not (records and self.models):  # A bond's own curve replaces its issuer's.
             records = self._records(given | {"ifnull(id = ?, 1)": own_id})
-        elif not records:
-            records = self._records(given)
+        records = records or self._records(given)
         rows = {number: Row(*pickle.loads(row)) for number, row in records}
         for number in rows if self.has_positions else ():
             if not self.store.execute("INSERT OR IGNORE INTO matched VALUES (?)", [number]).rowcount:
@@ -183,6 +185,8 @@ class Join:
 def _own_rows(sheet: Sheet, reading: ReadOptions, unmapped: ReadOptions) -> Iterator[Row]:
     """Of a desk's own table, which need not spell numbers and dates as the vendor does."""
     own = dataclasses.replace(reading, dates=unmapped.dates, decimal=unmapped.decimal)
+    if reading.decimal == "comma":  # As between semicolons, 1.500 is then not taken at its word.
+        sheet = sheet._replace(separator=";")
     try:
         yield from table_rows(sheet, own)
     except InputError as error:
@@ -191,6 +195,10 @@ def _own_rows(sheet: Sheet, reading: ReadOptions, unmapped: ReadOptions) -> Iter
             raise
         # The option would displace the map's setting for the vendor's file too.
         raise InputError(error.key, f"{cause}respell it, as in 2030-01-15 or 1234.5") from None
+
+
+def _are_of_others(rows: list[Row], own_id: str) -> bool:
+    return all((row.cell("id") or own_id).lower() != own_id.lower() for row in rows)
 
 
 def _matched_again(row: Row) -> Row:

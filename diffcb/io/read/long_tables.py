@@ -11,7 +11,7 @@ from diffcb.io.read.nested import as_list, value_at
 from diffcb.io.read.rows import Observed, Row
 from diffcb.schema.errors import InputError
 
-_TIMES = "years time times tenor term maturity t"
+_TIMES = "years tenor term times time maturity t"
 _DATES = "exdate exdividenddate date dividenddate"
 # A pair of plain headers says what a table is: the keys that they stand for, and their folded spellings, surest first.
 _PAIRS = (

@@ -13,7 +13,7 @@ from diffcb.schema import registry, values
 from diffcb.schema.errors import InputError
 from diffcb.schema.fields import Table
 
-_IN_TOTALS = ("position", "stockposition", *CURRENCIES)
+_IN_TOTALS = ("position", "stockposition", "currency")
 TIMES = ("date", "start", "end", "maturity")
 
 
@@ -25,9 +25,7 @@ def merged(row: Row, other: Row) -> Row:
             own = name if name in extras else next((own for own in row.extras if folded(own) == folded(name)), name)
             if extras.get(own) is None:
                 extras[own] = cell
-                # Under another header it may be the stock's currency, so it is no error.
-                if cell is not None and folded(name) in CURRENCIES and not _agree(row.cell(name) or cell, cell):
-                    doubts += (str(_conflict((name,), row.cell(name), cell, other.where)),)
+                doubts += tuple(_other_currency(row, other)) if folded(name) in CURRENCIES else ()
             elif cell is not None and not _agree(extras[own], cell):
                 conflict = _conflict((own,), extras[own], cell, other.where)
                 if folded(own) in _IN_TOTALS:
@@ -76,13 +74,21 @@ def _for_each(items: list[Any], schedule: list[Any]) -> list[Any]:
     return items * max(len(schedule), 1) if all(is_absent(terms.get(key)) for key in TIMES) else items
 
 
+def _other_currency(row: Row, other: Row) -> Iterator[str]:
+    """Under another header it may be the stock's currency, so it is no error."""
+    own, theirs = row.cell("currency"), other.cell("currency")
+    if own and theirs and not _agree(own, theirs):
+        yield str(_conflict(("currency",), own, theirs, other.where))
+
+
 def _terms_of_first(deal: Any, other: Row) -> Iterator[str]:
     """A lone clause with a time is merged with the first of a schedule, but its terms may be meant for all."""
     for kind in ("calls", "puts", "resets"):
         lone, schedule = sorted((as_list(value_at(one, ("bond", kind))) or [] for one in (deal, other.deal)), key=len)
         if len(lone) == 1 < len(schedule) and _for_each(lone, schedule) is lone:
             terms = {key for key, value in (as_table(lone[0]) or {}).items() if not is_absent(value)}
-            if lacking := terms.difference(("date", "start"), as_table(schedule[-1]) or ()):
+            shared = terms.intersection(*(as_table(item) or () for item in schedule[1:]))
+            if lacking := terms - shared - {"date", "start"}:
                 yield (
                     f"with {other.where} there are {len(schedule)} {kind}, and only the first gets the "
                     f"{' and '.join(sorted(lacking))} of the lone one; give every row its own"
