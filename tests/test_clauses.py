@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from deals import black, deal, keys, valued
 from scipy.integrate import quad
+from scipy.stats import norm
 
 import diffcb
 from diffcb.deal.blocks import sort_deals
@@ -143,3 +144,37 @@ def test_each_step_of_a_puts_trigger_gets_a_node_or_a_note():
     table = valued([stepped(6), stepped(6, nodes=640, steps=240), stepped(13)], greeks=False)
     assert table["dirty_price"][0] == pytest.approx(table["dirty_price"][1], abs=0.01)
     assert table["notes"].fill_null("").str.contains("get a node").to_list() == [False, False, True]
+
+
+@pytest.mark.slow
+def test_goldman_sachs_charges_its_spread_during_a_notice():
+    bond = {"coupon": 0.12, "conversion_ratio": 0, "calls": [{"date": 1, "price": 100, "notice_days": 45}]}
+    by_hand = 6 * np.exp(-0.045) + 6 * np.exp(-0.09) + (100 + 12 * 45 / 365) * np.exp(-0.09 * 410 / 365)
+    one = deal(bond=bond, credit={"model": "goldman_sachs", "spread": 0.05})
+    assert diffcb.price(one) == pytest.approx(by_hand, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_contingent_conversion_binds_under_a_split_spread_with_no_dividend():
+    bond = {"maturity": 7, "coupon": 0, "contingent_conversion": {"trigger": 50}}
+    one = deal(bond=bond, market={"spot": 90}, credit={"model": "tsiveriotis_fernandes", "spread": 0.1})
+    deviation = 0.3 * np.sqrt(7)
+    d = (np.log(0.9) + 0.28) / deviation + deviation / 2
+    assert diffcb.price(one) == pytest.approx(
+        90 * norm.cdf(d) + 100 * np.exp(-0.98) * norm.cdf(deviation - d), abs=0.002
+    )
+
+
+@pytest.mark.slow
+def test_an_exchangeables_floor_is_its_price_with_next_to_no_shares():
+    credit = {"model": "power", "theta": 0.005, "a": 0.03, "b": 1.5, "reference": 100, "recovery": 0.4}
+    deals = [deal(bond={"exchangeable": "unsecured", "conversion_ratio": ratio}, credit=credit) for ratio in (1, 1e-3)]
+    table = valued(deals, greeks=False)
+    assert table["bond_floor"][0] == pytest.approx(table["dirty_price"][1], abs=0.002)
+
+
+@pytest.mark.slow
+def test_a_mandatory_ends_in_conversion_on_paths():
+    bond = {"maturity": 1, "mandatory": {"lower_price": 80, "upper_price": 100}}
+    row = diffcb.value(deal(bond=bond, engine={"model": "lsm", "paths": 2048}), greeks=False, desk=True)
+    assert (row["probability_conversion"], row["probability_redemption"]) == pytest.approx((np.exp(-0.02), 0), abs=1e-3)

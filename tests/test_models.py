@@ -292,3 +292,14 @@ def test_a_derivative_at_a_kink_is_that_of_a_side_that_exists(rates, credit, cha
     moved = diffcb.replace(one, {key: number_at(one, key)[0] + step})
     table = diffcb.price_book([one, moved], greeks=False, wrt=[key])
     assert table[f"d_{key}"][0] == pytest.approx(table["dirty_price"].diff()[1] / step, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("engine", "tolerance"), [({}, 5e-5), ({"model": "lsm", "paths": 8192}, 1e-3)])
+def test_theta_rolls_a_cir_curve_along_its_forwards(engine, tolerance):
+    def theta(model, engine):
+        rates = RATES[model] | {"model": model, "volatility": 1e-3}
+        tables = {"bond": {"maturity": 5, "conversion_ratio": 1}, "market": {"spot": 70, "volatility": 0.3}}
+        return diffcb.value(diffcb.Deal(**tables, rates=rates, engine=engine))["theta"]
+
+    assert theta("cir", engine) == pytest.approx(theta("vasicek", {}), abs=tolerance)

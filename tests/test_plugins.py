@@ -94,7 +94,7 @@ def test_a_models_kind_follows_from_its_methods():
 
     started = Started(rate=0.04, volatility=0)
     assert np.array(started.reach(jnp.asarray(5.0))) == pytest.approx([0.08, 0.09], abs=1e-5)
-    assert "own drift" in sort_deals([deal(rates=started, engine={"model": "tree"})]).notes[0][0]
+    assert "own start, drift" in sort_deals([deal(rates=started, engine={"model": "tree"})]).notes[0][0]
     assert (Lazy().is_sharp, diffcb.model("exercise", "delayed_call", cushion=0.1).is_sharp) == (False, True)
 
 

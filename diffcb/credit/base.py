@@ -6,7 +6,7 @@ a few methods of `CreditModel`. All methods are for one bond, and work elementwi
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, TypeGuard
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -133,7 +133,7 @@ class CreditModel(Model):
         model = HazardModel if isinstance(self, HazardModel) else CreditModel
         methods = ("growth", "extra_discount", "default_value", "conversion_value", "barrier_level")
         is_plain = all(getattr(type(self), name) is getattr(model, name) for name in methods)
-        return is_plain and not tracks_chance(self)
+        return is_plain and not isinstance(self, SplitSpreadModel)
 
     def final_payment(self, now: MarketState, promised: Array) -> Array:
         """What a holder who does not convert gets of the last payment."""
@@ -219,6 +219,6 @@ class SplitSpreadModel(CreditModel):
         """Both values after discounting at the spread, where `spread_years` is the spread times the time."""
 
 
-def tracks_chance(credit: CreditModel) -> bool:
+def tracks_chance(credit: CreditModel) -> TypeGuard[SplitSpreadModel]:
     """Whether its spread depends on the chance of conversion."""
     return isinstance(credit, SplitSpreadModel) and not credit.tracks_cash

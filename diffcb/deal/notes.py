@@ -9,6 +9,7 @@ from jaxtyping import Bool
 from diffcb.contract.coupons.day_count import years
 from diffcb.contract.dates import ContractDates
 from diffcb.credit.base import tracks_chance
+from diffcb.credit.capital import Capital
 from diffcb.deal import Deal
 from diffcb.schema.per_deal import is_date, stack
 
@@ -20,27 +21,32 @@ _BEFORE_SETTLEMENT = (
 _UNSETTLED = (
     "under a call with no trigger the chance of conversion jumps, so the price depends on the grid by tenths of a point"
 )
+_DEBT_CALLED = "the firm's other debt is taken to be due when this called bond is, and not at its maturity"
+_STILL_YIELD = "a call's notice is discounted at today's forward rates, and not at the random yield"
 
 
 def notes_of(deals: Sequence[Deal], contract: ContractDates) -> dict[str, Bool[np.ndarray, " bonds"]]:
     """Each with the bonds that it applies to. The deals have the same classes of model."""
     credit, calls = deals[0].credit, contract.calls
-    is_free, is_uncounted, skips = stack(list(map(_row, deals)), [deal._count for deal in deals]).T > 0
+    is_free, is_uncounted, skips, is_called = stack(list(map(_row, deals)), [deal._count for deal in deals]).T > 0
     is_hard = (calls.is_live & ~calls.is_triggered & ~calls.is_dated).any(axis=1)
     return {
         _FREE_RESET: is_free,
         _UNCOUNTED: is_uncounted,
         _UNSETTLED: is_hard & (contract.decisions_per_year == 0) & tracks_chance(credit),
         _BEFORE_SETTLEMENT: skips,
+        _DEBT_CALLED: is_called & isinstance(credit, Capital),
+        _STILL_YIELD: (calls.is_live & (calls.notice > 0)).any(axis=1) & (credit.discount_factor_model() is not None),
     }
 
 
-def _row(deal: Deal) -> tuple[bool, bool, bool]:
+def _row(deal: Deal) -> tuple[bool, ...]:
     resets = deal.bond.resets
     return (
         any(reset.is_free_choice for reset in resets),
         any(reset.intensity is not None and reset.days for reset in resets),
         bool(deal.bond.settlement_days) and has_event_since(deal, deal.valuation_date),
+        deal.bond.called is not None,
     )
 
 

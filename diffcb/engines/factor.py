@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from diffcb.contract.dates import ONE_DAY
 from diffcb.numerics.roots import newton
 from diffcb.numerics.tridiagonal import Operator, solver
 from diffcb.problem.pricing import PricingProblem
@@ -16,6 +17,7 @@ _NEWTON_STEPS = 6
 class Factor(NamedTuple):
     grid: Float[Array, " nodes"]
     start: Float[Array, " nodes"]  # weights that interpolate at today's value
+    tomorrow: Float[Array, " nodes"]  # and at its mean a day later
     generator: Operator
     diffusion: Float[Array, " nodes"]
     shifts: Float[Array, " steps"]
@@ -34,7 +36,8 @@ def fit_factor(problem: PricingProblem, times: Float[ArrayLike, " times"], nodes
     lower = (spread - carried / 2).at[0].set(0).at[-1].set(-carried[-1])
     upper = (spread + carried / 2).at[-1].set(0).at[0].set(carried[0])
     generator = Operator(lower, upper, jnp.zeros(nodes))
-    start = _cubic_weights((model.start() - low) / gap, nodes)
+    today = jnp.asarray(model.start(), float)
+    start, tomorrow = (_cubic_weights((x - low) / gap, nodes) for x in (today, today + model.drift(today) * ONE_DAY))
     spans, targets = jnp.diff(times), problem.log_discount(times)
 
     def forwards(prices: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -61,7 +64,7 @@ def fit_factor(problem: PricingProblem, times: Float[ArrayLike, " times"], nodes
 
     discounts = lax.scan(backwards, jnp.ones(nodes), (spans, rates), reverse=True)[1]
     discounts = jnp.maximum(jnp.concatenate([discounts, jnp.ones((1, nodes))]), 1e-12)
-    return Factor(grid, start, generator, diffusion, shifts, rates, discounts)
+    return Factor(grid, start, tomorrow, generator, diffusion, shifts, rates, discounts)
 
 
 def _cubic_weights(position: Float[Array, ""], nodes: int) -> Float[Array, " nodes"]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from diffcb.contract.coupons.schedule import SAME_TIME, pick
 from diffcb.contract.dates import ContractDates
-from diffcb.credit.base import MarketState, SplitSpreadModel
+from diffcb.credit.base import MarketState, SplitSpreadModel, tracks_chance
 from diffcb.numerics.lognormal import expected_maximum
 from diffcb.problem.decision import FAR
 from diffcb.problem.dynamics import default_value, dynamics_at, extra_shares, payments_at
@@ -192,7 +192,11 @@ def _after_notice(problem: PricingProblem, now: MarketState, notice: Notice, ext
     if credit.dilutes():
         deviation *= jnp.maximum(rise / forward, 1e-6)
     either = expected_maximum(forward * (1 + extra), strike, deviation)
-    kept = discount * (cash + jnp.where(notice.convertible, either, strike)) + coupons
+    kept = discount * (cash + jnp.where(notice.convertible, either, strike))
+    if tracks_chance(credit):
+        converts = notice.convertible * ndtr(jnp.log(forward * (1 + extra) / strike) / deviation - deviation / 2)
+        kept, _ = credit.charge(kept, converts, (credit.spread + now.credit_shift) * years)
+    kept += coupons
     kept += 0 if jump.paid is None else jump.paid
     conversion = jnp.where(notice.convertible, credit.conversion_value(now), 0)
     inflow = dynamics.intensity * default_value(problem, now, kept, conversion)

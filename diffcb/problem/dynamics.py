@@ -25,8 +25,8 @@ def dynamics_at(problem: PricingProblem, now: MarketState, most_intensity: Array
     credit, intensity = problem.credit, jnp.asarray(problem.credit.intensity(now))
     if most_intensity is not None:
         intensity = jnp.minimum(intensity, most_intensity)
-    for_default = credit.growth(now, intensity)
-    growth = problem.amended("growth", now.short_rate - problem.carry + for_default, for_default)
+    for_default = problem.amended("growth_for_default", credit.growth(now, intensity))
+    growth = problem.amended("growth", now.short_rate - problem.carry + for_default)
     if "ratio_growth" in problem.parts:
         growth += problem.amended("ratio_growth", None)
     return Dynamics(growth, problem.state_volatility(now), intensity, jnp.asarray(credit.extra_discount(now)))

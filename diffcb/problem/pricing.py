@@ -17,7 +17,7 @@ from diffcb.exercise.base import ExercisePolicy
 from diffcb.numerics.tracing import depends_on
 from diffcb.rates.base import RateModel, ShortRateModel
 
-STRAIGHT_PARTS = {"coupon_rates", "payment", "redemption", "beyond_horizon", "principal"}
+STRAIGHT_PARTS = {"coupon_rates", "payment", "redemption", "beyond_horizon", "principal", "growth_for_default"}
 
 
 class Partitioned(eqx.Module):
@@ -71,7 +71,7 @@ class PricingProblem(eqx.Module):
         return value
 
     def straight(self) -> "PricingProblem":
-        """Without the parts that are the stock's or the conversion's."""
+        """Without the parts that only conversion needs."""
         return dataclasses.replace(self, parts=self.parts & STRAIGHT_PARTS)
 
     @property

@@ -3,6 +3,7 @@
 import abc
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -56,7 +57,8 @@ class ShortRateModel(RateModel):
     """Whether the tree gives the factor two equally likely branches. It then cannot revert."""
 
     def has_own_dynamics(self) -> bool:
-        return any(getattr(type(self), name) is not getattr(ShortRateModel, name) for name in ("drift", "diffusion"))
+        names = ("start", "drift", "diffusion")
+        return any(getattr(type(self), name) is not getattr(ShortRateModel, name) for name in names)
 
     def reversion(self) -> ArrayLike:
         """The speed at which the factor returns to its mean."""
@@ -83,7 +85,8 @@ class ShortRateModel(RateModel):
         """The lowest and highest values of the factor that matter over `years`."""
         deviation = self.volatility * jnp.sqrt(decayed(2 * jnp.asarray(self.reversion()), years))
         start = jnp.asarray(self.start(), float)
-        mean = start + self.drift(start) * decayed(self.reversion(), years)
+        drift, slope = jax.jvp(self.drift, (start,), (jnp.ones_like(start),))
+        mean = start + drift * decayed(-slope, years)
         return jnp.minimum(start, mean) - 4 * deviation - 1e-6, jnp.maximum(start, mean) + 4 * deviation + 1e-6
 
 

@@ -124,8 +124,13 @@ class Clause(Table):
     # Dynamics
 
     @part
-    def growth(self, growth: Array, for_default: ArrayLike) -> Array:
-        """The stock's drift, of which `for_default` makes up for its loss at default."""
+    def growth(self, growth: Array) -> Array:
+        """The stock's drift."""
+        return growth
+
+    @part
+    def growth_for_default(self, growth: ArrayLike) -> ArrayLike:
+        """The part of that which makes up for the stock's loss when the issuer defaults."""
         return growth
 
     @part

@@ -32,8 +32,11 @@ class Exchangeable(Clause):
     def parts(self) -> set[str]:
         return super().parts() - ({"wipe_out"} if self.stock_hazard is None else set())
 
-    def growth(self, growth: Array, for_default: ArrayLike) -> Array:
-        return growth - for_default + (0 if self.stock_hazard is None else self.stock_hazard)
+    def growth(self, growth: Array) -> Array:
+        return growth + (0 if self.stock_hazard is None else self.stock_hazard)
+
+    def growth_for_default(self, growth: ArrayLike) -> ArrayLike:
+        return 0.0
 
     def wipe_out(self, intensity: Array | None) -> Array:
         return self.stock_hazard

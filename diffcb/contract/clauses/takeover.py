@@ -2,7 +2,7 @@ from dataclasses import KW_ONLY
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from diffcb.contract.clauses.base import Clause, SuddenEnd, reads
 from diffcb.schema.fields import DECIMAL, field
@@ -31,7 +31,7 @@ class Takeover(Clause):
     def notes(cls, deal: Any) -> dict[str, Any]:
         return {"the takeover put and ratchet are not valued without market.takeover": not cls.binds(deal)}
 
-    def growth(self, growth: Array, for_default: ArrayLike) -> Array:
+    def growth(self, growth: Array) -> Array:
         return growth - self.intensity * self.premium
 
     def sudden_ends(self, ends: list[SuddenEnd], offered: Any) -> list[SuddenEnd]:

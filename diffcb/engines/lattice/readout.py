@@ -35,12 +35,16 @@ class StockLine(NamedTuple):
     level: Float[Array, " bonds"]
 
 
-def on_line(grid: StockGrid, layer: Int[Array, " bonds"], values: Values) -> Float[Array, "nodes bonds"]:
+def on_line(
+    grid: StockGrid, layer: Int[Array, " bonds"], values: Values, is_today: bool = True
+) -> Float[Array, "nodes bonds"]:
     values = jnp.broadcast_to(values, (len(values), *grid.size[1:]))
     if grid.size[1] > 1:
         values = jnp.take_along_axis(values, layer[None, None, None], axis=1)
     factor = grid.mesh.factor
-    return values[:, 0, 0] if factor is None else (values[:, 0] * factor.start).sum(axis=1)
+    if factor is None:
+        return values[:, 0, 0]
+    return (values[:, 0] * (factor.start if is_today else factor.tomorrow)).sum(axis=1)
 
 
 def line_of(grid: StockGrid, layer: Int[Array, " bonds"], is_today: bool) -> StockLine:
@@ -89,7 +93,7 @@ def interpolate(line: StockLine, values: Float[Array, "nodes bonds"], spot: Floa
 def held_at_spot(grid: StockGrid, layer: Int[Array, " bonds"], values: Values, spot: Array, is_today: bool) -> Jet:
     """The value of holding on. Beyond the call boundary it is merely high enough for the call to be made."""
     line = line_of(grid, layer, is_today)
-    values = jnp.where(line.is_boundary, line.level, on_line(grid, layer, values))
+    values = jnp.where(line.is_boundary, line.level, on_line(grid, layer, values, is_today))
     jet = interpolate(line, values, spot)
     if grid.rise is not None:
         is_near, beside = _beside_conversion(line, values, on_line(grid, layer, grid.shares(0, 0).conversion), spot)

@@ -84,7 +84,7 @@ def value_of_holding(
         gain = holding.hedge(simulation, node, move, marks)
         payout = payout_of(simulation, node, move, (hold, hold + gain), clauses.on_shares(memories))
         path_value = path_value.then(payout.cash - gain, payout.weight)
-        endings = endings and _endings_after(endings, node, choice, move, payout)
+        endings = endings and _endings_after(simulation, endings, node, choice, move, payout)
         return (move.landed, memories, path_value, endings), None
 
     def replicate(stream: Array) -> tuple[Array, PathEndings | None]:
@@ -149,10 +149,11 @@ def _pinned(simulation: Simulation, node: Node, point: PathState, shock: Paths) 
 
 
 def _endings_after(
-    endings: PathEndings, node: Node, choice: ExerciseChoice, move: PathMove, payout: StepPayout
+    simulation: Simulation, endings: PathEndings, node: Node, choice: ExerciseChoice, move: PathMove, payout: StepPayout
 ) -> PathEndings:
     alive = endings.alive
-    held, redeemed = (alive * (1 - choice.ended) * flag for flag in (~node.is_last, node.is_last))
+    held, matured = (alive * (1 - choice.ended) * flag for flag in (~node.is_last, node.is_last))
+    in_shares = matured * ("final_shares" in simulation.problem.parts)
     defaults, (_, ends) = (move.before.intensity + move.after.intensity) / 2, move.before.payments or (0, [])
     intensity = defaults + sum(end.intensity for end in ends)
     survived = held * jnp.exp(-intensity * payout.years)
@@ -162,12 +163,13 @@ def _endings_after(
         alive=survived * (1 - payout.forced - payout.knocked_out),
         conversion=endings.conversion
         + alive * choice.converted
+        + in_shares
         + survived * payout.forced
         + ended * (intensity - defaults)
         - puts,
         call=endings.call + alive * choice.called,
         put=endings.put + alive * choice.put + puts,
         default=endings.default + ended * defaults + survived * payout.knocked_out,
-        redemption=endings.redemption + redeemed,
+        redemption=endings.redemption + matured - in_shares,
         life=endings.life + (held + survived) / 2 * payout.years,
     )

@@ -199,8 +199,8 @@ def _drift_in_time(simulation: Simulation, fits: Regression, hold: Array, slope:
             point = start._replace(level=level[None], factor=factor[None])
             return holding(point).factor_slope()[0]
 
-        first, diffusion = factor_slope(simulation.spot, start.factor[0]), model.diffusion(start.factor)
+        # The factor's own drift is left out, since tomorrow's rate is its mean, and not today's.
+        diffusion = model.diffusion(start.factor)
         cross, second = jax.grad(factor_slope, (0, 1))(simulation.spot, start.factor[0])
-        drift -= model.drift(start.factor) * first + diffusion * (model.correlation * volatility * cross)
-        drift -= diffusion**2 / 2 * second
+        drift -= diffusion * (model.correlation * volatility * cross + diffusion / 2 * second)
     return drift.reshape(())

@@ -31,7 +31,7 @@ _MOST_PLAIN_STEPS, _MOST_PLAIN_SPLIT_STEPS = 200, 20
 
 
 _LEFT_OUT = {
-    *("growth", "wipe_out", "sudden_ends", "scheduled_ratio", "ratio_growth"),
+    *("growth", "growth_for_default", "wipe_out", "sudden_ends", "scheduled_ratio", "ratio_growth"),
     *("conversion_trigger", "dividend", "paid_yield"),
 }
 
@@ -96,7 +96,7 @@ class Tree(Engine):
             "theta is read two steps on, and a right ends sooner, so it may be far off; use more steps": (
                 some(calls.end < theta_time, puts.end < theta_time) | stops_converting
             ),
-            "the tree ignores the rate model's own drift and diffusion, and uses its reversion and volatility": (
+            "the tree ignores the rate model's own start, drift and diffusion, and uses its reversion and volatility": (
                 (contract.maturity > 0) & (factor is not None and factor.has_own_dynamics())
             ),
             "resets are not valued on the tree": contract.resets.is_live.any(axis=1),
