@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from diffcb.numerics.tracing import samples_over
 from diffcb.rates.base import RateModel, ShortRateModel
-from diffcb.schema.fields import DECIMAL, Model, field
+from diffcb.schema.fields import DECIMAL, Model, field, redefines
 
 if TYPE_CHECKING:
     from diffcb.contract.market import Market
@@ -123,17 +123,16 @@ class CreditModel(Model):
 
     def dilutes(self) -> bool:
         """Whether converting gives anything but parity."""
-        return type(self).conversion_value is not CreditModel.conversion_value
+        return redefines(self, CreditModel, "conversion_value")
 
     def has_barrier(self) -> bool:
-        return type(self).barrier_level is not CreditModel.barrier_level
+        return redefines(self, CreditModel, "barrier_level")
 
     def rewards_waiting(self) -> bool:
         """Whether shares to be had later are sure to be worth as much as shares today, but for dividends and borrow."""
         model = HazardModel if isinstance(self, HazardModel) else CreditModel
         methods = ("growth", "extra_discount", "default_value", "conversion_value", "barrier_level")
-        is_plain = all(getattr(type(self), name) is getattr(model, name) for name in methods)
-        return is_plain and not isinstance(self, SplitSpreadModel)
+        return not redefines(self, model, *methods) and not isinstance(self, SplitSpreadModel)
 
     def final_payment(self, now: MarketState, promised: Array) -> Array:
         """What a holder who does not convert gets of the last payment."""
@@ -190,7 +189,7 @@ class HazardModel(CreditModel):
         return {"credit: the hazard is negative": jnp.asarray(self.hazard_in(today)) < 0}
 
     def notes(self, today: MarketState) -> dict[str, Bool[Array, ""]]:
-        if type(self).hazard_in is not HazardModel.hazard_in:
+        if redefines(self, HazardModel, "hazard_in"):
             return {}
         stocks = today.state * jnp.exp(today.volatility * jnp.sqrt(today.maturity) * jnp.linspace(-2, 2, 5))
         hazards = samples_over(self.hazard, today.maturity / 2, today.maturity, stocks)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffcb.schema.fields import Model, field
+from diffcb.schema.fields import Model, field, redefines
 
 
 class ExercisePolicy(Model):
@@ -19,8 +19,7 @@ class ExercisePolicy(Model):
     def is_sharp(self) -> bool:
         """Whether each side takes every gain and no loss. A chance taken at every instant is a certainty, so
         continuous decisions are sharp whatever the policy."""
-        names = ("holder_chance", "issuer_chance")
-        return all(getattr(type(self), name) is getattr(ExercisePolicy, name) for name in names)
+        return not redefines(self, ExercisePolicy, "holder_chance", "issuer_chance")
 
     def call_threshold(self, price: Float[Array, "..."]) -> Float[Array, "..."]:
         """The parity that the issuer waits for before it calls at this clean price."""

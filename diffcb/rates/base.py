@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from diffcb.schema.errors import InputError
-from diffcb.schema.fields import DECIMAL, Model, Table, field
+from diffcb.schema.fields import DECIMAL, Model, Table, field, redefines
 from diffcb.schema.values import is_traced
 
 
@@ -57,8 +57,7 @@ class ShortRateModel(RateModel):
     """Whether the tree gives the factor two equally likely branches. It then cannot revert."""
 
     def has_own_dynamics(self) -> bool:
-        names = ("start", "drift", "diffusion")
-        return any(getattr(type(self), name) is not getattr(ShortRateModel, name) for name in names)
+        return redefines(self, ShortRateModel, "start", "drift", "diffusion")
 
     def reversion(self) -> ArrayLike:
         """The speed at which the factor returns to its mean."""

@@ -139,6 +139,11 @@ class Model(Table):
         return eqx.Module.__getattribute__(self, name) if type(found) is types.MethodType else found
 
 
+def redefines(model: Any, base: type, *methods: str) -> bool:
+    """Whether its class has any of these methods of its own, in place of the base's."""
+    return any(getattr(type(model), name) is not getattr(base, name) for name in methods)
+
+
 def built(cls: type, fields: dict[str, Any]) -> Any:
     """A module with fields that are read already. Equinox's constructor is slow too, so a book's rows go round it."""
     module: Any = object.__new__(cls)

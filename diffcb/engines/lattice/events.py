@@ -23,13 +23,14 @@ from diffcb.problem.dynamics import default_value
 from diffcb.problem.events import JUST_BEFORE, jump_at
 from diffcb.problem.pricing import PricingProblem
 from diffcb.problem.schedule import Offers, Rights
+from diffcb.schema.fields import redefines
 
 
 def chances_of(grid: StockGrid) -> tuple[Chance, Chance]:
     """The policy's two chances, for arrays with bonds last."""
 
     def mapped(name: str) -> Chance:
-        if getattr(type(grid.problem.exercise), name) is getattr(ExercisePolicy, name):
+        if not redefines(grid.problem.exercise, ExercisePolicy, name):
             return sharply
         across = jax.vmap(lambda problem, gain: getattr(problem.exercise, name)(gain), (0, -1), -1)
         return lambda gain: across(grid.problem, gain)

@@ -71,9 +71,7 @@ class StockGrid:
             self.lowest_alive = jnp.maximum(lowest, defaulted)
         self.stencil = functools.partial(stencil_of, self.states, self.lowest_alive, mesh.ratio_layers)
         self._jumps = _hoisted(self._jumps_in)
-        self._rates_of_jumps = None
-        if shape.reset_windows and problem.volatility_changes():  # Their triggers then move, but not where they lead.
-            self._rates_of_jumps = lambda step: [jump.intensity for jump in self._random_jumps(step, True)]
+        self._volatility_changes = problem.volatility_changes()
 
         self._called = jax.jit(self._called_values)  # It is asked for in many places, and traced just once.
         longest_step = jnp.diff(self.schedule.times, axis=0).max(axis=0)
@@ -151,10 +149,11 @@ class StockGrid:
         """Those that come at random, each with its intensity."""
         middle = (self.schedule.times[step] + self.schedule.times[step + 1]) / 2
         jumps = self._jumps(step)
-        rates = [jump.intensity for jump, _ in jumps] if self._rates_of_jumps is None else self._rates_of_jumps(step)
+        if self.shape.reset_windows and self._volatility_changes:  # Their triggers then move, but not where they lead.
+            jumps = [(now, stencil) for now, (_, stencil) in zip(self._random_jumps(step, True), jumps, strict=True)]
         return [
-            (jnp.where((jump.start < middle) & (middle < jump.end), rate, 0), stencil)
-            for (jump, stencil), rate in zip(jumps, rates, strict=True)
+            (jnp.where((jump.start < middle) & (middle < jump.end), jump.intensity, 0), stencil)
+            for jump, stencil in jumps
         ]
 
     def _jumps_in(self, step: Step) -> list[tuple[RandomJump, JumpStencil]]:
@@ -197,7 +196,7 @@ class StockGrid:
         """The rights that last through a step, as a function of the part of it that has passed."""
         ends = zip((self.schedule.at_starts, self.schedule.at_ends), self.mesh.calls_at_ends, (0, 1), strict=True)
         first, last = (self._placed(taken(rights, step), taken(calls, step), step, end) for rights, calls, end in ends)
-        triggers_move = bool(self.problem.parts & {"call_terms", "put_terms"}) or self.problem.volatility_changes()
+        triggers_move = bool(self.problem.parts & {"call_terms", "put_terms"}) or self._volatility_changes
 
         def offers(old: Offers, new: Offers, part: float) -> Offers:
             trigger = _between(old.trigger, new.trigger, part) if triggers_move else old.trigger

@@ -13,7 +13,7 @@ from diffcb.engines.lattice.layers import Memory
 from diffcb.engines.lattice.plan import Plan, Shape
 from diffcb.numerics.tracing import depends_on
 from diffcb.problem.calls import Calls, parity_at_price
-from diffcb.problem.dynamics import dynamics_at
+from diffcb.problem.dynamics import Dynamics, dynamics_at
 from diffcb.problem.events import WIPED_OUT, reset_target
 from diffcb.problem.pricing import PricingProblem
 from diffcb.problem.schedule import Schedule, conversion_trigger, redemption_of
@@ -80,8 +80,8 @@ def states_of(
     today, time_grid, forces = problem.today(), plan.coarse.time_grid, calls is None
     per_parity = today.state / today.parity(problem.credit.stock(today))
     spot, life, barrier = jnp.log(today.state), time_grid.times[-1], problem.credit.barrier_level(today)
-    volatility = problem.state_volatility(problem.market_state(life / 2, today.state, span=life))
-    width = lax.stop_gradient(_deviation(problem, time_grid, schedule))
+    over_life = dynamics_at(problem, problem.market_state(life / 2, today.state, span=life))
+    volatility, width = over_life.volatility, lax.stop_gradient(_deviation(problem, over_life, time_grid, schedule))
 
     if shape.has_resets:  # The grid must reach where they lead.
         target = reset_target(problem, jnp.append(plan.dated_resets.index, plan.reset_windows.index)).max()
@@ -160,11 +160,11 @@ def states_of(
     return [jnp.exp(nodes) for nodes in grids], levels
 
 
-def _deviation(problem: PricingProblem, time_grid: TimeGrid, schedule: Schedule) -> Float[Array, ""]:
+def _deviation(
+    problem: PricingProblem, dynamics: Dynamics, time_grid: TimeGrid, schedule: Schedule
+) -> Float[Array, ""]:
     """How far the log state may stray over the bond's life, by chance, drift or dividends."""
-    life, state = time_grid.times[-1], problem.state_today()[0]
-    now = problem.market_state(life / 2, state, span=life)
-    dynamics, dividends = dynamics_at(problem, now), schedule.dividends
+    life, state, dividends = time_grid.times[-1], problem.state_today()[0], schedule.dividends
     drift = dynamics.growth * jnp.minimum(life, 5 / (dynamics.intensity + 1e-9))
     kept = jnp.log(dividends.kept).sum() + jnp.log(jnp.maximum(1 - dividends.cash.sum() / state, 0.05))
     if "scheduled_ratio" in problem.parts:

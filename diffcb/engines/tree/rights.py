@@ -1,7 +1,6 @@
 """Conversion, calls, puts and the barrier at one layer of a tree."""
 
 import functools
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -145,8 +144,9 @@ def _chances(policy: ExercisePolicy, is_single_date: Array) -> tuple[Chance, Cha
         own = chance(gain)
         return jnp.where(is_single_date | (own == 0) | (own == 1), own, gain > 0)
 
-    chances = policy.holder_chance, policy.issuer_chance
-    return chances if policy.is_sharp else (partial(taken, chances[0]), partial(taken, chances[1]))
+    if policy.is_sharp:
+        return policy.holder_chance, policy.issuer_chance
+    return functools.partial(taken, policy.holder_chance), functools.partial(taken, policy.issuer_chance)
 
 
 def _escape(tree: Branching, plan: Plan, node: Array, rights: Rights) -> Array | float:

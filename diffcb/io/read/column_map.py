@@ -71,7 +71,7 @@ def _meaning(header: str, entry: Any) -> Meaning:
         if scale == 0:
             raise InputError("scale", "must not be 0")
         name = key if key == "currency" else ""
-        path = (key,) if (key,) in POSITIONS else None if key == name else keys.known_path(key)
+        path = None if name or not key else (key,) if (key,) in POSITIONS else keys.known_path(key)
         divisor = UNITS[values.word(entry.get("unit", "decimal"), list(UNITS))] / scale
         if divisor != 1 and path and any(spec.item for _, spec in keys.specs_at(path)):
             raise InputError(key, "holds tables, which have no one unit or scale")

@@ -49,14 +49,14 @@ def read(source: Any, reading: ReadOptions) -> Iterator[Row]:
         given = Overrides(reading.set, reading.default).paths
         assumptions = [Assumption(entry, given, overrides) for entry in map_rows]
         # A history is matched on the day that the deal will have.
-        day = Overrides(*map(_day_in, (reading.set, reading.default, map_defaults)))
         is_history = "valuationdate" in map(folded, on)
+        day = Overrides(*map(_day_in, (reading.set, reading.default, map_defaults))) if is_history else None
         doubts = Doubts(overrides.paths, {*mapped, *map(folded, on)})
         for rows in _files(items, mapped, reading):
             doubts.new_file()
             while batch := list(itertools.islice(rows, PIECE_ROWS)):
                 batch = [lifted(row, on) for row in batch] if on else batch
-                batch = day.laid_on(batch) if is_history else batch
+                batch = day.laid_on(batch) if day else batch
                 for join in joins:
                     batch = list(map(join.added_to, batch))
                 for assumption in assumptions:
