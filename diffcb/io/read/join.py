@@ -1,14 +1,9 @@
-"""`--join`: another table's columns, added to each deal that matches.
-
-The table waits in a temporary SQLite file, so that memory stays flat however long it is, and in whatever order.
-"""
+"""`--join`: another table's columns, added to each deal that matches."""
 
 import dataclasses
 import functools
 import itertools
-import pickle
-import sqlite3
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from diffcb.deal import KEYS
@@ -21,6 +16,7 @@ from diffcb.io.read.merging import merged
 from diffcb.io.read.nested import as_list, value_at
 from diffcb.io.read.opening import folder_of, is_file_or_frame, opened
 from diffcb.io.read.options import ReadOptions
+from diffcb.io.read.row_store import RowStore
 from diffcb.io.read.rows import CURRENCIES, Row
 from diffcb.io.read.sheet import Sheet
 from diffcb.io.read.spelling import folded
@@ -84,20 +80,14 @@ class Join:
             self.has_ids = ("id",) in paths and "id" not in self.on
             self.passed = [column.name for column in columns if column.is_passed and column.kind != "time"]
             sheet = sheet._replace(columns=columns, label=f" in {self.name}")
-            is_vendors = not vendor or any(c.kind in ("number", "time") and folded(c.header) in vendor for c in columns)
-            rows = table_rows(sheet, reading) if is_vendors else _own_rows(sheet, reading, unmapped)
-            self._store(located(rows, folder_of(source)))
+            if vendor and not any(c.kind in ("number", "time") and folded(c.header) in vendor for c in columns):
+                # A desk's own table need not spell numbers and dates as the vendor does.
+                sheet = sheet._replace(vendors_dates=reading.dates, vendors_decimal=reading.decimal)
+                reading = dataclasses.replace(reading, dates=unmapped.dates, decimal=unmapped.decimal)
+            most = None if self.are_closes else limits.LIST_ITEMS + 1  # A history is cut once its deal's day is known.
+            rows = located(table_rows(sheet, reading), folder_of(source))
+            self.store = RowStore(rows, [*self.on, *["id"] * self.has_ids], most)
         self.match = self._match if self.has_positions else functools.lru_cache(1024)(self._match)
-
-    def _store(self, rows: Iterable[Row]) -> None:
-        columns = {f"key{place}": name for place, name in enumerate(self.on)} | ({"id": "id"} if self.has_ids else {})
-        self.store = sqlite3.connect("", check_same_thread=False)
-        self.store.execute(f"CREATE TABLE rows ({', '.join(['row', *columns])})")
-        self.store.execute("CREATE TABLE matched (row INTEGER PRIMARY KEY)")
-        records = ((pickle.dumps(tuple(row)), *map(row.cell, columns.values())) for row in rows)
-        self.store.executemany(f"INSERT INTO rows VALUES (?{', ?' * len(columns)})", records)
-        for name in columns:
-            self.store.execute(f"CREATE INDEX by_{name} ON rows ({name})")
 
     def close(self) -> None:
         self.store.close()
@@ -150,51 +140,26 @@ class Join:
         return Row("", "", InputError("", cause), {})
 
     def _rows(self, cells: tuple[str | None, ...], own_id: str | None) -> list[Row]:
-        given = {f"key{place} = ?": cell for place, cell in enumerate(cells) if cell}
+        given = {name: cell for name, cell in zip(self.on, cells, strict=True) if cell}
         # Positions may name both the ticker and the bond, and the id then tells apart the rows of one ticker.
-        records = self._records(given | {"id = ?": own_id}) if own_id else []
-        if own_id and self.lists and not (records and self.models):  # A bond's own curve replaces its issuer's.
-            records = self._records(given | {"ifnull(id = ?, 1)": own_id})
-        records = records or self._records(given)
-        rows = {number: Row(*pickle.loads(row)) for number, row in records}
-        for number in rows if self.has_positions else ():
-            if not self.store.execute("INSERT OR IGNORE INTO matched VALUES (?)", [number]).rowcount:
-                rows[number] = _matched_again(rows[number])
-        return list(rows.values())
-
-    def _records(self, terms: dict[str, str]) -> list[tuple[int, bytes]]:
-        most = -1 if self.are_closes else limits.LIST_ITEMS + 1  # A history is cut once its deal's day is known.
-        query = f"SELECT rowid, row FROM rows WHERE {' AND '.join(terms) or 1} LIMIT {most}"
-        words = [word.encode(errors="replace").decode() for word in terms.values()]  # JSON may hold a surrogate.
-        return sorted(self.store.execute(query, words))
+        rows = self.store.find(given | {"id": own_id}) if own_id else {}
+        if own_id and self.lists and not (rows and self.models):  # A bond's own curve replaces its issuer's.
+            rows = self.store.find(given | {"id": own_id}, may_be_blank="id")
+        return [
+            _matched_again(row) if self.has_positions and not self.store.take(number) else row
+            for number, row in (rows or self.store.find(given)).items()
+        ]
 
     def name_unmatched(self, warn: Callable[[str], None]) -> None:
         """A position in a bond that the book lacks is in no total. One on another day of a history is not missed."""
         if self.has_positions:
-            records = self.store.execute("SELECT row FROM rows WHERE rowid NOT IN matched")
-            rows = (Row(*pickle.loads(record[0])) for record in records)
-            left = (row for row in rows if not self.day or row.cell(self.day) in (None, *self.days_wanted))
+            left = (row for row in self.store.left() if not self.day or row.cell(self.day) in (None, *self.days_wanted))
             first = list(itertools.islice(left, _MOST_NAMED))
             key = next(name for name in (*self.on, "id") if name != self.day)
             names = ", ".join(shown(row.cell(key) or row.where) for row in first)
             more = f" and {count:,} more" if (count := sum(1 for _ in left)) else ""
             if first:
                 warn(f"{self.name}: no deal matches the positions in {names}{more}")
-
-
-def _own_rows(sheet: Sheet, reading: ReadOptions, unmapped: ReadOptions) -> Iterator[Row]:
-    """Of a desk's own table, which need not spell numbers and dates as the vendor does."""
-    own = dataclasses.replace(reading, dates=unmapped.dates, decimal=unmapped.decimal)
-    if reading.decimal == "comma":  # As between semicolons, 1.500 is then not taken at its word.
-        sheet = sheet._replace(separator=";")
-    try:
-        yield from table_rows(sheet, own)
-    except InputError as error:
-        cause, advises, _ = error.cause.partition("give --d")
-        if not advises or (reading.dates, reading.decimal) == (own.dates, own.decimal):
-            raise
-        # The option would displace the map's setting for the vendor's file too.
-        raise InputError(error.key, f"{cause}respell it, as in 2030-01-15 or 1234.5") from None
 
 
 def _are_of_others(rows: list[Row], own_id: str) -> bool:

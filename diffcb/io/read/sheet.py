@@ -31,6 +31,9 @@ class Sheet(NamedTuple):
     separator: str = ""
     label: str = ""  # follows the name of a column in messages
     doubts: tuple[str, ...] = ()  # for every row
+    # How a map says that a vendor's files are spelled, where this is not one. An option would override it for them too.
+    vendors_dates: str | None = None
+    vendors_decimal: str | None = None
 
     def texts(self, kind: ColumnKind) -> Iterator[pl.DataFrame]:
         """For each piece, the `text` and `NUMBER` of every cell of this kind that is text."""
@@ -62,13 +65,15 @@ def decimal_mark(sheet: Sheet) -> str:
             break
         if points or commas:
             return "comma" if commas > points else "point"
-        # Without semicolons, 1.234 is taken at its word, and so is 1,000.
-        is_usual = (~text.str.contains(",") | text.str.contains(",000")) & pl.lit(sheet.separator != ";")
+        # With no sign of a land of decimal commas, 1.234 is taken at its word, and so is 1,000.
+        may_have_commas = sheet.separator == ";" or sheet.vendors_decimal == "comma"
+        is_usual = (~text.str.contains(",") | text.str.contains(",000")) & pl.lit(not may_have_commas)
         doubts = cells.filter(is_either & ~is_usual)
         doubt = doubt or next(doubts.iter_rows(named=True), None)
     if doubt:
         cause = f"{shown(doubt['text'])} may have a decimal mark or a thousands separator, and the rest do not tell"
-        raise InputError(f"{sheet.name}, row {doubt[NUMBER]}", f"{cause}; give --decimal point or --decimal comma")
+        advice = "respell it, as in 1234.5" if sheet.vendors_decimal else "give --decimal point or --decimal comma"
+        raise InputError(f"{sheet.name}, row {doubt[NUMBER]}", f"{cause}; {advice}")
     return "point"
 
 
@@ -81,12 +86,16 @@ def date_order(sheet: Sheet) -> str:
             for text in filter(spelling.date_readings, map(str.strip, unicodedata.normalize("NFKC", cell).split("|"))):
                 dates.setdefault(text, row)
 
+    def refusal(row: int, cause: str, advice: str) -> InputError:
+        advice = "respell it, as in 2030-01-15" if sheet.vendors_dates else advice
+        return InputError(f"{sheet.name}, row {row}", f"{cause}; {advice}")
+
     orders, witness = ["dmy", "mdy", "ymd"], ""
     for text, row in dates.items():
         left = [order for order in orders if order in spelling.date_readings(text)]
         if not left:
             cause = f"{shown(text)} cannot have the same order of day and month as {witness}"
-            raise InputError(f"{sheet.name}, row {row}", f"{cause}; correct it, or give --dates dmy or --dates mdy")
+            raise refusal(row, cause, "correct it, or give --dates dmy or --dates mdy")
         if left != orders:
             orders, witness = left, f"{shown(text)} in row {row}"
     for text, row in dates.items():
@@ -94,5 +103,5 @@ def date_order(sheet: Sheet) -> str:
         if len(set(readings.values())) > 1:
             choices = " or ".join(f"--dates {order} for {day}" for order, day in readings.items())
             cause = f"the date {shown(text)} is ambiguous, and no other date tells the order of day and month"
-            raise InputError(f"{sheet.name}, row {row}", f"{cause}; give {choices}")
+            raise refusal(row, cause, f"give {choices}")
     return orders[0]
