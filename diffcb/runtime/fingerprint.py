@@ -6,14 +6,12 @@ Only well-known libraries are taken on trust, by name and version.
 """
 
 import collections
-import contextlib
 import functools
 import hashlib
-import operator
 import os
 import sys
 import types
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,6 +19,7 @@ import numpy as np
 
 from diffcb.runtime.bytecode import dotted_names, summary
 from diffcb.runtime.libraries import READS_OUTSIDE, home_of, is_library, is_ours, is_pure, library_name, reads_outside
+from diffcb.runtime.watch import Watch, are_identical
 
 _PLAIN = frozenset({type(None), bool, int, float, complex, str, bytes, range, type(...)})
 _MOST_OBJECTS = 50_000
@@ -35,7 +34,7 @@ class Fingerprint:
         self.plugins: set[str] = set()  # the modules met that are neither ours nor a library's
         self.caches: list[Callable[[], None]] = []  # each clears the results that a function met has kept
         self._opaque: list[Any] = []
-        self._watched: list[tuple[Callable[[], Iterable], list]] = []
+        self._watch = Watch()
 
         words, waiting = [], collections.deque((root, False) for root in roots)
         seen: dict[int, tuple[int, Any]] = {}  # Each object is held, so that its id stays its own.
@@ -59,14 +58,10 @@ class Fingerprint:
 
     def is_current(self) -> bool:
         """Whether everything that was read is still in place. It is far quicker than taking another."""
-        return all(_identical(list(read()), parts) for read, parts in self._watched)
+        return self._watch.is_current()
 
     def matches(self, other: "Fingerprint") -> bool:
-        return self.digest == other.digest and _identical(self._opaque, other._opaque)
-
-    def _watch(self, read: Callable[[], Iterable]) -> list:
-        self._watched.append((read, parts := list(read())))
-        return parts
+        return self.digest == other.digest and are_identical(self._opaque, other._opaque)
 
     def _closed(self, thing: Any) -> tuple[str, list]:
         self.is_complete = False
@@ -89,7 +84,7 @@ class Fingerprint:
     def _namespace(self, holder: Any) -> tuple[str, list]:
         """A class or a module, without the entries that Python keeps there for itself."""
         self._met(home_of(holder))
-        self._watch(vars(holder).values)
+        self._watch.read(vars(holder).values)
         members = [
             (name, member)
             for name, member in sorted(vars(holder).items())
@@ -103,11 +98,11 @@ class Fingerprint:
         if isinstance(thing, jax.tree_util.PyTreeDef):
             return [thing.node_data(), *thing.children()]
         if isinstance(thing, np.ndarray | np.generic | jax.Array) and thing.dtype != object:
-            return self._watch(lambda: [_array_digest(np.asarray(thing))])
+            return self._watch.read(lambda: [_array_digest(np.asarray(thing))])
         if type(thing) in (set, frozenset):
-            return self._watch(lambda: sorted(thing, key=repr))
+            return self._watch.read(lambda: sorted(thing, key=repr))
         if type(thing) in (list, dict, types.MappingProxyType):
-            return self._watch(lambda: thing if isinstance(thing, list) else [*thing, *thing.values()])
+            return self._watch.read(lambda: thing if isinstance(thing, list) else [*thing, *thing.values()])
         if isinstance(thing, property):
             return [thing.fget]
         if isinstance(thing, functools.cached_property):
@@ -119,9 +114,9 @@ class Fingerprint:
             return [thing.__wrapped__]
         # Anything else is what pickle would make of it.
         if isinstance(thing, list | dict | collections.deque):
-            self._watch(lambda: thing.values() if isinstance(thing, dict) else thing)
-        slots = [name for kind in type(thing).__mro__ for name in vars(kind).get("__slots__", ())]
-        self._watch(lambda: [getattr(thing, name, None) for name in slots])
+            self._watch.read(lambda: thing.values() if isinstance(thing, dict) else thing)
+        if slots := [name for kind in type(thing).__mro__ for name in vars(kind).get("__slots__", ())]:
+            self._watch.read(lambda: [getattr(thing, name, None) for name in slots])
         _, *state = reduced = thing.__reduce_ex__(4)
         if isinstance(reduced, str):
             raise TypeError("it is known only by its name")
@@ -130,64 +125,65 @@ class Fingerprint:
     def _function(self, function: Any) -> tuple[str, list]:
         home = home_of(function)
         if is_library(home):  # One that a library makes, as `jax.vmap` does, closes over what it was given.
-            return f"{library_name(function)} {function.__code__.co_qualname}", self._watch(lambda: _cells(function))
+            return f"{library_name(function)} {function.__code__.co_qualname}", self._closure(function)
         self._met(home)
         code, scope = summary(function.__code__), function.__globals__
-        own = self._watch(
-            lambda: [function.__code__, function.__defaults__, function.__kwdefaults__, *_cells(function)]
-        )
-        parts = own[1:]
+        _, *parts = self._watch.named(getattr, function, ("__code__", "__defaults__", "__kwdefaults__"))
+        parts += self._closure(function)
         if is_ours(home):  # Any of its names may be a global, or a module's member. It is quicker not to ask which.
             names = [name for name in code.names if name in scope]
-            for found in self._watch(lambda: map(scope.get, names)):
+            for found in self._watch.named(dict.get, scope, names):
                 parts += self._members(found, code.names) if isinstance(found, types.ModuleType) else [found]
         else:
-            named = self._watch(lambda: [_resolved(scope, dotted) for dotted in dotted_names(function.__code__)])
+            named = self._watch.read(lambda: [_resolved(scope, dotted) for dotted in dotted_names(function.__code__)])
             self.is_complete &= READS_OUTSIDE.isdisjoint(code.names) and all(is_pure(home_of(each)) for each in named)
             parts += [*named, vars(function)]
         if code.has_imports:
             parts += self._imported(function)
         if not {"environ", "getenv"}.isdisjoint(code.names):
             variables = [text for text in code.texts if text.isidentifier()]
-            parts += self._watch(lambda: [sys.intern(repr(os.environ.get(name))) for name in variables])
+            parts += self._watch.read(lambda: [sys.intern(repr(os.environ.get(name))) for name in variables])
         return code.digest, parts
+
+    def _closure(self, function: Any) -> list:
+        cells = function.__closure__ or ()
+        assigned = list(filter(_is_assigned, cells))
+        if len(assigned) < len(cells):
+            self._watch.read(lambda: map(_is_assigned, cells))
+        return [value for cell in assigned for value in self._watch.named(getattr, cell, ["cell_contents"])]
 
     def _members(self, module: types.ModuleType, names: tuple[str, ...]) -> list:
         scope = vars(module)
         held = [name for name in names if name in scope and not isinstance(scope[name], types.ModuleType)]
-        return self._watch(lambda: map(scope.get, held))
+        return self._watch.named(dict.get, scope, held)
 
     def _imported(self, function: Any) -> list:
         """What a function's own `import` statements would find. One that first loads a module changes this."""
         names, home = summary(function.__code__).names, home_of(function)
         if is_ours(home):
             ours = [name for name in names if is_ours(name)]
-            modules = self._watch(lambda: map(sys.modules.get, ours))
+            modules = self._watch.named(dict.get, sys.modules, ours)
             return [member for module in modules if module for member in self._members(module, names)]
         self.is_complete = False  # They may be relative, or name anything.
         prefixes = ("", f"{function.__globals__.get('__package__')}.")
         others = [prefix + name for name in names for prefix in prefixes if not is_library(name)]
-        return self._watch(lambda: map(sys.modules.get, others))
+        return self._watch.named(dict.get, sys.modules, others)
 
     def _met(self, module: str) -> None:
         if module in sys.modules and not (is_ours(module) or is_library(module)):
             self.plugins.add(module)
 
 
-def _identical(these: list, those: list) -> bool:
-    return len(these) == len(those) and all(map(operator.is_, these, those))
-
-
 def _array_digest(array: np.ndarray) -> str:
     return sys.intern(f"{array.dtype.str}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}")
 
 
-def _cells(function: Any) -> list:
-    found = []
-    for cell in function.__closure__ or ():
-        with contextlib.suppress(ValueError):  # not yet assigned
-            found.append(cell.cell_contents)
-    return found
+def _is_assigned(cell: types.CellType) -> bool:
+    try:
+        _ = cell.cell_contents
+    except ValueError:
+        return False
+    return True
 
 
 def _resolved(scope: dict[str, Any], dotted: list[str]) -> Any:
