@@ -124,3 +124,8 @@ def test_an_equivalent_trigger_spares_a_coupon_that_is_due_before_the_count_can_
     assert first_moment(start=0.25) == pytest.approx(0.25 + 10 / 252)
     assert first_moment(start=0.5 - 15 / 252) == pytest.approx(0.5)
     assert first_moment(start=0.25, end=0.25 + 15 / 252) == np.inf
+
+
+def test_a_key_outside_its_table_is_told_where_it_belongs():
+    with pytest.raises(diffcb.InputError, match="spot: unknown key; it belongs in market"):
+        diffcb.Deal.from_dict({"spot": 100})

@@ -240,6 +240,13 @@ def test_the_endings_under_a_floored_reset_are_those_of_paths():
 
 
 @pytest.mark.slow
+def test_the_derivative_in_a_dated_resets_floor_of_one_is_that_from_below():
+    book = [deal(bond={"resets": [{"date": 1, "floor": floor}]}) for floor in (1, 0.998)]
+    table = diffcb.price_book(book, greeks=False, wrt="bond.resets.0.floor")
+    assert table["d_bond.resets.0.floor"][0] == pytest.approx(table["dirty_price"].diff()[1] / -0.002, rel=0.01)
+
+
+@pytest.mark.slow
 def test_floors_beyond_four_are_noted():
     def stepping(floors):
         return deal(bond={"resets": [{"date": k / 2, "floor": floor} for k, floor in enumerate(floors, 1)]})

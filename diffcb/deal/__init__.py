@@ -20,7 +20,7 @@ from diffcb.exercise.base import ExercisePolicy
 from diffcb.rates.base import RateModel
 from diffcb.schema import registry, values
 from diffcb.schema.errors import InputError, nearest
-from diffcb.schema.fields import built
+from diffcb.schema.fields import built, specs
 
 TABLES = ("bond", "market", *registry.GROUPS)
 KEYS = ("id", "valuation_date", *TABLES)
@@ -138,8 +138,7 @@ def _read(given: Mapping[str, Any], history: tuple | None = None) -> dict[str, A
         raise InputError("", f"a deal is a table of keys, got {values.shown(given)}")
     for key in given:
         if key not in KEYS:
-            advice = "it is a column of a book, or of a --join table" if "position" in str(key) else nearest(key, KEYS)
-            raise InputError(str(key), f"unknown key; {advice}")
+            raise InputError(str(key), f"unknown key; {_advice(key)}")
     name, today = given.get("id"), given.get("valuation_date")
     try:
         today = None if today is None else values.date(today)
@@ -169,6 +168,13 @@ def _read(given: Mapping[str, Any], history: tuple | None = None) -> dict[str, A
         keys["_slight_memories"] = frozenset(name for kind in bound for name in kind.slight_memories(deal))
     keys["_history"] = history or (history_of(bond, market, keys["valuation_date"]) if market.closes else ())
     return keys
+
+
+def _advice(key: Any) -> str:
+    for table, kind in CONTRACT_TABLES.items():
+        if key in specs(kind):
+            return f"it belongs in {table}, unless the book is CSV, xlsx or Parquet"
+    return "it is a column of a book, or of a --join table" if "position" in str(key) else nearest(key, KEYS)
 
 
 @functools.cache

@@ -79,7 +79,8 @@ def reset_rise(
 ) -> Array:
     """What a reset adds to the log of parity, which is `level`, and to the adjustment. It is the mean over a `cell`."""
     wanted = reset_target(problem, index) - level
-    room = jnp.maximum(most_adjustment(problem, index, t) - adjustment, 0)
+    room = most_adjustment(problem, index, t) - adjustment
+    room = jnp.where(room >= 0, room, 0)  # `maximum` would halve the slope in a floor of 1.
     return exercise(wanted, sharply, cell)[0] - exercise(wanted - room, sharply, cell)[0]
 
 

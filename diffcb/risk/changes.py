@@ -18,6 +18,7 @@ from diffcb.schema.fields import Table, specs
 _ROUNDING = 1e-3  # years; how closely a maturity in years must follow the valuation dates
 
 _LEAST_SPLIT = math.log(1.09)  # one new share for ten, after rounding
+_POSTPONEMENT = 21 / 365  # A dividend that is listed later still may be the next month's.
 
 
 def elapsed(old: Deal, new: Deal) -> float:
@@ -96,12 +97,12 @@ def _dividends_passed(old: Deal, span: float) -> float:
     return dividends_covered(old, span) if protection is not None and protection.by == "cash" else 0.0
 
 
-def dividends_paid(deal: Deal, spot: float | None, end: float, start: float = 0.0) -> list[float]:
-    """What is paid on each listed date between those years from the deal's today, as a part of `spot`."""
+def dividends_paid(deal: Deal, spot: float | None, end: float, start: float = 0.0) -> dict[float, float]:
+    """What is paid at each listed time between those years from the deal's today, as a part of `spot`."""
     paid: dict[float, float] = defaultdict(float)
     for one in deal.market.dividends:
         paid[years(one.date, deal.today)] += (one.fraction or 0) + (one.cash or 0) / (spot or math.inf)
-    return [part for time, part in paid.items() if start + SAME_TIME < time <= end + SAME_TIME]
+    return {time: part for time, part in paid.items() if start + SAME_TIME < time <= end + SAME_TIME}
 
 
 def dividends_on_shares(old: Deal, new: Deal) -> float:
@@ -112,7 +113,10 @@ def dividends_on_shares(old: Deal, new: Deal) -> float:
     start, end = (years(deal.valuation_date, deal.today, 0) for deal in (old, new))
     span, spot = elapsed(old, new), old.market.spot
     known, foreseen = dividends_paid(new, spot, end, start - span), dividends_paid(old, spot, end + span, start)
-    return sum(known if len(known) >= len(foreseen) else foreseen)
+    latest = max(foreseen, default=0) + _POSTPONEMENT
+    listed = dividends_paid(new, spot, max(end, latest - span), start - span)
+    is_complete = len(listed) >= len(dividends_paid(old, spot, max(end + span, latest), start))
+    return sum((known if is_complete or len(known) >= len(foreseen) else foreseen).values())
 
 
 def dividends_covered(old: Deal, span: float) -> float:
@@ -122,7 +126,7 @@ def dividends_covered(old: Deal, span: float) -> float:
         return 0.0
     span = max(min(span, years(old.bond.conversion_end, old.today, math.inf)), 0)
     paid = dividends_paid(old, spot, min(span, old.bond.life(old.today)))
-    listed = sum(protection.covered(spot * part) for part in paid)
+    listed = sum(protection.covered(spot * part) for part in paid.values())
     return 100 * (listed + protection.covered_yield(old.market.dividend_yield) * spot * span) / old.conversion_price
 
 

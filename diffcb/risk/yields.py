@@ -153,7 +153,8 @@ def _yields_to_calls(flows: _Flows, problem: PricingProblem, calls: ClauseTimes)
 def _break_even(deals: Sequence[Deal], coupon: PerBond, clean: PerBond, parity: PerBond) -> PerBond:
     """Years until the coupon, less the next year's dividends that only the shares get, repays the premium."""
     paid = [
-        deal.market.dividend_yield + sum(dividends_paid(deal, deal.market.spot, min(deal.bond.life(deal.today), 1)))
+        deal.market.dividend_yield
+        + sum(dividends_paid(deal, deal.market.spot, min(deal.bond.life(deal.today), 1)).values())
         for deal in deals
     ]
     advantage = coupon - parity * np.array(paid) + [dividends_covered(deal, 1) for deal in deals]
