@@ -34,6 +34,7 @@ class MarketState(NamedTuple):
     credit_shift: Float[Array, ""]  # zero; `credit01` is the derivative in it
     rates: RateModel
     principal: ArrayLike = 100.0  # what a recovery of face is a share of
+    exchange_rate: ArrayLike = 1.0  # today's price of the stock's currency, in the bond's
 
     def parity(self, stock: ArrayLike) -> Array:
         return 100 * self.conversion_ratio / self.face * stock

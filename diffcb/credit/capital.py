@@ -30,8 +30,8 @@ class Capital(Table):
             raise InputError("debt", "is 0 and so is convertibles, so the firm owes nothing and cannot default")
 
     def owed(self, now: MarketState) -> Array:
-        """The face of all the firm's debts."""
-        return self.debt + self.convertibles * now.face
+        """The face of all the firm's debts, in the stock's currency."""
+        return self.debt + self.convertibles * now.face / now.exchange_rate
 
     def barrier_discount(self, now: MarketState) -> Array:
         """The barrier now, over the barrier at maturity."""

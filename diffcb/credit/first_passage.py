@@ -23,6 +23,7 @@ _NO_FIRM = (
 )
 _HELD = "the barrier is so high that at low stock prices the firm may fit the stock but not its volatility"
 _NO_RATE_RISK = "the firm's equity is valued without the volatility of rates, for which this rate model has no formula"
+_HOME_CURRENCY = "credit.debt and firm_value are in the stock's currency"
 
 
 class FirstPassage(Capital, HazardModel):
@@ -122,6 +123,7 @@ class FirstPassage(Capital, HazardModel):
             _HELD: (last > 1e-9) | (now > jnp.maximum(last + 1e-9, -0.05)),
             EVEN_DRIFT: self.drifts_unevenly(today) | (is_random and self.barrier_rate is not None),
             _NO_RATE_RISK: (is_random and not has_formula) & ((barrier != 1).any() | (self.barrier_rate is not None)),
+            _HOME_CURRENCY: jnp.asarray(today.exchange_rate != 1),
         }
 
     def outputs(self, today: MarketState, stock: Array, stock_volatility: Array) -> dict[str, ArrayLike]:

@@ -22,13 +22,15 @@ _UNSETTLED = (
     "under a call with no trigger the chance of conversion jumps, so the price depends on the grid by tenths of a point"
 )
 _DEBT_CALLED = "the firm's other debt is taken to be due when this called bond is, and not at its maturity"
+_DEBT_PERPETUAL = "the firm's other debt is taken to be as perpetual as this bond, so default may be far too rare"
 _STILL_YIELD = "a call's notice is discounted at today's forward rates, and not at the random yield"
 
 
 def notes_of(deals: Sequence[Deal], contract: ContractDates) -> dict[str, Bool[np.ndarray, " bonds"]]:
     """Each with the bonds that it applies to. The deals have the same classes of model."""
     credit, calls = deals[0].credit, contract.calls
-    is_free, is_uncounted, skips, is_called = stack(list(map(_row, deals)), [deal._count for deal in deals]).T > 0
+    rows = stack(list(map(_row, deals)), [deal._count for deal in deals])
+    is_free, is_uncounted, skips, is_called, is_perpetual = rows.T > 0
     is_hard = (calls.is_live & ~calls.is_triggered & ~calls.is_dated).any(axis=1)
     return {
         _FREE_RESET: is_free,
@@ -36,6 +38,7 @@ def notes_of(deals: Sequence[Deal], contract: ContractDates) -> dict[str, Bool[n
         _UNSETTLED: is_hard & (contract.decisions_per_year == 0) & tracks_chance(credit),
         _BEFORE_SETTLEMENT: skips,
         _DEBT_CALLED: is_called & isinstance(credit, Capital),
+        _DEBT_PERPETUAL: is_perpetual & ~is_called & isinstance(credit, Capital),
         _STILL_YIELD: (calls.is_live & (calls.notice > 0)).any(axis=1) & (credit.discount_factor_model() is not None),
     }
 
@@ -47,6 +50,7 @@ def _row(deal: Deal) -> tuple[bool, ...]:
         any(reset.intensity is not None and reset.days for reset in resets),
         bool(deal.bond.settlement_days) and has_event_since(deal, deal.valuation_date),
         deal.bond.called is not None,
+        bool(deal.bond.perpetual),
     )
 
 

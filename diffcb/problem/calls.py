@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -183,15 +182,12 @@ def _after_notice(problem: PricingProblem, now: MarketState, notice: Notice, ext
     known, times = problem.adjustment(notice.given), (notice.given, notice.given + to_choose)
     jump = jump_at(problem, times, notice.dividends, now.state, None if known is None else -known)
     state = jump.state * growth + 1e-12
-    forward, rise = jax.jvp(lambda moved: credit.conversion_value(now._replace(state=moved)), (state,), (state,))
-    forward = jnp.maximum(forward, 1e-12)
+    forward, elasticity = _shares_at_choice(problem, now, notice, state)
     # Over a short time, an option's volatility is about the local one half way to its strike.
     halfway = jnp.sqrt(now.state * state * strike / (forward * (1 + extra)) + 1e-24)
     volatility = problem.state_volatility(now._replace(t=now.t + to_choose / 2, span=to_choose, state=halfway))
     deviation = lax.optimization_barrier(volatility * jnp.sqrt(to_choose))
-    if credit.dilutes():
-        deviation *= jnp.maximum(rise / forward, 1e-6)
-    either = expected_maximum(forward * (1 + extra), strike, deviation)
+    either = expected_maximum(forward * (1 + extra), strike, deviation * elasticity)
     kept = discount * (cash + jnp.where(notice.convertible, either, strike))
     if tracks_chance(credit):
         converts = notice.convertible * ndtr(jnp.log(forward * (1 + extra) / strike) / deviation - deviation / 2)
@@ -201,6 +197,23 @@ def _after_notice(problem: PricingProblem, now: MarketState, notice: Notice, ext
     conversion = jnp.where(notice.convertible, credit.conversion_value(now), 0)
     inflow = dynamics.intensity * default_value(problem, now, kept, conversion)
     return kept + annuity * (inflow + wipe_out * (strike + cash) + (payments.inflow if payments else 0))
+
+
+def _shares_at_choice(
+    problem: PricingProblem, now: MarketState, notice: Notice, state: Array
+) -> tuple[Array, ArrayLike]:
+    """The mean conversion value as the holder chooses, given the mean `state`, and its elasticity in the state."""
+    years = notice.years_to_choose
+    later = now._replace(t=now.t + years, discount=now.discount * jnp.exp(now.short_rate * years))
+
+    def conversion(state: Array) -> Array:
+        return jnp.maximum(problem.credit.conversion_value(later._replace(state=state)), 1e-12)
+
+    if not problem.credit.dilutes():
+        return conversion(state), 1.0
+    spread = jnp.tanh(notice.deviation)  # Diluted shares are curved in the state, so take a deviation to either side.
+    low, high = conversion(state * (1 - spread)), conversion(state * (1 + spread))
+    return (low + high) / 2, jnp.maximum((high - low) / (high + low) / spread, 1e-6)
 
 
 def parity_at_price(problem: PricingProblem, call: Calls) -> Array:

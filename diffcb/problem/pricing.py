@@ -17,7 +17,10 @@ from diffcb.exercise.base import ExercisePolicy
 from diffcb.numerics.tracing import depends_on
 from diffcb.rates.base import RateModel, ShortRateModel
 
-STRAIGHT_PARTS = {"coupon_rates", "payment", "redemption", "beyond_horizon", "principal", "growth_for_default"}
+STRAIGHT_PARTS = {
+    *("coupon_rates", "payment", "redemption", "beyond_horizon", "principal"),
+    *("growth_for_default", "exchange_rate"),  # for a hazard that watches the stock
+}
 
 
 class Partitioned(eqx.Module):
@@ -166,7 +169,8 @@ class PricingProblem(eqx.Module):
     ) -> MarketState:
         """`short_rate` and `discount` default to what today's curve implies."""
         t, span = jnp.asarray(t, float), jnp.asarray(span, float)
-        ratio = self.conversion_ratio * self.amended("exchange_rate", 1.0)
+        exchange_rate = self.amended("exchange_rate", 1.0)
+        ratio = self.conversion_ratio * exchange_rate
         if adjustment is not None:
             state, ratio = state * jnp.exp(-adjustment), ratio * jnp.exp(adjustment)
         return MarketState(
@@ -181,6 +185,7 @@ class PricingProblem(eqx.Module):
             conversion_ratio=ratio,
             credit_shift=self.credit_shift,
             rates=self.rates,
+            exchange_rate=exchange_rate,
         )
 
     def state_today(self) -> tuple[Float[Array, ""], Float[Array, ""]]:

@@ -145,6 +145,13 @@ class StockGrid:
         cash = self.schedule.at_nodes.conversion_cash
         return _with_cash(self._shares(step, 1), None if cash is None else cash[step + 1])
 
+    def shares_tomorrow(self) -> Shares:
+        """At a node that differs from bond to bond."""
+        node, cash, shares = self.mesh.tomorrow_node, self.schedule.at_nodes.conversion_cash, self._shares(0, 0)
+        if self.problem.credit.dilutes():
+            shares = self.across(_shares)(node)
+        return _with_cash(shares, None if cash is None else jnp.take_along_axis(cash, node[None], axis=0)[0])
+
     def jumps(self, step: Step) -> list[tuple[Values, JumpStencil]]:
         """Those that come at random, each with its intensity."""
         middle = (self.schedule.times[step] + self.schedule.times[step + 1]) / 2

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from diffcb.contract.clauses.base import TESTS
 from diffcb.engines.lattice.boundaries import forced_conversion, forced_level
-from diffcb.engines.lattice.grid import StockGrid, Values, taken
+from diffcb.engines.lattice.grid import Shares, StockGrid, Values, taken
 from diffcb.engines.lattice.mesh import Mesh, Step
 from diffcb.engines.lattice.nested import NestedGrids
 from diffcb.engines.lattice.nodes import reaches, rounding
@@ -47,6 +47,10 @@ def on_line(
     return (values[:, 0] * (factor.start if is_today else factor.tomorrow)).sum(axis=1)
 
 
+def _shares_on(grid: StockGrid, is_today: bool) -> Shares:
+    return grid.shares(0, 0) if is_today else grid.shares_tomorrow()
+
+
 def line_of(grid: StockGrid, layer: Int[Array, " bonds"], is_today: bool) -> StockLine:
     states, shape = grid.states[:, 0, 0], grid.shape
     is_kink = jnp.zeros(states.shape, bool)
@@ -55,8 +59,7 @@ def line_of(grid: StockGrid, layer: Int[Array, " bonds"], is_today: bool) -> Sto
     if shape.is_discrete or not shape.call_slots:
         return StockLine(states, grid.lowest_alive, is_kink, jnp.zeros_like(is_kink), states[0])
     # Tomorrow's step differs from bond to bond, and its rights are nearly always those of today's.
-    step = jnp.asarray(0)
-    rights, shares = grid.rights_in(step)(0), grid.shares(step, 0)
+    rights, shares = grid.rights_in(jnp.asarray(0))(0), _shares_on(grid, is_today)
     if grid.calls_vary or shape.has_call_without_conversion:
         parity = on_line(grid, layer, shares.parity)
         for trigger in rights.calls.trigger[:, 0, 0, 0]:
@@ -96,7 +99,8 @@ def held_at_spot(grid: StockGrid, layer: Int[Array, " bonds"], values: Values, s
     values = jnp.where(line.is_boundary, line.level, on_line(grid, layer, values, is_today))
     jet = interpolate(line, values, spot)
     if grid.rise is not None:
-        is_near, beside = _beside_conversion(line, values, on_line(grid, layer, grid.shares(0, 0).conversion), spot)
+        shares = on_line(grid, layer, _shares_on(grid, is_today).conversion)
+        is_near, beside = _beside_conversion(line, values, shares, spot)
         jet = jnp.where(is_near, beside, jet)
     is_called = (line.is_boundary & (line.states <= spot)).any(axis=0)
     return jnp.where(is_called, jnp.stack([lax.stop_gradient(2 * jet[0]), 0 * spot, 0 * spot]), jet)
