@@ -135,12 +135,39 @@ def at_step_end(grid: StockGrid, step: Step, forced: CallBoundary) -> tuple[Valu
     conversion, shares = grid.shares(step, 0).conversion, grid.shares(step, 1)
     level = forced_level(grid, grid.rights_in(step)(1), shares)
     is_inside = (forced.first >= 1) & (forced.first < len(conversion))
-    last, later = forced.near(conversion, -1), forced.near(shares.conversion, -1)
-    passed = jnp.where(is_inside, forced.level - last, 0) / jnp.where(is_inside, forced.near(conversion, 0) - last, 1)
-    reached = later + passed * (forced.near(shares.conversion, 0) - later)
+    later, reached = forced.near(shares.conversion, -1), _reached(forced, conversion, shares.conversion)
     is_free = is_inside & (level > reached)
     share = jnp.where(is_free, level - reached, 0) / jnp.where(is_free, level - later, 1)
     return share, jnp.where(is_free, level, jnp.where(is_inside, reached, forced.level))
+
+
+def continued(
+    grid: StockGrid, step: Step, forced: CallBoundary, values: Values, on_boundary: Values
+) -> tuple[Mask, Values, Values]:
+    """For a boundary that moves down during a step, as it does where the shares or the trigger change with time.
+
+    The free region's values are continued in a line up to its earliest place. This gives the nodes that the boundary
+    passes, the values with theirs continued, and the value `on_boundary`.
+    """
+    earliest, conversion = grid.shares(step, 0).conversion, (shares := grid.shares(step, 1)).conversion
+    later = forced_conversion(forced_level(grid, grid.rights_in(step)(1), shares), conversion)
+    is_inside = (later.first >= 1) & (forced.first < len(conversion))
+    gap = jnp.where(is_inside, later.level - later.near(conversion, -1), 1)
+    # Where a call ends with the step the value jumps at its trigger, and that is no slope.
+    slope = jnp.clip(jnp.where(is_inside, later.level - later.near(values, -1), 0) / gap, -1, 1)
+    reached = _reached(forced, earliest, conversion)
+    is_passed = is_inside & later.nodes & ~forced.nodes
+    values = jnp.where(is_passed, later.level + slope * (conversion - later.level), values)
+    beyond = later.level + slope * (reached - later.level)
+    return is_passed, values, jnp.where(is_inside & (later.level < reached), beyond, on_boundary)
+
+
+def _reached(forced: CallBoundary, earliest: Values, latest: Values) -> Values:
+    """The conversion value at the boundary's earliest place, as the step ends."""
+    is_inside = (forced.first >= 1) & (forced.first < len(earliest))
+    last, later = forced.near(earliest, -1), forced.near(latest, -1)
+    passed = jnp.where(is_inside, forced.level - last, 0) / jnp.where(is_inside, forced.near(earliest, 0) - last, 1)
+    return later + passed * (forced.near(latest, 0) - later)
 
 
 def pinned(operator: Operator, is_pinned: Mask | None, span: Values | float = 1.0) -> Operator:

@@ -72,6 +72,8 @@ class StockGrid:
         self.stencil = functools.partial(stencil_of, self.states, self.lowest_alive, mesh.ratio_layers)
         self._jumps = _hoisted(self._jumps_in)
         self._volatility_changes = problem.volatility_changes()
+        self.boundary_may_fall = problem.credit.dilutes() or self._volatility_changes
+        """Whether the state at which a call forces conversion may fall with time."""
 
         self._called = jax.jit(self._called_values)  # It is asked for in many places, and traced just once.
         longest_step = jnp.diff(self.schedule.times, axis=0).max(axis=0)

@@ -13,6 +13,7 @@ from diffcb.engines.lattice.boundaries import (
     at_step_end,
     best_offer,
     bounds_of,
+    continued,
     forced_conversion,
     forced_level,
     pinned,
@@ -150,10 +151,14 @@ def step_back(grid: StockGrid, equations: Equations, step: Step, values: Values,
         floor, cap = bounds_of(rights(part), grid.shares(step, part), shape.has_put_window)
         return (stored(floor), stored(cap)) if grid.calls_vary else (floor, cap)
 
+    is_passed: Mask | None = None
     start = values if (ends := bounds(1)) is None else clipped(*jnp.broadcast_arrays(values, *ends))
     if equations.forced and equations.forced_at_end:
         free_share, converted = equations.forced_at_end
-        lift = converted + free_share * (equations.forced.near(start, -1) - converted) - equations.forced.level
+        on_boundary = converted + free_share * (equations.forced.near(start, -1) - converted)
+        if grid.boundary_may_fall:
+            is_passed, start, on_boundary = continued(grid, step, equations.forced, start, on_boundary)
+        lift = on_boundary - equations.forced.level
 
     def at_barrier(part: float) -> Values:
         """The holder sees it coming, and converts just before it for any cash that default would not pay."""
@@ -168,10 +173,11 @@ def step_back(grid: StockGrid, equations: Equations, step: Step, values: Values,
             rhs = jnp.where(forced.nodes, stored(forced.level + part * lift) if part else forced.level, rhs)
         return rhs
 
-    def free(limits: Bounds) -> Bounds:
+    def free(limits: Bounds, part: float) -> Bounds:
         if limits is None or is_pinned is None:
             return limits
-        return jnp.where(is_pinned, -FAR, limits[0]), jnp.where(is_pinned, FAR, limits[1])
+        is_free = is_pinned | is_passed if part and is_passed is not None else is_pinned
+        return jnp.where(is_free, -FAR, limits[0]), jnp.where(is_free, FAR, limits[1])
 
     operator = pinned(equations.operator._replace(decay=decay), is_pinned, span)
     solve = _solver_of(grid, operator)
@@ -180,7 +186,7 @@ def step_back(grid: StockGrid, equations: Equations, step: Step, values: Values,
         return grid.shares(step, part).conversion
 
     def stage(start: Values, part: float) -> Values:
-        limits, own = free(bounds(part)), solve
+        limits, own = free(bounds(part), part), solve
         if grid.calls_vary and (shortfalls := _short_of_calls(grid, rights(part), grid.shares(step, part))):
             own = _up_to_calls(grid, solve, operator, shortfalls)
         return across_layers(grid, equations, lambda rhs: own(fixed(rhs, part), limits), start + inflow, shares(part))
