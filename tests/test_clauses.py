@@ -178,3 +178,54 @@ def test_a_mandatory_ends_in_conversion_on_paths():
     bond = {"maturity": 1, "mandatory": {"lower_price": 80, "upper_price": 100}}
     row = diffcb.value(deal(bond=bond, engine={"model": "lsm", "paths": 2048}), greeks=False, desk=True)
     assert (row["probability_conversion"], row["probability_redemption"]) == pytest.approx((np.exp(-0.02), 0), abs=1e-3)
+
+
+@pytest.mark.slow
+def test_a_called_holder_converts_for_the_shares_of_a_make_whole_as_for_any_others():
+    # The coupon is so high that the call is certain.
+    terms = keys(bond={"coupon": 0.2}, market={"spot": 85}, credit={"model": "goldman_sachs", "spread": 0.05})
+    table, call = (
+        {"dates": [0, 5], "prices": [10, 500], "shares": [[0.25] * 2] * 2},
+        {"date": 1, "price": 100, "notice_days": 30},
+    )
+    bonds = {"make_whole": table, "calls": [call | {"make_whole": True}]}, {"conversion_ratio": 1.25, "calls": [call]}
+    found = valued([keys(terms, bond=bond) for bond in bonds], greeks=False, desk=True)
+    one, other = found.select("dirty_price", "probability_call").rows()
+    assert one == pytest.approx(other, abs=0.003)
+
+
+@pytest.mark.slow
+def test_coupons_that_a_called_holder_gets_either_way_do_not_deter_conversion():
+    call = {"start": 2, "price": 100, "trigger": 1.3, "notice_days": 30, "coupons_until": 5}
+    tables = {"market": {"spot": 100, "volatility": 0.4}, "credit": {"model": "goldman_sachs", "spread": 0.05}}
+    # From separate finite differences.
+    assert diffcb.price(deal(bond={"coupon": 0.06, "calls": [call]}, **tables)) == pytest.approx(134.928, abs=0.01)
+
+
+@pytest.mark.slow
+def test_an_exchangeables_own_floor_is_a_quote_that_gives_back_its_hazard():
+    credit = {"model": "power", "theta": 0.005, "a": 0.04, "b": 1.2, "reference": 80, "recovery": 0.4}
+    terms = keys(bond={"exchangeable": "unsecured"}, market={"spot": 80, "volatility": 0.35}, credit=credit)
+    # From separate finite differences, in which the stock grows at the riskless rate.
+    bond, swap = {"maturity": 5, "coupon": 0.03, "frequency": 2, "price": 82.423}, {"maturity": 5, "spread": 0.032887}
+    for quotes in ({"bonds": [bond]}, {"cds": [swap]}):
+        assert diffcb.calibrate(deal(terms, market=quotes), "credit.a").values["credit.a"] == pytest.approx(0.04, 1e-3)
+
+
+@pytest.mark.slow
+def test_a_riskless_perpetual_floater_is_worth_par():
+    bond = {"maturity": "perpetual", "first_coupon_date": "2025-04-15", "frequency": 4, "conversion_ratio": 0}
+    bond |= {"day_count": "ACT/360", "coupon_amounts": "day_count", "floating": {"spread": 0}}
+    bond["coupon"] = 4 * math.expm1(0.04 * 90 / 365)
+    floater = deal(bond=bond, credit={"model": "none"}, valuation_date="2025-01-15")
+    assert diffcb.price(floater) == pytest.approx(100, abs=0.002)
+
+
+@pytest.mark.slow
+def test_the_grid_reaches_a_trigger_that_falls_with_the_accreted_value():
+    bond = {"maturity": 18, "coupon": 0.01, "redemption": 78, "accretion_yield": -0.004}
+    terms = keys(
+        bond=bond | {"calls": [{"price": "accreted", "trigger": 1.3}]}, market={"spot": 90, "volatility": 0.25}
+    )
+    on_tree = diffcb.price(deal(terms, engine={"model": "tree", "steps": 4000}))
+    assert diffcb.price(deal(terms)) == pytest.approx(float(on_tree), abs=0.01)

@@ -15,7 +15,7 @@ from scipy.stats import norm
 import diffcb
 from diffcb.credit.black_cox import Boundary
 from diffcb.credit.implied_firm import STEEPEST, FirmInputs, equity_slope, implied_firm
-from diffcb.deal.blocks import block_of
+from diffcb.deal.blocks import block_of, sort_deals
 
 SU = {"model": "first_passage", "shares": 10_000, "debt": 980_000, "convertibles": 200}
 ONE_FACTOR = diffcb.Deal(
@@ -309,3 +309,55 @@ def test_bad_input_names_its_key(deal, changes, key):
     with pytest.raises(diffcb.InputError) as caught:
         diffcb.replace(deal, changes)
     assert caught.value.key == key
+
+
+# With next to no debt and no dilution, the firm is the stock. Its state still drifts against the call.
+LONE_STOCK = {"model": "firm_value", "volatility": 0.3, "shares": 1e6, "debt": 100, "convertibles": 1, "barrier": 0.8}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "call", [{"price": 115}, {"price": 100, "trigger": 1.15}, {"date": 0.5, "price": 100, "notice_days": 60}]
+)
+@pytest.mark.parametrize("spot", [110, 113])
+def test_a_firm_with_no_debt_is_called_as_its_stock_is(call, spot):
+    terms = {"bond": {"maturity": 5, "coupon": 0.03, "conversion_ratio": 1, "calls": [call]}, "rates": {"rate": 0.05}}
+    stock = diffcb.value(diffcb.Deal(**terms, market={"spot": spot, "volatility": 0.3}))
+    firm = diffcb.value(diffcb.Deal(**terms, credit=LONE_STOCK | {"value": 1e6 * spot}))
+    for name, tolerance in {"dirty_price": 0.002, "vega": 5e-4, "rho": 1e-4, "theta": 2e-4}.items():
+        assert firm[name] == pytest.approx(stock[name], abs=tolerance), name
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("call", [{"price": 100, "trigger": 1.3}, {"start": 1, "price": 100, "notice_days": 45}])
+def test_the_rate_of_a_barrier_of_zero_changes_nothing(call):
+    firm = diffcb.replace(FIRM, {"bond.coupon": 0.04, "bond.calls": [call], "credit.barrier": 0, "credit.value": 1.3e6})
+    one, other = (diffcb.value(diffcb.replace(firm, {"credit.barrier_rate": rate})) for rate in (None, 0.0))
+    assert (one["dirty_price"], one["vega"]) == pytest.approx((other["dirty_price"], other["vega"]), abs=0.005)
+
+
+@pytest.mark.slow
+def test_the_unit_of_the_stocks_currency_changes_no_default_risk():
+    def quoted_in(unit):
+        return diffcb.Deal(
+            bond={"maturity": 4, "conversion_price": 50 / unit, "fixed_fx": unit},
+            market={
+                "spot": 30 / unit,
+                "volatility": 0.5,
+                "fx": {"rate": unit},
+                "cds": [{"maturity": 2, "spread": 0.02}],
+            },
+            rates={"rate": 0.04},
+            credit=SU | {"debt": SU["debt"] / unit, "convertibles": 5000, "recovery": 0.4},
+        )
+
+    table = diffcb.price_book([quoted_in(1), quoted_in(0.03)], greeks=False)
+    one, other = table.select("dirty_price", "bond_floor", "default_probability").rows()
+    assert one == pytest.approx(other)
+    one, other = (diffcb.calibrate(quoted_in(unit), "credit.horizon").values for unit in (1, 0.03))
+    assert one == pytest.approx(other, rel=1e-4)
+
+
+def test_the_debt_beside_a_perpetual_is_noted():
+    perpetual = diffcb.replace(ONE_FACTOR, {"bond.maturity": "perpetual", "bond.first_coupon_date": 1, "engine": None})
+    assert any("as perpetual as this bond" in note for note in sort_deals([perpetual]).notes[0])

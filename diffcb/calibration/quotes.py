@@ -73,7 +73,8 @@ def _swaps(deal: Deal, settings: Settings) -> Iterator[Quote]:
     for name, swap, life in _listed(deal, "cds"):
         claim = claims.Swap(deal.credit, swap.spread, life, loss=1 - deal.market.cds_recovery)
         premium = {"issue_date": 0, "coupon": claims.SWAP_COUPON, "frequency": claims.PAYMENTS_A_YEAR}
-        instrument, is_spread = _deal_in(deal, claim, **premium, redemption=0), not deal.credit.can_default
+        instrument = _deal_in(deal, claim, **premium, redemption=0, exchangeable=deal.bond.exchangeable)
+        is_spread = not deal.credit.can_default
         note = _SPREAD_AS_HAZARD if is_spread and deal.credit.reads_credit_shift else ""
         yield Quote(name, f"market.{name}.spread", instrument, swap.weight, note=note)
 
@@ -89,13 +90,16 @@ def _options(deal: Deal, settings: Settings) -> Iterator[Quote]:
         times = tuple(years(dividend.date, deal.today) for dividend in deal.market.dividends)
         claim = claims.EuropeanCall(company, option.volatility, life, strike=option.strike, dividend_times=times)
         # The lattice puts a node where parity meets the redemption.
-        ratio = _ratio(deal) if deal.credit.dilutes() else deal.bond.face / option.strike
-        instrument = _deal_in(
-            deal, claim, conversion_ratio=ratio, redemption=100 * option.strike * ratio / deal.bond.face
-        )
+        ratio = _ratio(deal) if deal.credit.dilutes() else _face(deal) / option.strike
+        instrument = _deal_in(deal, claim, conversion_ratio=ratio, redemption=100 * option.strike * ratio / _face(deal))
         survives = _outlives_default(company)
         note = _NO_SKEW if not isinstance(deal.equity, Lognormal | VolatilityCurve) and survives else ""
         yield Quote(name, f"market.{name}.volatility", instrument, option.weight, note=note)
+
+
+def _face(deal: Deal) -> float:
+    """In the stock's currency."""
+    return deal.bond.face / (1 if deal.market.fx is None else deal.market.fx.rate)
 
 
 def _ratio(deal: Deal) -> float:
@@ -121,7 +125,7 @@ def _listed(deal: Deal, kind: str) -> Iterator[tuple[str, Any, float]]:
 
 def _deal_in(deal: Deal, claim: claims.Claim, **terms: Any) -> Deal:
     """The deal with a claim in the convertible's place. Its face and ratio stay, for credit models to read."""
-    terms = {"maturity": claim.maturity, "face": deal.bond.face, "conversion_ratio": _ratio(deal)} | terms
+    terms = {"maturity": claim.maturity, "face": _face(deal), "conversion_ratio": _ratio(deal)} | terms
     engine = Lattice() if isinstance(deal.rates, ShortRateModel) else _CLAIM_LATTICE
     tables = {"valuation_date": deal.today, "bond": terms, "credit": claim, "exercise": None, "engine": engine}
     # Swaps and options are in their own currency, and no bid ends them.

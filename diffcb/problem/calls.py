@@ -140,23 +140,28 @@ def _notice(problem: PricingProblem, times: NoticeTimes, slots: Slots, t: Array)
     )
 
 
-def called_value(problem: PricingProblem, now: MarketState, call: Calls) -> Array:
-    """For one time and slot. A call always lets the holder convert, whatever trigger conversion waits for."""
+def called_value(problem: PricingProblem, now: MarketState, call: Calls) -> tuple[Array, Array]:
+    """For one time and slot, with the chance that it is paid in shares.
+
+    A call always lets the holder convert, whatever trigger conversion waits for.
+    """
     conversion = problem.credit.conversion_value(now)
     extra = lax.optimization_barrier(extra_shares(problem, now.t, conversion, call.index))
-    value = call.price
+    value, in_shares = call.price, jnp.zeros_like(call.price)
     if call.notice is not None:
         is_later = (call.price < FAR / 2) & (call.notice.years > SAME_TIME)
-        value = jnp.where(is_later, _after_notice(problem, now, call.notice, extra), value)
+        later, converts = _after_notice(problem, now, call.notice, extra)
+        value, in_shares = jnp.where(is_later, later, value), jnp.where(is_later, converts, 0)
     if call.convertible is None or call.cash is None:
-        return value
+        return value, in_shares
     cash = call.cash if call.notice is None else jnp.where(call.notice.years > SAME_TIME, 0, call.cash)
     at_once = conversion * (1 + extra) + cash
-    return jnp.where(call.convertible & (at_once > value), at_once, value)
+    converts = call.convertible & (at_once > value)
+    return jnp.where(converts, at_once, value), jnp.where(converts, 1, in_shares)
 
 
-def _after_notice(problem: PricingProblem, now: MarketState, notice: Notice, extra: Array) -> Array:
-    """The value of taking the better of the shares and the strike when the notice ends.
+def _after_notice(problem: PricingProblem, now: MarketState, notice: Notice, extra: Array) -> tuple[Array, Array]:
+    """The value of taking the better of the shares and the strike when the notice ends, and the chance of the shares.
 
     Black's formula gives it, with the rate and the hazard held as they are `now`.
     """
@@ -186,17 +191,19 @@ def _after_notice(problem: PricingProblem, now: MarketState, notice: Notice, ext
     # Over a short time, an option's volatility is about the local one half way to its strike.
     halfway = jnp.sqrt(now.state * state * strike / (forward * (1 + extra)) + 1e-24)
     volatility = problem.state_volatility(now._replace(t=now.t + to_choose / 2, span=to_choose, state=halfway))
-    deviation = lax.optimization_barrier(volatility * jnp.sqrt(to_choose))
-    either = expected_maximum(forward * (1 + extra), strike, deviation * elasticity)
+    deviation = lax.optimization_barrier(volatility * jnp.sqrt(to_choose)) * elasticity
+    either = expected_maximum(forward * (1 + extra), strike, deviation)
     kept = discount * (cash + jnp.where(notice.convertible, either, strike))
+    converts = notice.convertible * ndtr(jnp.log(forward * (1 + extra) / strike) / deviation - deviation / 2)
     if tracks_chance(credit):
-        converts = notice.convertible * ndtr(jnp.log(forward * (1 + extra) / strike) / deviation - deviation / 2)
         kept, _ = credit.charge(kept, converts, (credit.spread + now.credit_shift) * years)
+    else:
+        converts = lax.stop_gradient(converts)  # No price depends on it.
     kept += coupons
     kept += 0 if jump.paid is None else jump.paid
     conversion = jnp.where(notice.convertible, credit.conversion_value(now), 0)
     inflow = dynamics.intensity * default_value(problem, now, kept, conversion)
-    return kept + annuity * (inflow + wipe_out * (strike + cash) + (payments.inflow if payments else 0))
+    return kept + annuity * (inflow + wipe_out * (strike + cash) + (payments.inflow if payments else 0)), converts
 
 
 def _shares_at_choice(
@@ -222,16 +229,6 @@ def parity_at_price(problem: PricingProblem, call: Calls) -> Array:
     return lax.fori_loop(
         0, 30, lambda _, parity: strike / (1 + extra_shares(problem, jnp.zeros(()), parity, call.index)), strike
     )
-
-
-def chance_of_shares(call: Calls | None, convertible: Array, conversion: Array) -> ArrayLike:
-    """Near enough, that `called_value` is paid in shares. It works entry by entry, for one time and slot."""
-    if call is None:
-        return 0.0
-    if call.notice is None:
-        return convertible & (conversion >= call.price)
-    ahead, deviation = lax.stop_gradient((conversion / call.notice.strike, call.notice.deviation))
-    return call.notice.convertible * ndtr(jnp.log(ahead) / deviation - deviation / 2)
 
 
 def binds_in_bands(calls: Calls | None) -> bool:

@@ -23,6 +23,7 @@ class Offers(NamedTuple):
     price: Float[Array, "times slots"]  # with accrued interest
     trigger: Float[Array, "times slots"]  # as a parity; always met if the clause has none
     clause: Int[Array, "times slots"]  # a column of the `ClauseTimes`, or -1
+    in_shares: Float[Array, "times slots"] | None = None  # as in `Offer`, once a call is valued at each state
 
 
 class Rights(NamedTuple):

@@ -17,8 +17,9 @@ from diffcb.schema.values import is_traced
 
 def straight_deal(deal: Deal, bond: StraightBond) -> Deal:
     """The deal with this bond in the convertible's place. Its face and ratio stay, for credit models to read."""
-    terms = {"maturity": bond.maturity, "coupon": bond.coupon, "frequency": bond.frequency}
+    terms: dict[str, Any] = {"maturity": bond.maturity, "coupon": bond.coupon, "frequency": bond.frequency}
     terms |= {"face": deal.bond.face, "conversion_ratio": deal.bond.ratio_on(deal.today)}
+    terms["exchangeable"] = deal.bond.exchangeable  # The issuer's default then leaves the stock's drift alone.
     return Deal.from_dict({**{key: getattr(deal, key) for key in KEYS}, "valuation_date": deal.today, "bond": terms})
 
 

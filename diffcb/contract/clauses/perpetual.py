@@ -22,7 +22,9 @@ class Perpetual(Clause):
         periods, rate = self.bond.periods, jnp.maximum(rate, 1e-3)
         last = jnp.argmax(periods.end)
         yearly, gap = 100 * self.bond.coupon[periods.step[last]], periods.fraction[last] + SAME_TIME
-        growth = jnp.expm1(jnp.minimum(rate * gap, 30))  # A hazard may soar at the lowest nodes.
+        earned = periods.fraction[1:].sum()  # Under ACT/360, a year's coupon takes less than a year to earn.
+        years = gap * jnp.where(earned > 0, (periods.end[last] - periods.end[0]) / (earned + SAME_TIME), 1)
+        growth = jnp.expm1(jnp.minimum(rate * years, 30))  # A hazard may soar at the lowest nodes.
         return amount - self.bond.redemption + yearly * gap / growth + recoveries / rate
 
     def option_beyond_horizon(self, worth: Array | None, parity: Array, cash: Array, power: Array) -> Array | None:

@@ -141,25 +141,22 @@ def at_step_end(grid: StockGrid, step: Step, forced: CallBoundary) -> tuple[Valu
     return share, jnp.where(is_free, level, jnp.where(is_inside, reached, forced.level))
 
 
-def continued(
-    grid: StockGrid, step: Step, forced: CallBoundary, values: Values, on_boundary: Values
-) -> tuple[Mask, Values, Values]:
-    """For a boundary that moves down during a step, as it does where the shares or the trigger change with time.
+def continued(grid: StockGrid, step: Step, forced: CallBoundary, values: Values) -> tuple[Mask, Values, Values]:
+    """For a boundary that moves either way during a step, as it does where the shares or the trigger change with time.
 
-    The free region's values are continued in a line up to its earliest place. This gives the nodes that the boundary
-    passes, the values with theirs continued, and the value `on_boundary`.
+    The free region's values are continued in a line to its earliest place. This gives the nodes that it falls past, the
+    values with theirs continued, and the value on it.
     """
     earliest, conversion = grid.shares(step, 0).conversion, (shares := grid.shares(step, 1)).conversion
     later = forced_conversion(forced_level(grid, grid.rights_in(step)(1), shares), conversion)
     is_inside = (later.first >= 1) & (forced.first < len(conversion))
     gap = jnp.where(is_inside, later.level - later.near(conversion, -1), 1)
-    # Where a call ends with the step the value jumps at its trigger, and that is no slope.
+    # A coupon, or the end of a call, leaves a jump at its trigger that fades at once, and is no slope.
     slope = jnp.clip(jnp.where(is_inside, later.level - later.near(values, -1), 0) / gap, -1, 1)
-    reached = _reached(forced, earliest, conversion)
     is_passed = is_inside & later.nodes & ~forced.nodes
     values = jnp.where(is_passed, later.level + slope * (conversion - later.level), values)
-    beyond = later.level + slope * (reached - later.level)
-    return is_passed, values, jnp.where(is_inside & (later.level < reached), beyond, on_boundary)
+    on_boundary = later.level + slope * (_reached(forced, earliest, conversion) - later.level)
+    return is_passed, values, jnp.where(is_inside, on_boundary, forced.level)
 
 
 def _reached(forced: CallBoundary, earliest: Values, latest: Values) -> Values:

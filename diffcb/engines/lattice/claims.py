@@ -12,7 +12,7 @@ from diffcb.credit.base import SplitSpreadModel
 from diffcb.engines.base import ENDINGS
 from diffcb.engines.lattice.boundaries import pinned
 from diffcb.engines.lattice.events import decision_on_grid
-from diffcb.engines.lattice.grid import StockGrid, Values, taken
+from diffcb.engines.lattice.grid import StockGrid, Values
 from diffcb.engines.lattice.mesh import Mesh, Step
 from diffcb.engines.lattice.step import Equations, StepValues, across_layers, two_stages
 from diffcb.numerics.tridiagonal import Operator, solver
@@ -42,8 +42,7 @@ def stops_in(grid: StockGrid, step: Step, stepped: StepValues, part: float) -> D
     """Where the bond ends during a stage. Shares of cells keep that continuous, so that autodiff is unbiased."""
     rights, is_open = grid.rights_in(step)(part), not grid.shape.is_discrete
     hold = stepped.if_held(part) + _INDIFFERENCE
-    shares, called = grid.shares(step, part), taken(grid.mesh.calls_at_ends[0], step)
-    return decision_on_grid(hold, rights, shares, is_open, (sharply, sharply), is_instant=False, called=called)
+    return decision_on_grid(hold, rights, grid.shares(step, part), is_open, (sharply, sharply), is_instant=False)
 
 
 def claim_back(grid: StockGrid, equations: Equations, claim: LinearClaim, values: Values) -> Values:

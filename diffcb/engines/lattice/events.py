@@ -17,7 +17,6 @@ from diffcb.engines.lattice.mesh import Mesh, Step, state_in
 from diffcb.engines.lattice.nodes import reaches
 from diffcb.engines.lattice.resets import JumpDestination, dated_reset
 from diffcb.exercise.base import ExercisePolicy
-from diffcb.problem.calls import Calls, chance_of_shares
 from diffcb.problem.decision import Chance, Decision, Offer, decide, sharply
 from diffcb.problem.dynamics import default_value
 from diffcb.problem.events import JUST_BEFORE, jump_at
@@ -46,25 +45,22 @@ def decision_on_grid(
     chances: tuple[Chance, Chance],
     *,
     is_instant: bool,
-    called: Calls | None,
 ) -> Decision:
     """At an instant a trigger cuts its cell in two. Over a step it is a boundary, and its node is wholly past it."""
     met = share_past if is_instant else reaches
 
     def offers(given: Offers, direction: int) -> list[Offer]:
         fractions = [is_open * met(shares.parity, trigger, direction) for trigger in given.trigger]
-        return [Offer(price, share, across_cell(price)) for price, share in zip(given.price, fractions, strict=True)]
+        in_shares = [0.0] * len(fractions) if given.in_shares is None else given.in_shares
+        return list(map(Offer, given.price, fractions, map(across_cell, given.price), in_shares))
 
-    may_convert, calls = is_open & rights.convertible, offers(rights.calls, 1)
+    may_convert = is_open & rights.convertible
     if rights.conversion_trigger is not None:
         may_convert *= met(shares.parity, rights.conversion_trigger, 1)
-    for slot, call in enumerate(calls):
-        in_shares = chance_of_shares(taken(called, slot), rights.convertible, shares.conversion)
-        calls[slot] = call._replace(in_shares=in_shares)
     return decide(
         hold,
         conversion=Offer(shares.conversion, may_convert, across_cell(shares.conversion)),
-        calls=calls,
+        calls=offers(rights.calls, 1),
         puts=offers(rights.puts, -1),
         holder_chance=chances[0],
         issuer_chance=chances[1],
@@ -140,7 +136,7 @@ def conversion_before_jump(grid: StockGrid, step: Step, hold: Values, falls: Boo
     """A holder converts just before a dividend, if ever. That leaves a kink, like a right on a date."""
     rights = grid.rights_in(step)(1)
     rights = rights._replace(calls=taken(rights.calls, slice(0)), puts=taken(rights.puts, slice(0)))
-    return decision_on_grid(hold, rights, grid.shares(step, 1), falls, (sharply, sharply), is_instant=True, called=None)
+    return decision_on_grid(hold, rights, grid.shares(step, 1), falls, (sharply, sharply), is_instant=True)
 
 
 def before_resets(grid: StockGrid, is_due: Bool[Array, "resets bonds"]) -> Callable[[Values], Values]:

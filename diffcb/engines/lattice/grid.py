@@ -72,8 +72,9 @@ class StockGrid:
         self.stencil = functools.partial(stencil_of, self.states, self.lowest_alive, mesh.ratio_layers)
         self._jumps = _hoisted(self._jumps_in)
         self._volatility_changes = problem.volatility_changes()
-        self.boundary_may_fall = problem.credit.dilutes() or self._volatility_changes
-        """Whether the state at which a call forces conversion may fall with time."""
+        self._triggers_move = bool(problem.parts & {"call_terms", "put_terms"}) or self._volatility_changes
+        self.boundary_drifts = problem.credit.dilutes() or self._triggers_move
+        """Whether more than accrued interest moves the state at which a call forces conversion."""
 
         self._called = jax.jit(self._called_values)  # It is asked for in many places, and traced just once.
         longest_step = jnp.diff(self.schedule.times, axis=0).max(axis=0)
@@ -205,14 +206,14 @@ class StockGrid:
         """The rights that last through a step, as a function of the part of it that has passed."""
         ends = zip((self.schedule.at_starts, self.schedule.at_ends), self.mesh.calls_at_ends, (0, 1), strict=True)
         first, last = (self._placed(taken(rights, step), taken(calls, step), step, end) for rights, calls, end in ends)
-        triggers_move = bool(self.problem.parts & {"call_terms", "put_terms"}) or self._volatility_changes
 
         def offers(old: Offers, new: Offers, part: float) -> Offers:
-            trigger = _between(old.trigger, new.trigger, part) if triggers_move else old.trigger
+            trigger = _between(old.trigger, new.trigger, part) if self._triggers_move else old.trigger
             price = _between(old.price, new.price, part)
             if price.shape[1] == 1:  # One for all nodes is worth working out just once.
                 price = lax.optimization_barrier(price)
-            return Offers(price, lax.optimization_barrier(trigger), old.clause)
+            in_shares = jax.tree.map(functools.partial(_between, part=part), old.in_shares, new.in_shares)
+            return Offers(price, lax.optimization_barrier(trigger), old.clause, in_shares)
 
         return lambda part: first._replace(
             convertible=lax.optimization_barrier(first.convertible),
@@ -220,12 +221,15 @@ class StockGrid:
             puts=offers(first.puts, last.puts, part),
         )
 
-    def _called_values(self, step: Step, part: Array, call: Calls) -> Values:
-        def live() -> Values:
-            return self.in_all_layers(lax.optimization_barrier(self.pointwise(_called_value)(step, part, call)))
+    def _called_values(self, step: Step, part: Array, call: Calls) -> list[Values]:
+        """Those of `called_value`."""
 
-        values = jax.eval_shape(live := jax.jit(live))
-        return lax.cond((call.price < FAR / 2).any(), live, lambda: jnp.full_like(values, FAR))
+        def live() -> list[Values]:
+            found = self.pointwise(_called_value)(step, part, call)
+            return [self.in_all_layers(lax.optimization_barrier(each)) for each in found]
+
+        value, chance = jax.eval_shape(live := jax.jit(live))
+        return lax.cond((call.price < FAR / 2).any(), live, lambda: [jnp.full_like(value, FAR), jnp.zeros_like(chance)])
 
     def _placed(self, rights: Rights, calls: Calls | None, step: Step, part: Any) -> Rights:
         """On the nodes and layers. A clause with a memory is live in the layers where it is on, whatever the stock."""
@@ -235,13 +239,14 @@ class StockGrid:
                 self._called(jnp.asarray(step, int), jnp.asarray(part, float), taken(calls, slot))
                 for slot in range(len(calls.price))
             ]
-            found["calls"] = found["calls"]._replace(price=jnp.stack(values))
+            prices, in_shares = map(jnp.stack, zip(*values, strict=True))
+            found["calls"] = found["calls"]._replace(price=prices, in_shares=in_shares)
         for memory, machine in self.memories:
             is_off = ~machine.is_on[:, None, None]
             if memory.kind == TESTS:
                 found["conversion_trigger"] = jnp.where(is_off & (rights.conversion_trigger > 0), FAR, -FAR)  # type: ignore[operator]
             else:
-                price, _, clause = offers = found[memory.kind]
+                price, _, clause, _ = offers = found[memory.kind]
                 price = jnp.where((clause == memory.column) & is_off, memory.direction * FAR, price)
                 found[memory.kind] = offers._replace(price=price)
         return rights._replace(**found)
@@ -299,5 +304,5 @@ def _default_value(problem: PricingProblem, mesh: Mesh, step: Step, value: Array
     return default_value(problem, state_in(problem, mesh, step), value, conversion)
 
 
-def _called_value(problem: PricingProblem, mesh: Mesh, step: Step, part: Any, call: Calls) -> Array:
+def _called_value(problem: PricingProblem, mesh: Mesh, step: Step, part: Any, call: Calls) -> tuple[Array, Array]:
     return called_value(problem, state_in(problem, mesh, step, part, adjusted=call.notice is not None), call)

@@ -87,12 +87,16 @@ def states_of(
         target = reset_target(problem, jnp.append(plan.dated_resets.index, plan.reset_windows.index)).max()
         width = jnp.hypot(width, lax.stop_gradient(jnp.maximum(target + jnp.log(per_parity) - spot, 0)) / 2)
 
-    call, terms = plan.anchor_call, _terms(problem, time_grid, "calls", plan.anchor_call, life)
+    call, terms = plan.anchor_call, _terms(problem, time_grid, "calls", plan.anchor_call, plan.forced_from)
     trigger = jnp.maximum(terms.trigger, problem.exercise.call_threshold(terms.price))
     # Where a call forces conversion, the kink that it leaves as it starts is the one that spreads towards today.
     most, starting = schedule.accrued_end.max(), (schedule.times < plan.forced_from - SAME_TIME).sum()
     accrued = jnp.append(schedule.accrued_start, most)[starting] if forces else most
     called_at, highest_call = (jnp.maximum(trigger, lax.stop_gradient(terms.price + each)) for each in (accrued, most))
+    if triggers_stray(problem, shape):  # The grid must reach the call at its highest.
+        offers = schedule.at_starts.calls
+        amounts = jnp.where((offers.clause == call) & (call >= 0), jnp.maximum(offers.price, offers.trigger), 0)
+        highest_call = jnp.maximum(highest_call, lax.stop_gradient(amounts.max()))
     promised = 100.0 if "final_shares" in problem.parts else schedule.final_payment
     redeemed_at = lax.stop_gradient(jnp.log(per_parity * (promised + 1e-3)))
     anchor = jnp.log(jnp.maximum(called_at, 1e-3) * per_parity)

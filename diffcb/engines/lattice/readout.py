@@ -15,7 +15,7 @@ from diffcb.engines.lattice.nested import NestedGrids
 from diffcb.engines.lattice.nodes import reaches, rounding
 from diffcb.engines.lattice.plan import Shape
 from diffcb.numerics.interpolation import jet_through
-from diffcb.problem.calls import called_value, chance_of_shares
+from diffcb.problem.calls import called_value
 from diffcb.problem.decision import FAR, Decision, Offer, decide, sharply
 from diffcb.problem.pricing import PricingProblem
 
@@ -171,7 +171,7 @@ def _decision_at(
     memories = [(memory, jnp.asarray(machine.is_on)[layer]) for memory, machine in mesh.memories(shape)]
 
     def offers(kind: str, direction: int) -> list[Offer]:
-        price, trigger, clause = getattr(rights, kind)
+        price, trigger, clause, _ = getattr(rights, kind)
         is_met, in_shares = reaches(parity, trigger, direction), jnp.zeros_like(price)
         for index, (memory, is_on) in enumerate(memories):
             level, release = mesh.memory_levels[index]
@@ -180,8 +180,7 @@ def _decision_at(
                 is_on = jnp.where(mesh.watches[1, index], is_now, is_on)
             is_met &= (memory.kind != kind) | (clause != memory.column) | is_on
         if direction > 0 and (called := taken(mesh.calls_at_nodes, node)) is not None:
-            price = called_value(problem, now, called)
-            in_shares += chance_of_shares(called, rights.convertible, conversion)
+            price, in_shares = called_value(problem, now, called)
         return list(map(Offer, jnp.where(is_met, price, direction * FAR), is_met, jnp.zeros_like(price), in_shares))
 
     may_convert, trigger, cash = rights.convertible, rights.conversion_trigger, rights.conversion_cash

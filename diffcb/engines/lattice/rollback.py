@@ -13,7 +13,7 @@ from diffcb.credit.base import SplitSpreadModel
 from diffcb.engines.base import Wanted
 from diffcb.engines.lattice import claims, events
 from diffcb.engines.lattice.cells import across_cell
-from diffcb.engines.lattice.grid import StockGrid, Values, taken
+from diffcb.engines.lattice.grid import StockGrid, Values
 from diffcb.engines.lattice.mesh import Mesh, Step, state_in
 from diffcb.engines.lattice.second_factor import explicit_half, implicit_half
 from diffcb.engines.lattice.step import STAGE, equations_of, step_back
@@ -84,8 +84,7 @@ def decision_at(grid: StockGrid, step: Step, hold: Values, has_calls: bool) -> D
     if not has_calls:
         rights = rights._replace(calls=jax.tree.map(lambda array: array[:0], rights.calls))
     shares, chances = grid.shares_after(step), events.chances_of(grid)
-    called = taken(grid.mesh.calls_at_nodes, step + 1)
-    return events.decision_on_grid(hold, rights, shares, is_open, chances, is_instant=True, called=called)
+    return events.decision_on_grid(hold, rights, shares, is_open, chances, is_instant=True)
 
 
 def _at_maturity(grid: StockGrid, wanted: Wanted) -> NodeValues:

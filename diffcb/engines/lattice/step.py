@@ -154,10 +154,11 @@ def step_back(grid: StockGrid, equations: Equations, step: Step, values: Values,
     is_passed: Mask | None = None
     start = values if (ends := bounds(1)) is None else clipped(*jnp.broadcast_arrays(values, *ends))
     if equations.forced and equations.forced_at_end:
-        free_share, converted = equations.forced_at_end
-        on_boundary = converted + free_share * (equations.forced.near(start, -1) - converted)
-        if grid.boundary_may_fall:
-            is_passed, start, on_boundary = continued(grid, step, equations.forced, start, on_boundary)
+        if grid.boundary_drifts:
+            is_passed, start, on_boundary = continued(grid, step, equations.forced, start)
+        else:
+            free_share, converted = equations.forced_at_end
+            on_boundary = converted + free_share * (equations.forced.near(start, -1) - converted)
         lift = on_boundary - equations.forced.level
 
     def at_barrier(part: float) -> Values:

@@ -14,7 +14,7 @@ from diffcb.engines.lsm.motion import Paths, PathState, local_at, state_at
 from diffcb.engines.lsm.simulation import Node, Simulation
 from diffcb.exercise.base import ExercisePolicy
 from diffcb.problem import events
-from diffcb.problem.calls import called_value, chance_of_shares
+from diffcb.problem.calls import called_value
 from diffcb.problem.decision import Chance, Decision, Offer, decide
 from diffcb.problem.dynamics import default_value
 
@@ -86,15 +86,17 @@ def offers_at(
     problem, now = simulation.problem, state_at(simulation, node, point)
     terms = [jax.tree.map(itemgetter(place), node.called) for place in range(len(node.calls))]
     amounts = [
-        call.price if own is None else called_value(problem, now, own)
+        (call.price, 0.0) if own is None else called_value(problem, now, own)
         for call, own in zip(node.calls, terms, strict=True)
     ]
     conversion = problem.credit.conversion_value(now) + (0 if node.conversion_cash is None else node.conversion_cash)
     is_open = 1.0 if point.is_open is None else point.is_open
-    in_shares = [chance_of_shares(own, node.convertible, conversion) for own in terms]
     return (
         Offer(conversion, is_open * (node.decides & node.convertible)),
-        [Offer(a, node.decides * share, 0.0, flag) for a, share, flag in zip(amounts, calls, in_shares, strict=True)],
+        [
+            Offer(amount, node.decides * share, 0.0, in_shares)
+            for (amount, in_shares), share in zip(amounts, calls, strict=True)
+        ],
         [
             Offer(jnp.maximum(put.price, 0), (node.decides & put.monitoring.is_live) * share)
             for put, share in zip(node.puts, puts, strict=True)

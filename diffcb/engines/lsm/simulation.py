@@ -122,7 +122,7 @@ def simulation_of(problem: PricingProblem, plan: Plan, shape: Shape, smoothing: 
         slots, kinds = (plan.calls, shape.calls) if direction > 0 else (plan.puts, shape.puts)
         found = []
         for place, (slot, kind) in enumerate(zip(slots, kinds, strict=True)):
-            offer = Offers(*(array[:, place] for array in offers))
+            offer = jax.tree.map(lambda array, place=place: array[:, place], offers)
             right = _right(problem, plan, shape, smoothing, offer, slot, kind, direction)
             if direction > 0 and shape.is_continuous:
                 forces = called is None or forces_conversion(called)[:, place]

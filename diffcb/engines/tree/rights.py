@@ -12,7 +12,7 @@ from diffcb.credit.base import MarketState, SplitSpreadModel
 from diffcb.engines.tree.branching import Branching
 from diffcb.engines.tree.plan import Plan, Shape
 from diffcb.exercise.base import ExercisePolicy
-from diffcb.problem.calls import Calls, called_value, chance_of_shares, forces_conversion
+from diffcb.problem.calls import Calls, called_value, forces_conversion
 from diffcb.problem.decision import Chance, Offer, decide
 from diffcb.problem.dynamics import default_value
 from diffcb.problem.schedule import Rights
@@ -95,8 +95,7 @@ def decided(
             forces &= called is None or forces_conversion(called)[node, slot]
             forced = jnp.maximum(forced, forces * boundary_share(tree, amount - conversion.amount, conversion.amount))
         call = jax.tree.map(lambda array, slot=slot: array[node, slot], called)
-        amount = amount if call is None else called_value(problem, now, call)
-        in_shares = chance_of_shares(call, rights.convertible, conversion.amount)
+        amount, in_shares = (amount, 0.0) if call is None else called_value(problem, now, call)
         calls.append(Offer(amount, share(parity - trigger, is_watched), in_shares=in_shares))
     for slot in range(shape.puts):
         met = share(rights.puts.trigger[slot] - parity, plan.watched_puts[node, slot])
