@@ -229,3 +229,10 @@ def test_the_grid_reaches_a_trigger_that_falls_with_the_accreted_value():
     )
     on_tree = diffcb.price(deal(terms, engine={"model": "tree", "steps": 4000}))
     assert diffcb.price(deal(terms)) == pytest.approx(float(on_tree), abs=0.01)
+
+
+def test_a_call_that_was_made_is_not_silently_at_par():
+    called = {"called": {"date": 0.1}}
+    assert "called.price is not given, so it is taken to be 100" in sort_deals([deal(bond=called)]).notes[0]
+    with pytest.raises(diffcb.InputError, match=r"bond\.called\.price: is required for a bond that accretes"):
+        deal(bond=called | {"accretion_yield": 0.05})

@@ -227,6 +227,14 @@ def test_dividends_of_one_date_meet_a_threshold_together():
     assert changes.dividends_covered(deal, 0.1) == pytest.approx(100 * 0.5 / deal.conversion_price)
 
 
+@pytest.mark.parametrize(("day", "ratio"), [("2025-04-08", 1.25), ("2025-04-11", 1)])
+def test_a_dividend_is_passed_through_on_the_ratio_of_its_day(day, ratio):
+    bond = {"dividend_protection": {"by": "cash"}, "conversion_price": 100, "face": 100, "coupon": 0}
+    bond["conversion_changes"] = [{"date": day, "conversion_ratio": 1.25}]
+    old, new = dated("2025-04-07", "2025-04-14", bond=bond, dividends=[{"date": "2025-04-10", "cash": 2}])
+    assert changes.coupons_paid([old], [new], [7 / 365])[0] == pytest.approx(2 * ratio)
+
+
 def test_shares_go_ex_dividend_by_the_valuation_date_whenever_the_bond_settles():
     dividends = [{"date": "2025-04-10", "fraction": 0.03}]
     days = dated(*(f"2025-04-{day:02}" for day in range(7, 12)), bond={"settlement_days": 2}, dividends=dividends)

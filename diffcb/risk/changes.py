@@ -94,7 +94,15 @@ def coupons_paid(olds: Sequence[Deal], laters: Sequence[Deal], spans: Sequence[f
 
 def _dividends_passed(old: Deal, span: float) -> float:
     protection = old.bond.dividend_protection
-    return dividends_covered(old, span) if protection is not None and protection.by == "cash" else 0.0
+    if protection is None or protection.by != "cash":
+        return 0.0
+    paid = whole = dividends_covered(old, span)
+    ratio = first = old.bond.ratio_on(old.today)
+    for change in old.bond.conversion_changes:
+        if 0 < (time := years(change.date, old.today)) < span and first:
+            paid += (whole - dividends_covered(old, time)) * (change.conversion_ratio - ratio) / first
+            ratio = change.conversion_ratio
+    return paid
 
 
 def dividends_paid(deal: Deal, spot: float | None, end: float, start: float = 0.0) -> dict[float, float]:

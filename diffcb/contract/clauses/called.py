@@ -19,7 +19,7 @@ class Called(Clause):
 
     _: KW_ONLY
     date: Time = field(static=True)
-    price: float = field(100, at_least=0, at_most=1e6)
+    price: float | None = field(None, at_least=0, at_most=1e6)
 
     key = "bond.called"
 
@@ -27,13 +27,18 @@ class Called(Clause):
     def check_deal(cls, bond: Any, market: Any, today: datetime.date | None) -> None:
         if not 1e-6 < years(bond.called.date, today) <= bond.life(today):
             raise InputError(f"{cls.key}.date", f"{bond.called.date} must be after today, and not after maturity")
+        if bond.called.price is None and bond.accretion_yield is not None:
+            raise InputError(f"{cls.key}.price", "is required for a bond that accretes; give the price in the notice")
         if bond.mandatory is not None:
             raise InputError("bond.mandatory", "a mandatory that has been called cannot be valued")
 
     @classmethod
     def notes(cls, deal: Any) -> dict[str, Any]:
         has_make_whole = any(call.make_whole or call.coupons_until is not None for call in deal.bond.calls)
-        return {"no make-whole is added to a call that has been made; put its shares in the ratio": has_make_whole}
+        return {
+            "no make-whole is added to a call that has been made; put its shares in the ratio": has_make_whole,
+            "called.price is not given, so it is taken to be 100": deal.bond.called.price is None,
+        }
 
     def contract_dates(self, contract: ContractDates) -> ContractDates:
         coupons = contract.coupons
@@ -50,4 +55,4 @@ class Called(Clause):
         return contract.ending(end[:, 0])._replace(coupons=coupons, calls=contract.calls.none())
 
     def redemption(self, amount: Array, last_coupon: Array) -> Array:
-        return self.price + last_coupon
+        return (100 if self.price is None else self.price) + last_coupon
