@@ -236,3 +236,20 @@ def test_a_call_that_was_made_is_not_silently_at_par():
     assert "called.price is not given, so it is taken to be 100" in sort_deals([deal(bond=called)]).notes[0]
     with pytest.raises(diffcb.InputError, match=r"bond\.called\.price: is required for a bond that accretes"):
         deal(bond=called | {"accretion_yield": 0.05})
+
+
+@pytest.mark.slow
+def test_an_exchangeable_zeros_floor_is_on_its_implied_curve():
+    credit = {"model": "power", "theta": 0.005, "a": 0.04, "b": 1.2, "reference": 80, "recovery": 0.4}
+    zero = deal(bond={"exchangeable": "unsecured", "coupon": 0}, credit=credit)
+    floor = diffcb.value(zero, greeks=False)["bond_floor"]
+    assert diffcb.implied_credit(zero)["zero_price"][-1] == pytest.approx(floor, abs=0.002)
+
+
+@pytest.mark.slow
+def test_theta_just_under_a_trigger_that_accretes_is_tomorrows_price_less_todays():
+    bond = {"maturity": "2035-01-15", "coupon": 0, "accretion_yield": 0.05}
+    bond["calls"] = [{"price": "accreted", "trigger": 1.3}]
+    days = [keys(bond=bond, market={"spot": 80}, valuation_date=day) for day in ("2025-03-03", "2025-03-04")]
+    table = valued(days)
+    assert table["theta"][0] == pytest.approx(table["dirty_price"].diff()[1], abs=2e-4)

@@ -358,10 +358,10 @@ def test_shares_get_a_dividend_that_either_day_lists(old, new):
     assert before.market.spot * changes.dividends_on_shares(before, after) == pytest.approx(2)
 
 
-@pytest.mark.parametrize(("day", "paid"), [("2025-03-24", 0), ("2025-04-17", 2)])
-def test_a_dividend_that_is_put_off_is_not_paid_but_one_that_gives_way_to_the_next_is(day, paid):
+@pytest.mark.parametrize(("day", "cash", "paid"), [("2025-03-24", 2, 0), ("2025-03-24", 5, 2), ("2025-04-17", 2, 2)])
+def test_a_dividend_that_is_put_off_is_not_paid_but_one_that_gives_way_to_the_next_is(day, cash, paid):
     (before,) = dated("2025-03-14", dividends=[{"date": "2025-03-17", "cash": 2}])
-    (after,) = dated("2025-03-18", dividends=[{"date": day, "cash": 2}])
+    (after,) = dated("2025-03-18", dividends=[{"date": day, "cash": cash}])
     assert before.market.spot * changes.dividends_on_shares(before, after) == pytest.approx(paid)
 
 

@@ -121,10 +121,12 @@ def dividends_on_shares(old: Deal, new: Deal) -> float:
     start, end = (years(deal.valuation_date, deal.today, 0) for deal in (old, new))
     span, spot = elapsed(old, new), old.market.spot
     known, foreseen = dividends_paid(new, spot, end, start - span), dividends_paid(old, spot, end + span, start)
-    latest = max(foreseen, default=0) + _POSTPONEMENT
-    listed = dividends_paid(new, spot, max(end, latest - span), start - span)
-    is_complete = len(listed) >= len(dividends_paid(old, spot, max(end + span, latest), start))
-    return sum((known if is_complete or len(known) >= len(foreseen) else foreseen).values())
+    for time, part in list(foreseen.items()):
+        expected = dividends_paid(old, spot, time + _POSTPONEMENT, end + span).values()
+        listed = dividends_paid(new, spot, time + _POSTPONEMENT - span, end).values()
+        if list(listed).count(part) > list(expected).count(part):
+            del foreseen[time]
+    return sum((known if len(known) >= len(foreseen) else foreseen).values())
 
 
 def dividends_covered(old: Deal, span: float) -> float:

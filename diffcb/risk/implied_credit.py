@@ -23,6 +23,7 @@ from diffcb.engines.tree.rights import at_barrier
 from diffcb.engines.tree.rollback import BONDS, Rollback
 from diffcb.problem.pricing import PricingProblem
 from diffcb.risk.price import NOT_FINITE, faults
+from diffcb.risk.straight import kept_terms
 from diffcb.runtime.compiled import jit
 from diffcb.schema import limits
 from diffcb.schema.errors import InputError
@@ -73,8 +74,7 @@ def _on_lattice(deal: Deal, times: Sequence[float] | None, maturity: float) -> D
     if not (years.size and years[0] > 1e-6 and (np.diff(years) > 0).all() and years[-1] <= latest + 1e-9):
         raise InputError("times", f"must rise, from above 0 to at most {latest:g} years")
     engine = deal.engine if isinstance(deal.engine, Lattice) else Lattice()
-    terms = {"face": deal.bond.face, "conversion_ratio": deal.bond.shares_per_bond}
-    zeros = [replace(deal, {"bond": {**terms, "maturity": t}, "engine": engine}) for t in years.tolist()]
+    zeros = [replace(deal, {"bond": kept_terms(deal) | {"maturity": t}, "engine": engine}) for t in years.tolist()]
     batches, errors, _ = sort_deals(zeros, straight=True)
     if errors:
         raise next(iter(errors.values()))

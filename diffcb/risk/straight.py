@@ -15,11 +15,15 @@ from diffcb.deal.dates import dates_of
 from diffcb.schema.values import is_traced
 
 
+def kept_terms(deal: Deal) -> dict[str, Any]:
+    """What the issuer's other bonds keep of the convertible's terms, since default and the stock's drift read them."""
+    bond = deal.bond
+    return {"face": bond.face, "conversion_ratio": bond.ratio_on(deal.today), "exchangeable": bond.exchangeable}
+
+
 def straight_deal(deal: Deal, bond: StraightBond) -> Deal:
-    """The deal with this bond in the convertible's place. Its face and ratio stay, for credit models to read."""
-    terms: dict[str, Any] = {"maturity": bond.maturity, "coupon": bond.coupon, "frequency": bond.frequency}
-    terms |= {"face": deal.bond.face, "conversion_ratio": deal.bond.ratio_on(deal.today)}
-    terms["exchangeable"] = deal.bond.exchangeable  # The issuer's default then leaves the stock's drift alone.
+    """The deal with this bond in the convertible's place."""
+    terms = kept_terms(deal) | {"maturity": bond.maturity, "coupon": bond.coupon, "frequency": bond.frequency}
     return Deal.from_dict({**{key: getattr(deal, key) for key in KEYS}, "valuation_date": deal.today, "bond": terms})
 
 

@@ -149,7 +149,7 @@ def continued(grid: StockGrid, step: Step, forced: CallBoundary, values: Values)
     """
     earliest, conversion = grid.shares(step, 0).conversion, (shares := grid.shares(step, 1)).conversion
     later = forced_conversion(forced_level(grid, grid.rights_in(step)(1), shares), conversion)
-    is_inside = (later.first >= 1) & (forced.first < len(conversion))
+    is_inside = (later.first >= 1) & (jnp.maximum(forced.first, later.first) < len(conversion))
     gap = jnp.where(is_inside, later.level - later.near(conversion, -1), 1)
     # A coupon, or the end of a call, leaves a jump at its trigger that fades at once, and is no slope.
     slope = jnp.clip(jnp.where(is_inside, later.level - later.near(values, -1), 0) / gap, -1, 1)

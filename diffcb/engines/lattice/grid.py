@@ -221,6 +221,14 @@ class StockGrid:
             puts=offers(first.puts, last.puts, part),
         )
 
+    def rights_tomorrow(self) -> Rights:
+        """Those of the first step, with the calls' prices and triggers as they are tomorrow."""
+        today = taken(self.schedule.at_starts, 0)
+        step = jnp.minimum(self.mesh.tomorrow_node, len(self.schedule.coupon) - 1)[None, None]
+        later = jax.tree.map(lambda array: jnp.take_along_axis(array, step, axis=0)[0], self.schedule.at_starts.calls)
+        calls = jax.tree.map(functools.partial(jnp.where, later.clause == today.calls.clause), later, today.calls)
+        return self._placed(today._replace(calls=calls), None, 0, 0)
+
     def _called_values(self, step: Step, part: Array, call: Calls) -> list[Values]:
         """Those of `called_value`."""
 

@@ -58,7 +58,6 @@ def line_of(grid: StockGrid, layer: Int[Array, " bonds"], is_today: bool) -> Sto
         is_kink |= reaches(states, level, 1) & reaches(states, level, -1)
     if shape.is_discrete or not shape.call_slots:
         return StockLine(states, grid.lowest_alive, is_kink, jnp.zeros_like(is_kink), states[0])
-    # Tomorrow's step differs from bond to bond, and its rights are nearly always those of today's.
     rights, shares = grid.rights_in(jnp.asarray(0))(0), _shares_on(grid, is_today)
     if grid.calls_vary or shape.has_call_without_conversion:
         parity = on_line(grid, layer, shares.parity)
@@ -66,11 +65,7 @@ def line_of(grid: StockGrid, layer: Int[Array, " bonds"], is_today: bool) -> Sto
             is_kink |= reaches(parity, trigger, 1) & reaches(parity, trigger, -1)
     if grid.calls_vary:
         return StockLine(states, grid.lowest_alive, is_kink, jnp.zeros_like(is_kink), states[0])
-    if not is_today:
-        later = jnp.minimum(grid.mesh.tomorrow_node, len(grid.schedule.coupon) - 1)
-        accrued = jnp.take_along_axis(grid.schedule.accrued_start, later[None], axis=0)
-        calls = rights.calls._replace(price=rights.calls.price + accrued[0] - grid.schedule.accrued_start[0])
-        rights = rights._replace(calls=calls)
+    rights = rights if is_today else grid.rights_tomorrow()
     forced = forced_conversion(forced_level(grid, rights, shares), shares.conversion)
     level, conversion = on_line(grid, layer, forced.level)[0], on_line(grid, layer, shares.conversion)
     is_forced = on_line(grid, layer, forced.nodes.astype(float)) > 0.5
