@@ -247,9 +247,14 @@ def test_an_exchangeable_zeros_floor_is_on_its_implied_curve():
 
 
 @pytest.mark.slow
-def test_theta_just_under_a_trigger_that_accretes_is_tomorrows_price_less_todays():
+@pytest.mark.parametrize(
+    "rates", [{}, {"model": "hull_white", "rate": 0.04, "mean_reversion": 0.1, "volatility": 0.01, "correlation": 0.2}]
+)
+def test_theta_just_under_a_trigger_that_accretes_is_tomorrows_price_less_todays(rates):
     bond = {"maturity": "2035-01-15", "coupon": 0, "accretion_yield": 0.05}
     bond["calls"] = [{"price": "accreted", "trigger": 1.3}]
-    days = [keys(bond=bond, market={"spot": 80}, valuation_date=day) for day in ("2025-03-03", "2025-03-04")]
+    days = [
+        keys(bond=bond, market={"spot": 80}, rates=rates, valuation_date=day) for day in ("2025-03-03", "2025-03-04")
+    ]
     table = valued(days)
     assert table["theta"][0] == pytest.approx(table["dirty_price"].diff()[1], abs=2e-4)

@@ -361,3 +361,11 @@ def test_the_unit_of_the_stocks_currency_changes_no_default_risk():
 def test_the_debt_beside_a_perpetual_is_noted():
     perpetual = diffcb.replace(ONE_FACTOR, {"bond.maturity": "perpetual", "bond.first_coupon_date": 1, "engine": None})
     assert any("as perpetual as this bond" in note for note in sort_deals([perpetual]).notes[0])
+
+
+@pytest.mark.slow
+def test_vega_under_a_soft_call_with_notice_follows_the_trigger_as_it_moves_against_the_firm():
+    call = {"price": 100, "trigger": 1.3, "notice_days": 30}
+    firm = diffcb.replace(FIRM, {"bond.coupon": 0.04, "bond.calls": [call], "credit.value": 1.4e6})
+    table = diffcb.price_book([diffcb.replace(firm, {"credit.volatility": v}) for v in (0.227, 0.232, 0.237)])
+    assert table["vega"][1] == pytest.approx(table["dirty_price"][2] - table["dirty_price"][0], abs=0.003)

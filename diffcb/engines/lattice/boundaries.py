@@ -71,10 +71,10 @@ def forced_level(grid: StockGrid, rights: Rights, shares: Shares) -> Values:
     return jnp.where(rights.convertible, level, FAR)
 
 
-def forced_conversion(level: Values, conversion: Values) -> CallBoundary:
+def forced_conversion(level: Values, conversion: Values, least_gap: float = 0.0) -> CallBoundary:
     place = jnp.arange(len(conversion), dtype=float)[:, None, None, None]
     # A node just short of the boundary counts as on it, or its spacing would vanish.
-    reach = conversion + least_share() * (conversion - below(conversion))
+    reach = conversion + max(least_gap, least_share()) * (conversion - below(conversion))
     return CallBoundary(level, (reach < level).sum(axis=0, keepdims=True, dtype=jnp.int32), place)
 
 

@@ -62,11 +62,8 @@ def memory_levels(problem: PricingProblem, time_grid: TimeGrid, memory: Memory) 
 
 def triggers_stray(problem: PricingProblem, shape: Shape) -> bool:
     """Whether a call's trigger may lie off the anchor, because it moves or because one call follows another."""
-    return (
-        bool(shape.call_slots)
-        and not shape.is_discrete
-        and ("principal" in problem.parts or shape.has_several_triggers or problem.volatility_changes())
-    )
+    moves = "principal" in problem.parts or problem.volatility_changes() or not problem.credit.state_is_stock
+    return bool(shape.call_slots) and not shape.is_discrete and (moves or shape.has_several_triggers)
 
 
 def states_of(

@@ -66,7 +66,8 @@ def line_of(grid: StockGrid, layer: Int[Array, " bonds"], is_today: bool) -> Sto
     if grid.calls_vary:
         return StockLine(states, grid.lowest_alive, is_kink, jnp.zeros_like(is_kink), states[0])
     rights = rights if is_today else grid.rights_tomorrow()
-    forced = forced_conversion(forced_level(grid, rights, shares), shares.conversion)
+    # A half step in the rate leaves the last free node a little off, which a stencil would magnify over a short gap.
+    forced = forced_conversion(forced_level(grid, rights, shares), shares.conversion, 0.2 * bool(shape.factor_nodes))
     level, conversion = on_line(grid, layer, forced.level)[0], on_line(grid, layer, shares.conversion)
     is_forced = on_line(grid, layer, forced.nodes.astype(float)) > 0.5
     is_boundary = is_forced & ~jnp.roll(is_forced, 1, axis=0) & (jnp.arange(len(states))[:, None] > grid.lowest_alive)
