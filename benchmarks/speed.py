@@ -202,6 +202,7 @@ def main():
     parser.add_argument("--book", type=lambda text: Path(text).resolve())
     parser.add_argument("--also", type=lambda text: Path(text).resolve(), action="append", default=[])
     parser.add_argument("--spells", type=int, default=1, help="take the best of so many")
+    parser.add_argument("--rows", type=int, default=10_240, help="of the small book; `cores` takes ten times as many")
     parser.add_argument("--quick", action="store_true", help="a smoke run, on a few rows")
     parser.add_argument("--engine", type=int, help=argparse.SUPPRESS)
     given = parser.parse_args()
@@ -209,7 +210,7 @@ def main():
         return print(engine_seconds(given.engine))
     if not set(given.parts) <= PARTS.keys():
         parser.error(f"the parts are {', '.join(PARTS)}")
-    given.rows = 1024 if given.quick else 10_240
+    given.rows = 1024 if given.quick else given.rows
     with tempfile.TemporaryDirectory() as folder:
         checkouts = [Checkout(root, Path(folder, str(n))) for n, root in enumerate([ROOT, *given.also])]
         show("", (each.root.name for each in checkouts))
