@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from diffcb.calibration import claims
 from diffcb.calibration.settings import Settings
+from diffcb.contract.clauses.cross_currency import rate_of
 from diffcb.contract.coupons.day_count import years
 from diffcb.contract.coupons.schedule import SAME_TIME
 from diffcb.credit.base import CreditModel
@@ -99,7 +100,7 @@ def _options(deal: Deal, settings: Settings) -> Iterator[Quote]:
 
 def _face(deal: Deal) -> float:
     """In the stock's currency."""
-    return deal.bond.face / (1 if deal.market.fx is None else deal.market.fx.rate)
+    return deal.bond.face / rate_of(deal.market.fx)
 
 
 def _ratio(deal: Deal) -> float:

@@ -11,7 +11,7 @@ from diffcb.contract.clauses import Call, Put, Reset
 from diffcb.contract.clauses.called import Called
 from diffcb.contract.clauses.contingent_conversion import ContingentConversion
 from diffcb.contract.clauses.conversion_changes import ConversionChange
-from diffcb.contract.clauses.cross_currency import CrossCurrency
+from diffcb.contract.clauses.cross_currency import CrossCurrency, rate_of
 from diffcb.contract.clauses.dividend_protection import DividendProtection
 from diffcb.contract.clauses.floating import Floating
 from diffcb.contract.clauses.make_whole import MakeWhole
@@ -108,7 +108,7 @@ class Bond(CouponTerms):
 
     def price_at_par(self, fx: CrossCurrency | None, today: datetime.date | None) -> float:
         """The share price at which parity is 100 today."""
-        return self.face / (self.ratio_on(today) * (1 if fx is None else fx.rate)) if self.converts else math.inf
+        return self.face / (self.ratio_on(today) * rate_of(fx)) if self.converts else math.inf
 
     @property
     def is_mandatory(self) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 
 import polars as pl
 
+from diffcb.contract.clauses.cross_currency import rate_of
 from diffcb.deal import Deal
 from diffcb.io.read import spelling
 from diffcb.io.read.rows import CURRENCIES
@@ -72,7 +73,7 @@ def share_price(deal: Deal, implied_spot: float | None) -> float:
 
 
 def exchange_rate(deal: Deal) -> float:
-    return 1.0 if deal.market.fx is None else float(deal.market.fx.rate)
+    return float(rate_of(deal.market.fx))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -25,7 +25,7 @@ class Offer(NamedTuple):
     amount: Array
     share: ArrayLike
     slope: ArrayLike = 0.0  # how much the amount rises across the cell
-    in_shares: ArrayLike = 0.0  # whether a call's amount is that of a holder who converts
+    in_shares: ArrayLike = 0.0  # the chance that a called holder takes the amount in shares
 
 
 class Decision(NamedTuple):

@@ -94,12 +94,12 @@ def coupons_paid(olds: Sequence[Deal], laters: Sequence[Deal], spans: Sequence[f
 
 def _dividends_passed(old: Deal, span: float) -> float:
     protection = old.bond.dividend_protection
-    if protection is None or protection.by != "cash":
+    if protection is None or protection.by != "cash" or not old.bond.converts:
         return 0.0
     paid = whole = dividends_covered(old, span)
     ratio = first = old.bond.ratio_on(old.today)
     for change in old.bond.conversion_changes:
-        if 0 < (time := years(change.date, old.today)) < span and first:
+        if 0 < (time := years(change.date, old.today)) < span:
             paid += (whole - dividends_covered(old, time)) * (change.conversion_ratio - ratio) / first
             ratio = change.conversion_ratio
     return paid

@@ -50,3 +50,8 @@ class CrossCurrency(Clause):
     def parity_volatility(self, volatility: Array) -> Array:
         covariance = self.correlation * volatility * self.volatility
         return jnp.sqrt(volatility**2 + self.volatility**2 + 2 * covariance + 1e-12)
+
+
+def rate_of(fx: CrossCurrency | None) -> float:
+    """What one unit of the stock's currency costs in the bond's."""
+    return 1 if fx is None else fx.rate

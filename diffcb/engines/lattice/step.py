@@ -177,8 +177,8 @@ def step_back(grid: StockGrid, equations: Equations, step: Step, values: Values,
     def free(limits: Bounds, part: float) -> Bounds:
         if limits is None or is_pinned is None:
             return limits
-        is_free = is_pinned | is_passed if part and is_passed is not None else is_pinned
-        return jnp.where(is_free, -FAR, limits[0]), jnp.where(is_free, FAR, limits[1])
+        is_unbounded = (is_pinned | is_passed) if part and is_passed is not None else is_pinned
+        return jnp.where(is_unbounded, -FAR, limits[0]), jnp.where(is_unbounded, FAR, limits[1])
 
     operator = pinned(equations.operator._replace(decay=decay), is_pinned, span)
     solve = _solver_of(grid, operator)
